@@ -1,0 +1,1 @@
+"""Hidden Markov models with penalised smooths and tensor-product interactions, for NumPyro."""
