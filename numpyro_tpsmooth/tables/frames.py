@@ -1,0 +1,209 @@
+"""Any kind of table as a pandas DataFrame, and its columns by name."""
+
+import difflib
+import os
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from numpyro_tpsmooth.errors import InputError
+
+# A byte-order mark read as UTF-8, and as Latin-1.
+_BYTE_ORDER_MARKS = ("\ufeff", "\xef\xbb\xbf")
+_SEPARATORS = (";", "\t", ",", "|")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a pandas, polars or Arrow table, or a dict of arrays, as a DataFrame.
+
+    A DataFrame comes back as it is, not copied, so callers must not write to the result.
+    """
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif isinstance(data, Mapping):
+        frame = _from_mapping(data)
+    else:
+        frame = _from_other_library(data)
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError(
+            "The table has several levels of column names. Give each column one name, for "
+            'example with table.columns = ["_".join(name) for name in table.columns].'
+        )
+    if not frame.columns.is_unique:
+        name = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"The table has more than one column named {name!r}. Rename or drop one.")
+    if len(frame) == 0:
+        raise InputError("The table has no rows. Check any filter that was applied to it.")
+    return frame
+
+
+def _from_mapping(data: Mapping) -> pd.DataFrame:
+    columns = {}
+    for name, values in data.items():
+        if isinstance(values, pd.Series | pd.Index):
+            values = values.array
+        elif hasattr(values, "__array__") and not isinstance(
+            values, np.ndarray | pd.api.extensions.ExtensionArray
+        ):
+            values = np.asarray(values)
+        if getattr(values, "ndim", 1) > 1:
+            raise InputError(f"Column {name!r} has shape {values.shape}: give one value a row.")
+        columns[name] = values
+    lengths = {name: len(v) for name, v in columns.items() if pd.api.types.is_list_like(v)}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"The columns must be equally long, but their lengths are {lengths}.")
+    indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            "The columns are Series with different indexes, so rows could be matched by label or "
+            "by position. Use pandas.DataFrame(columns) for the first, .to_numpy() for the second."
+        )
+    rows = next(iter(lengths.values()), 1 if columns else 0)
+    return pd.DataFrame(columns, index=indexes[0] if indexes else pd.RangeIndex(rows))
+
+
+def _from_other_library(data: Any) -> pd.DataFrame:
+    import narwhals as nw
+
+    table = nw.from_native(data, pass_through=True)
+    if not isinstance(table, nw.DataFrame):
+        if isinstance(table, nw.LazyFrame):
+            remedy = " Call .collect() on a lazy table first."
+        elif isinstance(data, str | os.PathLike):
+            remedy = " Read a file first, for example with pandas.read_csv(path)."
+        elif isinstance(data, np.ndarray | list | pd.Series):
+            remedy = ' Name the columns, as in {"step": values}.'
+        else:
+            remedy = ""
+        raise InputError(
+            "The data must be a pandas, polars or Arrow table, or a dict of arrays, "
+            f"not {type(data).__name__}.{remedy}"
+        )
+    if not table.implementation.is_polars():
+        return table.to_pandas()
+    # Column by column, because polars' own conversion needs pyarrow.
+    columns: dict[str, Any] = {}
+    for name, dtype in table.schema.items():
+        values = table.get_column(name)
+        if isinstance(dtype, nw.Enum | nw.Categorical):
+            order = dtype.categories if isinstance(dtype, nw.Enum) else None
+            columns[name] = pd.Categorical(values.to_list(), categories=order)
+        elif isinstance(dtype, nw.Datetime) and dtype.time_zone:
+            utc = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+            columns[name] = pd.DatetimeIndex(utc, tz="UTC").tz_convert(dtype.time_zone)
+        elif dtype.is_integer() and values.null_count():
+            columns[name] = pd.array(values.to_list())  # floats would round long tag numbers
+        else:
+            columns[name] = values.to_list() if dtype.is_nested() else values.to_numpy()
+    return pd.DataFrame(columns)
+
+
+def describe_rows(frame: pd.DataFrame, mask: ArrayLike) -> str:
+    """Say which rows a boolean mask picks, as in "3 rows, first at row 17" (counted from 0)."""
+    rows = np.flatnonzero(np.asarray(mask))
+    if len(rows) == 0:
+        return "no rows"
+    label = frame.index[rows[:1]].tolist()[0]
+    where = f"row {rows[0]}"
+    if str(label) != str(rows[0]):
+        where += f" (index {label!r})" if isinstance(label, str) else f" (index {label})"
+    return f"1 row, at {where}" if len(rows) == 1 else f"{len(rows)} rows, first at {where}"
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column, or raise an error that says why the table may lack it."""
+    if not pd.api.types.is_hashable(name):
+        raise InputError(f"Expected the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        raise InputError(f"The table has no column {name!r}. {_why_absent(frame, str(name))}")
+    return frame[name]
+
+
+def skeleton(name: object) -> str:
+    """Return a name without what reading and retyping change: marks, case and punctuation."""
+    text = str(name)
+    for mark in _BYTE_ORDER_MARKS:
+        text = text.removeprefix(mark)
+    return "".join(c for c in unicodedata.normalize("NFKD", text).casefold() if c.isalnum())
+
+
+def _why_absent(frame: pd.DataFrame, name: str) -> str:
+    names = [str(label) for label in frame.columns]
+    for label in frame.columns:
+        if skeleton(label) == skeleton(name):
+            return _near_miss(label, name)
+    if name in frame.index.names:
+        return "It is the table's index: use table.reset_index()."
+    if cause := misreading(frame, name):
+        return cause
+    by_skeleton = {skeleton(label): label for label in names}
+    nearest = difflib.get_close_matches(skeleton(name), by_skeleton, n=1)
+    guess = f"Did you mean {by_skeleton[nearest[0]]!r}? " if nearest else ""
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return f"{guess}Its columns are {[label[:60] for label in names[:20]]}{more}."
+
+
+def _near_miss(label: object, name: str) -> str:
+    if not isinstance(label, str):
+        return f"The name {label!r} isn't text: use table.rename(columns=str)."
+    if label.startswith(_BYTE_ORDER_MARKS):
+        return (
+            f"It has {label!r}, which starts with a byte-order mark: "
+            'read the file with read_csv(..., encoding="utf-8-sig").'
+        )
+    if label.strip() == name.strip():
+        return f"It has {label!r}, with stray spaces: use table.rename(columns=str.strip)."
+    cause = "letter case" if label.casefold() == name.casefold() else "spaces, accents or marks"
+    return f"It has {label!r}, which differs in {cause}: use that name, or rename the column."
+
+
+def misreading(frame: pd.DataFrame, name: str) -> str | None:
+    """Say how a file seems to have been misread, given a column that it should have had."""
+    names = [str(label) for label in frame.columns]
+    wanted = skeleton(name)
+
+    def holds_name(text: object) -> bool:
+        return wanted in map(skeleton, re.split(r"[;\t,|]", str(text)))
+
+    for separator in _SEPARATORS:
+        if any(
+            separator in label and (holds_name(label) or len(names) == 1) for label in names
+        ) and any(separator in str(row) or "\t" in separator for row in _first_rows(frame)):
+            return (
+                f"The whole file seems to have been read as one column, {names[0][:60]!r}: "
+                f"read it with read_csv(..., sep={separator!r})."
+            )
+    for position, row in enumerate(_first_rows(frame)):
+        if holds_name(row):
+            if all(label.isdigit() for label in names):
+                return f"The names are in row {position}: use read_csv(..., header={position})."
+            return (
+                f"A title seems to have been read as the header, since {name!r} is in row "
+                f"{position}. Skip the lines above the names with read_csv(..., "
+                f"skiprows={position + 1}), or more if some of them are blank."
+            )
+    if len(names) == 1 and len(names[0].split()) > 1 and name in names[0].split():
+        return (
+            r'The whole file seems to have been read as one column: use read_csv(..., sep=r"\s+").'
+        )
+    if names and names[0].startswith(("\xff\xfe", "\xfe\xff")):
+        return 'The file seems to be in UTF-16: use read_csv(..., encoding="utf-16").'
+    if sum(bool(re.fullmatch(r"-?\d+(\.\d+)*", label)) for label in names) > len(names) / 2:
+        return (
+            f"Its names are numbers, {names[:5]}, as from a file with no header: "
+            "name the columns with read_csv(..., header=None, names=[...])."
+        )
+    return None
+
+
+def _first_rows(frame: pd.DataFrame) -> list[str]:
+    # Under a header that is too short, read_csv moves the leading fields into the index.
+    return [
+        ",".join(map(str, (*(index if isinstance(index, tuple) else (index,)), *cells)))
+        for index, *cells in frame.head(20).itertuples(name=None)
+    ]
