@@ -1,0 +1,170 @@
+"""Laws of angles. The mean has the identity link, so it can lie anywhere and move past pi."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy import special
+
+from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.families.family import PlainFamily, Setting
+from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw
+from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT, Link
+
+
+def wrap(angle: Array) -> Array:
+    """The same angle on (-pi, pi]."""
+    return angle - 2 * np.pi * namespace(angle).ceil((angle - np.pi) / (2 * np.pi))
+
+
+def angle_faults(values: np.ndarray) -> Faults:
+    yield (
+        np.abs(values) > 6.3,  # 2 pi, however it was rounded
+        "angles beyond 2 pi",
+        "They look like degrees, and must be radians: convert them with numpy.radians.",
+    )
+
+
+class AngularLaw(ScalarLaw):
+    """A law on the circle, symmetric about its mean."""
+
+    @property
+    def angular(self) -> bool:
+        return True
+
+    @property
+    def circular(self) -> tuple[str, ...]:
+        return ("mean",)
+
+    @abstractmethod
+    def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
+        """The distribution function on [-pi, pi], were the mean zero."""
+
+    @abstractmethod
+    def concentration(self, length: float) -> float:
+        """About the concentration at which this is the mean resultant length."""
+
+    @abstractmethod
+    def resultant(self, eta: Eta) -> float:
+        """The mean resultant length."""
+
+    def natural(self, eta: Eta) -> dict[str, Array]:
+        return super().natural(eta) | {"mean": wrap(eta[0])}
+
+    def faults(self, values: np.ndarray) -> Faults:
+        return angle_faults(values)
+
+    def read(self, frame: pd.DataFrame, *, responses: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        y, observed = super().read(frame, responses=responses)
+        return wrap(y), observed
+
+    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        def unwound(angle: np.ndarray) -> np.ndarray:
+            turns = np.round((angle - wrap(angle)) / (2 * np.pi))
+            return turns + self.centred_cdf(eta, wrap(angle))
+
+        return np.clip(unwound(y[..., 0] - eta[0]) - unwound(-np.pi - eta[0]), 0, 1)
+
+    def expectation(self, eta: Eta, y: np.ndarray) -> Array:
+        return wrap(eta[0])
+
+    def features(self, y: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.cos(y[:, 0]), np.sin(y[:, 0])])
+
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+        cosine, sine = weights @ self.features(y)
+        mean = known.get(0, np.arctan2(sine, cosine))
+        length = cosine * np.cos(mean) + sine * np.sin(mean)
+        return mean, self.concentration(np.clip(length, 0.02, 1 - 1e-6))
+
+    def location(self, eta: Eta) -> float:
+        # Means are often fixed alike. The concentration then breaks the tie.
+        return float(wrap(eta[0]) + 1e-9 * self.resultant(eta))
+
+    def spread(self, eta: Eta) -> float:
+        return float(np.sqrt(2 * (1 - self.resultant(eta))))
+
+
+class VonMisesLaw(AngularLaw):
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        return {"mean": IDENTITY, "concentration": LOG}
+
+    def log_prob(self, eta: Eta, y: Array) -> Array:
+        return dist.VonMises(eta[0], jnp.exp(eta[1]), validate_args=False).log_prob(y[..., 0])
+
+    def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
+        from scipy.stats import vonmises
+
+        return vonmises.cdf(angle, np.maximum(np.exp(eta[1]), 1e-300))
+
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return wrap(eta[0] + rng.vonmises(0.0, np.exp(eta[1]), y.shape[:-1]))
+
+    def concentration(self, length: float) -> float:
+        return length * (2 - length**2) / (1 - length**2)
+
+    def resultant(self, eta: Eta) -> float:
+        return special.i1e(np.exp(eta[1])) / special.i0e(np.exp(eta[1]))
+
+
+class WrappedCauchyLaw(AngularLaw):
+    """With r = (1 - rho) / (1 + rho), the tangent of half the angle is Cauchy with scale r."""
+
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        return {"mean": IDENTITY, "concentration": LOGIT}
+
+    def log_prob(self, eta: Eta, y: Array) -> Array:
+        scale, sine = self._scale(eta), jnp.sin((y[..., 0] - eta[0]) / 2)
+        return jnp.log(scale / (2 * np.pi)) - jnp.log(scale**2 + (1 - scale**2) * sine**2)
+
+    def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
+        return 0.5 + np.arctan2(np.sin(angle / 2), self._scale(eta) * np.cos(angle / 2)) / np.pi
+
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return wrap(eta[0] + 2 * np.arctan(self._scale(eta) * rng.standard_cauchy(y.shape[:-1])))
+
+    def concentration(self, length: float) -> float:
+        return length
+
+    def resultant(self, eta: Eta) -> float:
+        return LOGIT.to_natural(eta[1])
+
+    def _scale(self, eta: Eta) -> Array:
+        return 1 / (1 + 2 * LOG.to_natural(eta[1]))
+
+
+@dataclass(frozen=True, repr=False)
+class VonMises(PlainFamily):
+    """The von Mises law, for angles in radians.
+
+    Parameters
+    ----------
+    mean, concentration : None, number, formula, or a list of these by state
+        The mean direction (identity link, reported on (-pi, pi]) and kappa (log link).
+    """
+
+    mean: Setting = None
+    concentration: Setting = None
+    law = VonMisesLaw
+
+
+@dataclass(frozen=True, repr=False)
+class WrappedCauchy(PlainFamily):
+    """The wrapped Cauchy law, for angles in radians: more peaked than the von Mises.
+
+    Parameters
+    ----------
+    mean, concentration : None, number, formula, or a list of these by state
+        The mean direction (identity link, reported on (-pi, pi]) and the mean resultant length
+        rho, between 0 and 1 (logit link).
+    """
+
+    mean: Setting = None
+    concentration: Setting = None
+    law = WrappedCauchyLaw

@@ -1,0 +1,267 @@
+"""Laws of counts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.families.family import Family, Key, PlainFamily, Setting
+from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
+from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
+from numpyro_tpsmooth.families.special import log_gamma, stirling_error
+from numpyro_tpsmooth.tables import numbers
+
+
+def count_faults(values: np.ndarray) -> Faults:
+    yield (
+        values < 0,
+        "negative counts",
+        "Counts are 0, 1, 2, ... If these are codes for missing values, make them NaN.",
+    )
+    yield (
+        values % 1 > 0,
+        "fractional counts",
+        "Counts are whole numbers. For rates, model the count with an offset in the mean's "
+        "formula; for measurements, use a family such as Gamma.",
+    )
+
+
+class CountLaw(ScalarLaw):
+    """A law on 0, 1, 2, ... whose first predictor is, unless overridden, the log mean."""
+
+    @property
+    def discrete(self) -> bool:
+        return True
+
+    def faults(self, values: np.ndarray) -> Faults:
+        return count_faults(values)
+
+    def expectation(self, eta: Eta, y: np.ndarray) -> Array:
+        return np.exp(eta[0])
+
+    def features(self, y: np.ndarray) -> np.ndarray:
+        return np.log1p(y[:, :1])
+
+
+def _mean_count(y: np.ndarray, weights: np.ndarray) -> float:
+    """A starting mean. A cluster of zeros alone would put it where its gradient vanishes."""
+    return max(weights @ y[:, 0], 0.05 * min(y[:, 0].mean(), 1.0), 1e-6)
+
+
+class PoissonLaw(CountLaw):
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        return {"mean": LOG}
+
+    def log_prob(self, eta: Eta, y: Array) -> Array:
+        return y[..., 0] * eta[0] - jnp.exp(eta[0]) - _log_factorial(y[..., 0])
+
+    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        count = np.floor(y[..., 0])
+        return np.where(count < 0, 0.0, special.pdtr(np.maximum(count, 0), np.exp(eta[0])))
+
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.exp(eta[0]), y.shape[:-1])
+
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+        return [_mean_count(y, weights)]
+
+
+def _log_factorial(count: Array) -> Array:
+    """Exactly zero at zero, so that one less P(Y = 0) keeps its digits when the mean is tiny."""
+    return jnp.where(count > 1, log_gamma(count + 1.0), 0.0)
+
+
+class NegativeBinomialLaw(CountLaw):
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        return {"mean": LOG, "dispersion": LOG}
+
+    def log_prob(self, eta: Eta, y: Array) -> Array:
+        count, size = y[..., 0], jnp.exp(-eta[1])
+        # log Gamma(count + size) - log Gamma(size) - count log(size), which tends to zero.
+        rising = (count + size - 0.5) * jnp.log1p(count * jnp.exp(eta[1])) - count
+        rising += jnp.where(count > 0, stirling_error(count + size) - stirling_error(size), 0.0)
+        decay = (count + size) * jnp.log1p(jnp.exp(eta[0] + eta[1]))
+        return rising + count * eta[0] - decay - _log_factorial(count)
+
+    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        count, failure = np.floor(y[..., 0]), special.expit(eta[0] + self._bounded(eta))
+        upto = special.betaincc(np.maximum(count, 0) + 1, np.exp(-self._bounded(eta)), failure)
+        return np.where(count < 0, 0.0, upto)
+
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        size = np.exp(-self._bounded(eta))
+        return rng.poisson(rng.gamma(size, np.exp(eta[0]) / size, y.shape[:-1]))
+
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+        mean, sd = moments(y[:, 0], weights, known.get(0, _mean_count(y, weights)))
+        return mean, np.clip((sd**2 - mean) / mean**2, 0.1 / max(mean, 1.0), 100.0)
+
+    def _bounded(self, eta: Eta) -> Array:
+        """The log dispersion, no further down than where the law is Poisson's to every digit."""
+        return np.maximum(eta[1], -60.0)
+
+
+@dataclass(frozen=True)
+class BinomialLaw(CountLaw):
+    """`y` holds the successes and the trials, which are -1 where they are unknown."""
+
+    trials: str | int
+
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        return {"prob": LOGIT}
+
+    @property
+    def attainable(self) -> tuple[str, ...]:
+        return ("prob",)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.trials,) if isinstance(self.trials, str) else ()
+
+    @property
+    def kernel(self) -> Law:
+        return BinomialLaw(("0",), 1)
+
+    def faults(self, values: np.ndarray) -> Faults:
+        if self.trials == 1:
+            yield (
+                (values != 0) & (np.abs(values - 1) > 0),
+                "values other than 0 and 1",
+                "Bernoulli is for those, or False and True. Use Binomial for successes out of "
+                "several trials, Categorical for labels, or Beta for proportions.",
+            )
+        yield from count_faults(values)
+
+    def read_inputs(self, frame: pd.DataFrame, values: np.ndarray) -> list[np.ndarray]:
+        if isinstance(self.trials, str):
+            trials = numbers(frame, self.trials, allow_missing=True)
+            refuse(frame, self.trials, trials, count_faults(trials))
+            lost = np.isnan(trials) & ~np.isnan(values)
+            remedy = f"Give the trials there, or make {self.name!r} missing too."
+            refuse(frame, self.trials, trials, iter([(lost, "missing values", remedy)]))
+        else:
+            trials = np.full(len(values), float(self.trials))
+        remedy = f"Binomial counts the successes out of trials={self.trials!r}: check both."
+        excess = (values > trials, "more successes than trials", remedy)
+        refuse(frame, self.name, values, iter([excess]))
+        return [np.nan_to_num(trials, nan=-1.0)]
+
+    def to_columns(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        return {self.name: np.where(y[..., 1] < 0, np.nan, y[..., 0])}
+
+    def log_prob(self, eta: Eta, y: Array) -> Array:
+        trials = jnp.maximum(y[..., 1], 0)
+        hits = jnp.minimum(y[..., 0], trials)  # a missing row's filler may exceed its trials
+        misses = trials - hits
+        ways = _log_factorial(trials) - _log_factorial(hits) - _log_factorial(misses)
+        return (
+            jnp.where(hits * misses > 0, ways, 0.0)
+            + hits * jnp.where(hits > 0, log_sigmoid(eta[0]), 0.0)
+            + misses * jnp.where(misses > 0, log_sigmoid(-eta[0]), 0.0)
+        )
+
+    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        hits, trials = np.floor(y[..., 0]), y[..., 1]
+        misses = np.maximum(trials - hits, 1)
+        upto = special.betainc(misses, np.maximum(hits, 0) + 1, special.expit(-eta[0]))
+        return np.where(hits < 0, 0.0, np.where(hits >= trials, 1.0, upto))
+
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(np.maximum(y[..., 1], 0).astype(np.int64), special.expit(eta[0]))
+
+    def expectation(self, eta: Eta, y: np.ndarray) -> Array:
+        return np.where(y[..., 1] < 0, np.nan, y[..., 1]) * special.expit(eta[0])
+
+    def features(self, y: np.ndarray) -> np.ndarray:
+        return (y[:, :1] + 0.5) / (np.maximum(y[:, 1:], 0) + 1)
+
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+        hits, trials = weights @ y
+        overall = inner_share(y[:, 0].sum() / max(y[:, 1].sum(), 1))
+        # Clusters of 0s and of 1s would start each state where its gradient vanishes.
+        return [(hits + 0.2 * overall) / (trials + 0.2)]
+
+
+@dataclass(frozen=True, repr=False)
+class Poisson(PlainFamily):
+    """The Poisson law, for counts.
+
+    Parameters
+    ----------
+    mean : None, number, formula, or a list of these by state
+        The mean (log link).
+    """
+
+    mean: Setting = None
+    law = PoissonLaw
+
+
+@dataclass(frozen=True, repr=False)
+class NegativeBinomial(PlainFamily):
+    """The negative binomial law, for counts with variance ``mean + dispersion * mean**2``.
+
+    Parameters
+    ----------
+    mean, dispersion : None, number, formula, or a list of these by state
+        Both have log links. The dispersion is one over R's `size` and mgcv's `theta`.
+    """
+
+    mean: Setting = None
+    dispersion: Setting = None
+    law = NegativeBinomialLaw
+
+
+@dataclass(frozen=True, repr=False)
+class Bernoulli(Family):
+    """The law of a column of 0 and 1, or of False and True.
+
+    Parameters
+    ----------
+    prob : None, number, formula, or a list of these by state
+        The probability of a 1 (logit link). It may be fixed at 0 or 1.
+    """
+
+    prob: Setting = None
+
+    def bind(self, key: Key, frame: pd.DataFrame) -> Law:
+        return BinomialLaw(self.column(key), 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Binomial(Family):
+    """The law of the number of successes in a known number of trials.
+
+    Parameters
+    ----------
+    prob : None, number, formula, or a list of these by state
+        The probability of a success (logit link). It may be fixed at 0 or 1.
+    trials : str or int
+        The column that holds the number of trials, or one number for all rows.
+    """
+
+    prob: Setting = None
+    trials: str | int = field(kw_only=True)
+    options = ("trials",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.trials, str):
+            return
+        if not isinstance(self.trials, Integral) or self.trials < 1:
+            raise InputError(
+                f"Binomial's trials can't be {self.trials!r}. Give a column's name, or a "
+                "positive whole number."
+            )
+        object.__setattr__(self, "trials", int(self.trials))
+
+    def bind(self, key: Key, frame: pd.DataFrame) -> Law:
+        return BinomialLaw(self.column(key), self.trials)
