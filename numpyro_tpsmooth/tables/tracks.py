@@ -70,7 +70,7 @@ def split_tracks(frame: pd.DataFrame, track: str | Sequence[str] | None) -> Trac
         columns.append((np.zeros(len(frame), dtype=np.intp), (0,)))
     keys = np.stack([codes for codes, _ in columns])
     order = np.lexsort(keys[::-1])
-    first = np.diff(keys[:, order], prepend=-1).any(axis=0)
+    first = np.count_nonzero(np.diff(keys[:, order], prepend=-1), axis=0) > 0
     starts = np.flatnonzero(first)
     names = [tuple(levels[codes[row]] for codes, levels in columns) for row in order[starts]]
     return Tracks(

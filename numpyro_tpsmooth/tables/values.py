@@ -37,6 +37,7 @@ def numbers(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> N
     else:
         _check_scalars(values, name)
         raise InputError(why_text(frame, name))
+    result[np.isnan(result)] = np.nan  # R's NA is a signalling NaN, on which arithmetic warns
     if np.isinf(result).any():
         raise InputError(
             f"Column {name!r} is infinite in {describe_rows(frame, np.isinf(result))}. "

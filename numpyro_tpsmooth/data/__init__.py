@@ -1,0 +1,1 @@
+"""GPS tracks as steps and angles, and example data."""

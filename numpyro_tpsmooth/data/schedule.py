@@ -1,0 +1,113 @@
+"""Place time-stamped fixes on a regular schedule, with blank rows in short gaps."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from numpyro_tpsmooth.errors import InputError
+
+DEFAULT_TOLERANCE = 0.2  # of the interval
+DEFAULT_MAX_GAP = 12  # intervals
+MAX_INSERTED = 20_000_000
+_UNITS = {"d": 86_400e6, "h": 3_600e6, "min": 60e6, "s": 1e6, "ms": 1e3}
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """How each fix leads to the next. Durations are in microseconds.
+
+    Attributes
+    ----------
+    lag
+        The time from each fix to the next of its track, and NaN at the track's last.
+    intervals
+        The lag as a whole number of intervals, and 0 where a segment ends.
+    long, off
+        Where a segment ends because the lag is long, or is no whole number of intervals.
+    """
+
+    interval: float
+    tolerance: float
+    max_gap: float
+    lag: NDArray[np.float64]
+    intervals: NDArray[np.int64]
+    long: NDArray[np.bool_]
+    off: NDArray[np.bool_]
+
+    def rows(self) -> tuple[NDArray[np.intp], NDArray[np.timedelta64], NDArray[np.bool_]]:
+        """For each row of the regular table: its last fix, the time since, and if it is a start."""
+        count = np.maximum(self.intervals, 1)
+        fix = np.repeat(np.arange(len(count)), count)
+        position = np.arange(len(fix)) - (np.cumsum(count) - count)[fix]
+        since = np.rint(position * np.nan_to_num(self.lag / count)[fix]).astype("m8[us]")
+        return fix, since, np.append(True, self.intervals[fix[:-1]] == 0)
+
+
+def find_schedule(
+    lag: NDArray[np.float64], interval: Any, tolerance: Any, max_gap: Any
+) -> Schedule:
+    """Class each lag as a step, a short gap or a break. Durations that are None get defaults."""
+    interval = _duration("interval", interval, _usual_interval(lag[~np.isnan(lag)]))
+    if interval == 0:
+        raise InputError('interval must be longer than zero, such as "2h".')
+    tolerance = _duration("tolerance", tolerance, DEFAULT_TOLERANCE * interval)
+    if tolerance > interval / 2:
+        raise InputError(
+            f"tolerance ({spell(tolerance)}) can be at most half the interval ({spell(interval)})."
+        )
+    max_gap = max(_duration("max_gap", max_gap, DEFAULT_MAX_GAP * interval), interval)
+    nearest = np.rint(lag / interval)
+    long = lag > max_gap + tolerance
+    off = ~long & ((nearest == 0) | (np.abs(lag - nearest * interval) > tolerance))
+    intervals = np.where(long | off | np.isnan(lag), 0, nearest).astype(np.int64)
+    if (inserted := np.maximum(intervals - 1, 0).sum()) > MAX_INSERTED:
+        raise InputError(
+            f"Filling gaps of up to {spell(max_gap)} at an interval of {spell(interval)} would "
+            f"insert {inserted:,} rows, and the limit is {MAX_INSERTED:,}. Lower max_gap."
+        )
+    return Schedule(interval, tolerance, max_gap, lag, intervals, long, off)
+
+
+def _usual_interval(lags: NDArray[np.float64]) -> float:
+    """Find the commonest lag, allowing for jitter. The median fails when many fixes are missed."""
+    if len(lags) == 0:
+        return np.nan
+    lags = np.sort(lags)
+    low = np.searchsorted(lags, lags * (1 - DEFAULT_TOLERANCE))
+    high = np.searchsorted(lags, lags * (1 + DEFAULT_TOLERANCE), side="right")
+    best = np.argmax(high - low)
+    near = lags[low[best] : high[best]]
+    usual = float(np.median(near))
+    # Collars are set to round intervals: take one that the jitter can't tell from the median.
+    doubt = 3 * near.std() / np.sqrt(len(near))
+    for unit in _UNITS.values():
+        if abs(round(usual / unit) * unit - usual) <= doubt:
+            return round(usual / unit) * unit
+    return usual
+
+
+def _duration(name: str, value: Any, default: float) -> float:
+    if value is None:
+        return default
+    message = f'{name} must be a duration with its unit, such as "2h" or "30min", not {value!r}.'
+    # pandas would take a bare number for nanoseconds.
+    has_unit = isinstance(value, str) and any(c.isalpha() or c == ":" for c in value)
+    if not (has_unit or isinstance(value, timedelta | np.timedelta64)):
+        raise InputError(message)
+    try:
+        microseconds = pd.Timedelta(value) / pd.Timedelta(microseconds=1)
+    except ValueError as error:
+        raise InputError(message) from error
+    if not microseconds >= 0:
+        raise InputError(message)
+    return microseconds
+
+
+def spell(microseconds: float) -> str:
+    """Write a duration in the largest unit that it fills, as in "1.5 h"."""
+    name = next((name for name, unit in _UNITS.items() if microseconds >= unit), "s")
+    return f"{microseconds / _UNITS[name]:.4g} {name}"

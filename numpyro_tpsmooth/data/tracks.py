@@ -1,0 +1,281 @@
+"""From a table of positions to one of steps and turning angles, ready to fit."""
+
+from collections.abc import Sequence
+from datetime import timedelta, tzinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.data.fixes import FixColumns, find_columns, positions
+from numpyro_tpsmooth.data.gaps import blank_inserted, fill_within
+from numpyro_tpsmooth.data.geometry import steps_and_angles
+from numpyro_tpsmooth.data.schedule import Schedule, find_schedule, spell
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.tables import Tracks, as_frame, column, describe_rows, split_tracks, times
+
+
+def prepare_tracks(
+    table: Any,
+    x: str | None = None,
+    y: str | None = None,
+    time: str | None = None,
+    track: str | Sequence[str] | None = None,
+    lonlat: bool | None = None,
+    *,
+    timezone: str | tzinfo | None = None,
+    dayfirst: bool | None = None,
+    interval: str | timedelta | None = None,
+    tolerance: str | timedelta | None = None,
+    max_gap: str | timedelta | None = None,
+    fill: str | Sequence[str] = (),
+    verbose: bool = True,
+) -> pd.DataFrame:
+    """Turn positions into steps and turning angles. Fit the result with ``track="segment"``.
+
+    With times, fixes are sorted and put on a regular schedule: a short gap gets blank rows, and a
+    long one starts a new segment. Without, rows are taken as regular, and keep their order and
+    index. No row is dropped, and `table` is not changed.
+
+    Parameters
+    ----------
+    table
+        A pandas, polars or Arrow table, or a dict of arrays. A Movebank export needs no other
+        argument.
+    x, y
+        The columns of easting and northing, or of longitude and latitude. By default, those with
+        such names.
+    time
+        The column of times, as timestamps or text.
+    track
+        The column, or columns, that tell animals or trips apart.
+    lonlat
+        Whether positions are in degrees, which needs the extra ``geo``. By default, true for
+        columns that are named as longitude and latitude.
+    timezone
+        The zone for ``tod`` and ``doy``, such as ``"Africa/Nairobi"``. Times without a zone are
+        then taken as UTC. By default the times' own clock is used, or UTC for text with offsets.
+    dayfirst
+        Whether 01/02/2024 is in February. Needed only if the dates have two readings.
+    interval
+        The time between fixes, such as ``"2h"``. By default, the commonest.
+    tolerance
+        How far the time between two fixes may be from a whole number of intervals. Beyond it a
+        new segment starts. By default, a fifth of the interval.
+    max_gap
+        The longest time between fixes that gets blank rows. By default, 12 intervals.
+    fill
+        Covariates whose missing values, in inserted rows or not, are filled within segments:
+        floats linearly, labels and integers from the row before. Steps and angles never use
+        filled positions.
+    verbose
+        Whether to print what was done.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table's columns, with ``step`` (to the next position; in km for degrees, else in the
+        coordinates' unit), ``angle`` (the turn at this position in radians, positive to the left)
+        and ``segment`` (a number for each unbroken series). With times it has also ``tod``
+        (hours, 0 to 24), ``doy`` (1 to 366) and ``inserted``. Inserted rows have their time and
+        what is constant within tracks, and are otherwise blank.
+    """
+    frame = as_frame(table)
+    columns = find_columns(frame, x, y, time, track, lonlat)
+    fill = [fill] if isinstance(fill, str) else list(fill)
+    added = ["step", "angle", "segment", *(["tod", "doy", "inserted"] if columns.time else [])]
+    _check_names(frame, columns, added, fill)
+    east, north = positions(frame, columns)
+    tracks = split_tracks(frame, columns.track)
+    result = frame.assign(**{columns.x: east, columns.y: north})
+    notes = [_describe_input(frame, columns, tracks)]
+
+    if columns.time is None:
+        options = (timezone, dayfirst, interval, tolerance, max_gap)
+        if any(option is not None for option in options):
+            raise InputError("The options for times need time=, the name of the column of times.")
+        result["segment"] = tracks.restore(np.cumsum(tracks.first) - 1)
+        notes.append("No times were given: each track's rows are taken as regular and in order.")
+    else:
+        result[columns.time] = times(frame, columns.time, dayfirst=dayfirst)
+        order, lag = _in_time_order(result, columns.time, tracks)
+        schedule = find_schedule(lag, interval, tolerance, max_gap)
+        _check_schedule(frame, tracks, order, schedule)
+        result = _on_schedule(result.iloc[order], columns, tracks, schedule)
+        clock = _local_clock(result[columns.time], timezone)
+        result["tod"] = clock.dt.hour + clock.dt.minute / 60 + _seconds(clock) / 3600
+        result["doy"] = clock.dt.day_of_year.astype(np.int64)
+        if (np.diff(order) < 0).any():
+            notes.append("Sorted the rows by track and time.")
+        notes += _describe_schedule(schedule)
+        notes.append(_describe_clock(result[columns.time], clock))
+
+    result["step"], result["angle"] = _movement(result, columns)
+    for name in fill:
+        period = 360 if columns.lonlat and name == columns.x else None
+        before = result[name].isna().sum()
+        result[name] = fill_within(result, name, period)
+        after = result[name].isna().sum()
+        stuck = f", but not {after:,} in segments with no value at all" if after else ""
+        notes.append(f"Filled {_count(before - after, 'value')} of {name!r}{stuck}.")
+    if verbose:
+        print("\n".join(notes + _describe_result(frame, result, added, fill)))
+    return result
+
+
+def _check_names(
+    frame: pd.DataFrame, columns: FixColumns, added: list[str], fill: list[str]
+) -> None:
+    for name in (columns.x, columns.y, columns.time, *columns.track):
+        if name in added:
+            raise InputError(f"The result has its own column {name!r}: rename yours first.")
+    for name in fill:
+        if name in added:
+            raise InputError(f"fill is for your covariates, but {name!r} is computed here.")
+        column(frame, name)
+
+
+def _in_time_order(frame: pd.DataFrame, time: str, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows sorted by track and time, and the microseconds from each to the next."""
+    instants = frame[time].to_numpy("M8[us]").astype(np.int64)
+    animal = np.cumsum(tracks.first) - 1
+    order = tracks.order[np.lexsort((instants[tracks.order], animal))]
+    lag = np.append(np.where(tracks.first[1:], np.nan, np.diff(instants[order])), np.nan)
+    if (repeated := order[np.flatnonzero(lag == 0) + 1]).size:
+        row = repeated.min()
+        name = tracks.names[tracks.restore(animal)[row]]
+        several = len(tracks.names) > 1
+        raise InputError(
+            f"Column {time!r} has duplicate times within a track "
+            f"({describe_rows(frame, np.isin(np.arange(len(frame)), repeated))}): "
+            f"{frame[time].iloc[row]}{f' in track {name!r}' if several else ''}. "
+            + ("" if several else "If the table has several animals, pass track=. ")
+            + "Check that the times haven't lost their hours or seconds. To keep the first fix of "
+            "each time, use table.drop_duplicates on the columns of track and time."
+        )
+    return order, lag
+
+
+def _check_schedule(
+    frame: pd.DataFrame, tracks: Tracks, order: np.ndarray, schedule: Schedule
+) -> None:
+    interval = spell(schedule.interval)
+    if schedule.off.any():
+        late = np.isin(np.arange(len(frame)), order[np.flatnonzero(schedule.off) + 1])
+        warn(
+            f"Some fixes are off the schedule of one every {interval} by more than "
+            f"{spell(schedule.tolerance)} ({describe_rows(frame, late)}). Each starts a new "
+            "segment, with no step to it. Remove extra fixes, or set interval= or tolerance=."
+        )
+    regular = np.add.reduceat(schedule.intervals == 1, tracks.starts)
+    if (poor := np.flatnonzero(regular < (tracks.lengths - 1) // 2)).size:
+        warn(
+            f"In {_count(len(poor), 'track')}, first {tracks.names[poor[0]]!r}, most fixes are not "
+            f"{interval} apart, so most steps are blank. An HMM needs one interval for all tracks: "
+            "thin the fixes to a common one, or set interval=."
+        )
+
+
+def _on_schedule(
+    fixes: pd.DataFrame, columns: FixColumns, tracks: Tracks, schedule: Schedule
+) -> pd.DataFrame:
+    fix, since, first = schedule.rows()
+    inserted = np.diff(fix, prepend=-1) == 0
+    copies = fixes.iloc[fix].reset_index(drop=True)
+    animal = np.cumsum(tracks.first, dtype=np.intp)[fix]
+    table = blank_inserted(copies, inserted, animal, [columns.x, columns.y])
+    table[columns.time] = copies[columns.time] + since
+    return table.assign(segment=np.cumsum(first) - 1, inserted=inserted)
+
+
+def _local_clock(stamps: pd.Series, timezone: str | tzinfo | None) -> pd.Series:
+    if timezone is None:
+        return stamps
+    try:
+        if not isinstance(timezone, str | tzinfo):
+            raise TypeError("pandas would take a number for an offset in seconds")
+        return pd.to_datetime(stamps, utc=True).dt.tz_convert(timezone)
+    except (KeyError, TypeError, ValueError, OSError) as error:
+        raise InputError(
+            f'Unknown timezone {timezone!r}. Give a name such as "Africa/Nairobi", or "+03:00".'
+        ) from error
+
+
+def _seconds(clock: pd.Series) -> pd.Series:
+    return clock.dt.second + clock.dt.microsecond / 1e6
+
+
+def _movement(table: pd.DataFrame, columns: FixColumns) -> tuple[np.ndarray, np.ndarray]:
+    segments = split_tracks(table, "segment")
+    x, y = (table[name].to_numpy()[segments.order] for name in (columns.x, columns.y))
+    step, angle = steps_and_angles(x, y, segments.first, bool(columns.lonlat))
+    could_be_degrees = not ((np.abs(x) > 360) | (np.abs(y) > 90)).any()
+    if columns.lonlat is None and could_be_degrees and (step < 1).sum() > (step >= 1).sum():
+        warn(
+            f"{columns.x!r} and {columns.y!r} are taken as coordinates on a plane, but could be "
+            "degrees. Pass lonlat=True for longitude and latitude, or else lonlat=False."
+        )
+    return segments.restore(step), segments.restore(angle)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _describe_input(frame: pd.DataFrame, columns: FixColumns, tracks: Tracks) -> str:
+    by = f" (by {', '.join(map(repr, columns.track))})" if columns.track else ""
+    unit = "degrees: steps are in km" if columns.lonlat else "a plane: steps are in their unit"
+    return (
+        f"Read {_count(len(frame), 'row')} in {_count(len(tracks.names), 'track')}{by}. "
+        f"{columns.x!r} and {columns.y!r} are taken as {unit}."
+    )
+
+
+def _describe_schedule(schedule: Schedule) -> list[str]:
+    if np.isnan(schedule.interval):
+        return ["No track has two fixes, so there are no steps."]
+    notes = [f"The interval is {spell(schedule.interval)}, within {spell(schedule.tolerance)}."]
+    if (gaps := schedule.intervals[schedule.intervals > 1]).size:
+        notes.append(
+            f"Inserted {_count((gaps - 1).sum(), 'blank row')} in {_count(len(gaps), 'gap')} "
+            f"of up to {spell(schedule.max_gap)}."
+        )
+    if schedule.long.any():
+        notes.append(
+            f"Started a new segment after {_count(schedule.long.sum(), 'gap')} of more than "
+            f"{spell(schedule.max_gap)} (the longest is {spell(np.nanmax(schedule.lag))})."
+        )
+    if schedule.off.any():
+        notes.append(f"Started a new segment at {_count(schedule.off.sum(), 'off-schedule time')}.")
+    return notes
+
+
+def _describe_clock(stamps: pd.Series, clock: pd.Series) -> str:
+    if clock.dt.tz is None:
+        return "'tod' and 'doy' follow the times as written; timezone= converts them from UTC."
+    assumed = ", with the times taken as UTC" if stamps.dt.tz is None else ""
+    return f"'tod' and 'doy' are in the time zone {clock.dt.tz}{assumed}."
+
+
+def _describe_result(
+    frame: pd.DataFrame, result: pd.DataFrame, added: list[str], fill: list[str]
+) -> list[str]:
+    notes = []
+    if replaced := [name for name in added if name in frame.columns]:
+        notes.append(f"Replaced the columns {replaced}.")
+    if len(result) > len(frame):
+        gaps = result[result["inserted"]]
+        if blank := [
+            name for name in frame if name not in added + fill and gaps[name].isna().any()
+        ]:
+            notes.append(
+                f"Inserted rows are blank in {blank[:12]}{' and more' if blank[12:] else ''}. "
+                "To use any as a covariate, name it in fill=[...]."
+            )
+    if zeros := (result["step"] == 0).sum():
+        notes.append(f"Found {_count(zeros, 'step')} of zero, which Gamma needs ZeroInflated for.")
+    notes.append(
+        f"The result has {_count(len(result), 'row')} and {_count(result['step'].count(), 'step')} "
+        f'in {_count(result["segment"].nunique(), "segment")}. Fit it with track="segment".'
+    )
+    return notes
