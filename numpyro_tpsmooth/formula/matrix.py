@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,9 +64,72 @@ class TermMatrix:
         return product if self.transform is None else product @ self.transform
 
     def dot(self, coefficients: Array) -> Array:
-        """Coefficients of shape (size, width) to effects of shape (size, rows)."""
+        """Coefficients of shape (size, width) to effects of shape (size, rows), NumPy or JAX."""
         xp = namespace(coefficients)
-        return xp.matmul(coefficients, self.dense().T)
+        size, plan = len(coefficients), self._plan
+        if self.transform is not None:
+            coefficients = coefficients @ self.transform.T
+        table = coefficients.reshape(size, *self._widths)
+        for axis in plan.tabled:
+            table = along(self.margins[axis].values, table, axis + 1)
+        table = table.transpose(0, *(axis + 1 for axis in plan.others + plan.tabled))
+        table = table.reshape(size, -1, plan.cell_count)
+        if plan.cells is not None:
+            table = xp.take(table, plan.cells, axis=2, mode="clip")
+        return table[:, 0] if plan.factors is None else (table * plan.factors).sum(axis=1)
+
+    def transpose_dot(self, values: np.ndarray) -> np.ndarray:
+        """`values @ matrix`, for values of shape (size, rows)."""
+        size, plan = len(values), self._plan
+        table = values if plan.factors is None else values[:, None] * plan.factors
+        if plan.cells is not None:
+            lines = table.reshape(-1, self.rows)
+            table = np.stack([np.bincount(plan.cells, line, plan.cell_count) for line in lines])
+        shape = [self._widths[axis] for axis in plan.others]
+        shape += [len(self.margins[axis].values) for axis in plan.tabled]
+        table = table.reshape(size, *shape).transpose(0, *np.argsort(plan.others + plan.tabled) + 1)
+        for axis in plan.tabled:
+            table = along(self.margins[axis].values.T, table, axis + 1)
+        result = table.reshape(size, -1)
+        return result if self.transform is None else result @ self.transform
+
+    @property
+    def _widths(self) -> list[int]:
+        return [margin.values.shape[1] for margin in self.margins]
+
+    @cached_property
+    def _plan(self) -> "_Plan":
+        axes = list(range(len(self.margins)))
+        counts = [len(margin.values) for margin in self.margins]
+        indices = [margin.index for margin in self.margins if margin.index is not None]
+        weight = [] if self.weight is None else [self.weight[:, None]]
+        if len(indices) == len(axes) and math.prod(counts) <= 2 * self.rows:
+            cells = np.asarray(np.ravel_multi_index(indices, counts))
+            return _Plan(axes, [], cells, math.prod(counts), weight[0].T if weight else None)
+        widest = axes.pop(int(np.argmax(self._widths)))
+        others = [self.margins[axis].dense() for axis in axes] + weight
+        factors = np.ascontiguousarray(row_kronecker(others).T) if others else None
+        return _Plan([widest], axes, self.margins[widest].index, counts[widest], factors)
+
+
+class _Plan(NamedTuple):
+    """How to multiply without forming the matrix.
+
+    Covariates often take few values, so some margins are evaluated once for each cell of a table,
+    which rows then look up. The other margins, and the weight, are multiplied in row by row.
+    """
+
+    tabled: list[int]
+    others: list[int]
+    cells: np.ndarray | None
+    cell_count: int
+    factors: np.ndarray | None
+
+
+def along(matrix: np.ndarray, array: Array, axis: int) -> Array:
+    """Multiply one axis of an array by a matrix."""
+    xp = namespace(array)
+    return xp.moveaxis(xp.tensordot(array, matrix, axes=(axis, 1)), -1, axis)
 
 
 def row_kronecker(matrices: list[np.ndarray]) -> np.ndarray:
