@@ -11,7 +11,7 @@ from scipy import special
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.families.family import Family, Key, PlainFamily, Setting
+from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
 from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
 from numpyro_tpsmooth.families.special import log_gamma, stirling_error
@@ -232,6 +232,10 @@ class Bernoulli(Family):
 
     prob: Setting = None
 
+    @property
+    def kind(self) -> Kind:
+        return "labels"
+
     def bind(self, key: Key, frame: pd.DataFrame) -> Law:
         return BinomialLaw(self.column(key), 1)
 
@@ -262,6 +266,10 @@ class Binomial(Family):
                 "positive whole number."
             )
         object.__setattr__(self, "trials", int(self.trials))
+
+    @property
+    def kind(self) -> Kind:
+        return "labels" if self.trials == 1 else "counts"
 
     def bind(self, key: Key, frame: pd.DataFrame) -> Law:
         return BinomialLaw(self.column(key), self.trials)

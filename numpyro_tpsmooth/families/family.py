@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any, ClassVar, TypeAlias
+from numbers import Integral, Real
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,24 @@ Setting: TypeAlias = float | str | Sequence[float | str | None] | None
 
 Key: TypeAlias = str | tuple[str, ...]
 """A family's column, or its columns."""
+
+Kind: TypeAlias = Literal[
+    "measurements", "counts", "whole numbers", "angles", "labels", "several columns"
+]
+
+
+@dataclass(frozen=True, repr=False)
+class Keyed:
+    """A dict of settings, by column or by label, as immutable plain data."""
+
+    keys: tuple[Any, ...]
+    values: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        return repr({key: _as_written(value) for key, value in self.as_dict().items()})
+
+    def as_dict(self) -> dict[Any, Any]:
+        return dict(zip(self.keys, self.values, strict=True))
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +63,11 @@ class Family(ABC):
     def title(self) -> str:
         """The family's name in messages."""
         return type(self).__name__
+
+    @property
+    def kind(self) -> Kind:
+        """The data that the family describes, which decide whether it can be wrapped."""
+        return "measurements"
 
     def tidy(self, name: str, value: Any) -> Any:
         """A parameter's setting as immutable plain data."""
@@ -83,8 +106,51 @@ class PlainFamily(Family):
 
     law: ClassVar[type[Law]]
 
+    @property
+    def kind(self) -> Kind:
+        law = self.law(("",))
+        return "angles" if law.angular else "counts" if law.discrete else "measurements"
+
     def bind(self, key: Key, frame: pd.DataFrame) -> Law:
         return self.law(self.column(key))
+
+
+class VectorFamily(Family):
+    """A family of several columns. A setting holds for all of them, or is a dict by column."""
+
+    @property
+    def kind(self) -> Kind:
+        return "several columns"
+
+    def tidy(self, name: str, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return Keyed(tuple(value), tuple(Family.tidy(self, name, v) for v in value.values()))
+        return value if isinstance(value, Keyed) else super().tidy(name, value)
+
+    def columns(self, key: Key, most: int) -> tuple[str, ...]:
+        """The checked columns."""
+        if not isinstance(key, tuple) or len(key) < 2 or len(set(key)) < len(key):
+            raise InputError(
+                f"{self.title} describes two or more different columns, but its key is {key!r}. "
+                f'Name them in a tuple, as in {{("a", "b"): tps.{self.title}()}}.'
+            )
+        if len(key) > most:
+            raise InputError(
+                f"{self.title} takes at most {most} columns, not {len(key)}. Use fewer of them."
+            )
+        return key
+
+    def by_column(self, name: str, law: Law) -> list[Setting]:
+        """A parameter's setting for each column."""
+        setting = getattr(self, name)
+        if not isinstance(setting, Keyed):
+            return [setting] * len(law.columns)
+        if unknown := [key for key in setting.keys if key not in law.columns]:
+            raise InputError(
+                f"{self.title}'s {name} names {unknown[0]!r}, which isn't one of its columns. "
+                f"Choose from {list(law.columns)}."
+            )
+        return [setting.as_dict().get(column) for column in law.columns]
 
 
 def tidy_setting(value: Any, owner: str) -> Setting:
@@ -103,10 +169,18 @@ def by_state(setting: Any) -> tuple[Any, ...]:
 
 def show_arguments(arguments: Mapping[str, Any]) -> str:
     """Keyword arguments as a user would write them."""
-    return ", ".join(
-        f"{name}={list(value) if isinstance(value, tuple) else value!r}"
-        for name, value in arguments.items()
-    )
+    return ", ".join(f"{name}={_as_written(value)!r}" for name, value in arguments.items())
+
+
+def whole_number(value: Any, owner: str, low: int, high: int) -> int:
+    """A checked option."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{owner} can't be {value!r}. Give a whole number from {low} to {high}.")
+    return int(value)
+
+
+def _as_written(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
 
 
 def _tidy_entry(value: Any, owner: str) -> float | str | None:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.tables import describe_rows, numbers
@@ -73,6 +73,11 @@ class Law(ABC):
         return False
 
     @property
+    def atoms(self) -> tuple[float, ...]:
+        """The values at which a continuous law's `log_prob` is a probability, not a density."""
+        return ()
+
+    @property
     def ordered(self) -> bool:
         """Whether a mean or a quantile makes sense."""
         return True
@@ -127,10 +132,8 @@ class Law(ABC):
         """A quick weighted estimate of the predictors, given those that are `fixed`."""
         eta = np.zeros(len(self.links))
         if len(y):
-            weights = np.asarray(weights, dtype=float)
-            weights = weights if weights.sum() > 0 else np.ones(len(y))
             known = {index: float(self.links[index].to_natural(v)) for index, v in fixed.items()}
-            guess = self.estimate(y, weights / weights.sum(), known)
+            guess = self.estimate(y, normalised(np.asarray(weights, dtype=float)), known)
             eta[:] = [link.to_link(v) for link, v in zip(self.links, guess, strict=True)]
         for index, value in fixed.items():
             if np.isfinite(value):
@@ -204,6 +207,56 @@ class ScalarLaw(Law):
         return float(self.expectation(eta, np.ones(2)))
 
 
+class VectorLaw(Law):
+    """A continuous law of several columns. A row of `y` that lacks only some has NaN for them.
+
+    `cdf` is that of each column's own marginal law, and is NaN for those too.
+    """
+
+    @property
+    def filler(self) -> float:
+        """A value for every column of a missing row."""
+        return 0.0
+
+    def checked(self, frame: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+        """The values, NaN where missing, once they are known to lie in the support."""
+        return values
+
+    def read(self, frame: pd.DataFrame, *, responses: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        values = self.checked(frame, read_numbers(frame, self.columns, responses))
+        observed = ~np.isnan(values).all(axis=1)
+        return np.where(observed[:, None], values, self.filler), observed
+
+    @abstractmethod
+    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        """Each column's P(Y <= y)."""
+
+    @abstractmethod
+    def expectation(self, eta: Eta) -> np.ndarray:
+        """The means, on a last axis."""
+
+    def cdf(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        upto = self.upto(eta, broadcast_rows(eta, y))
+        return upto, upto
+
+    def mean(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        return self.expectation(eta) + np.zeros(broadcast_rows(eta, y).shape)
+
+    def features(self, y: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(y), self.moments(y, np.ones(len(y)), {})[0], y)
+
+    def moments(self, y: np.ndarray, weights: np.ndarray, means: Mapping[int, float]) -> np.ndarray:
+        """The columns' means, unless given, and their standard deviations."""
+        result = np.array([[self.filler, 1.0]] * len(self.columns))
+        for index, values in enumerate(y.T):
+            if (seen := ~np.isnan(values)).any():
+                result[index] = moments(values[seen], normalised(weights[seen]), means.get(index))
+        return result.T
+
+    def location(self, eta: Eta) -> float:
+        return float(self.expectation(eta)[0])
+
+
 def read_numbers(frame: pd.DataFrame, columns: Sequence[str], responses: bool) -> np.ndarray:
     """The response columns side by side, NaN where missing or not asked for."""
     if not responses:
@@ -242,6 +295,18 @@ def moments(
     mean = float(weights @ values) if mean is None else mean
     least = 1e-3 * (np.std(values - values[0]) or abs(mean) or 1.0)
     return mean, float(max(np.sqrt(weights @ (values - mean) ** 2), least))
+
+
+def normalised(weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to one: equal ones, if all are zero."""
+    total = weights.sum()
+    return weights / total if total > 0 else np.full(len(weights), 1 / max(len(weights), 1))
+
+
+def stack(values: Eta) -> Array:
+    """Arrays broadcast against each other, side by side on a new last axis."""
+    xp = namespace(*values)
+    return xp.stack(xp.broadcast_arrays(*values), axis=-1)
 
 
 def inner_share(share: float) -> float:

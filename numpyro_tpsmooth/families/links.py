@@ -60,4 +60,18 @@ def log_sigmoid(eta: Array) -> Array:
     return xp.where(low, eta, 0.0) - xp.log1p(xp.exp(xp.where(low, eta, -eta)))
 
 
+def log_add(first: Array, second: Array) -> Array:
+    """log(exp(first) + exp(second)), with finite derivatives where either is minus infinity."""
+    xp = namespace(first, second)
+    high, low = xp.where(first > second, first, second), xp.where(first > second, second, first)
+    return high + xp.log1p(xp.exp(low - xp.where(high == -np.inf, 0.0, high)))
+
+
+def log_softmax(values: Array) -> Array:
+    """The log of each exponential's share of the last axis."""
+    xp = namespace(values)
+    shifted = values - xp.max(values, axis=-1, keepdims=True)
+    return shifted - xp.log(xp.sum(xp.exp(shifted), axis=-1, keepdims=True))
+
+
 IDENTITY, LOG, LOGIT, ATANH = (Link(name) for name in _RANGES)
