@@ -15,5 +15,5 @@ def load(name, *args):
             return getattr(datasets, name)(*args)
         except (FileNotFoundError, ImportError) as error:
             reason = str(error)
-    give_up = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
+    give_up = pytest.fail if os.environ.get("CI") else pytest.skip
     give_up(f"The data set {name} isn't available: {reason}")

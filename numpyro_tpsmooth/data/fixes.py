@@ -8,8 +8,8 @@ import pandas as pd
 
 from numpyro_tpsmooth.data.geometry import Floats
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.tables import column, describe_rows, numbers
-from numpyro_tpsmooth.tables.frames import misreading, skeleton
+from numpyro_tpsmooth.tables import Tracks, column, describe_rows, numbers, times
+from numpyro_tpsmooth.tables.frames import check_not_shifted, misreading, skeleton
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 # Names as skeletons, because Movebank's hyphens become dots in R and underscores in its API.
@@ -17,6 +17,7 @@ _LONGITUDE = ("locationlong", "longitude", "long", "lon", "lng")
 _LATITUDE = ("locationlat", "latitude", "lat")
 _MOVEBANK_ANIMAL = ("individuallocalidentifier", "individualid", "taglocalidentifier", "tagid")
 _OTHER_ANIMAL = ("id", "animal", "animalid", "individual", "track", "trackid")
+_TIME = ("timestamp", "datetime", "time", "date")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def _find(frame: pd.DataFrame, candidates: Sequence[str]) -> str | None:
     for candidate in candidates:
         found = [name for name in frame.columns if skeleton(name) == candidate]
         if len(found) > 1:
-            raise InputError(f"The columns {found} have nearly the same name: rename or drop one.")
+            raise InputError(f"The columns {found} have nearly the same name: say which to use.")
         if found:
             return found[0]
     return None
@@ -51,15 +52,15 @@ def find_columns(
     """Complete the user's choice of columns from the usual names."""
     movebank = _find(frame, _LONGITUDE[:1]) is not None
     if x is None:
-        x = _find(frame, _LONGITUDE if movebank else ("x", *_LONGITUDE))
+        # An "X" by itself is the row number that R writes.
+        plane = not movebank and skeleton(y) not in _LATITUDE and (y or _find(frame, ["y"]))
+        x = _find(frame, ("x", *_LONGITUDE) if plane else _LONGITUDE)
     if y is None:
         y = _find(frame, _LATITUDE if skeleton(x) in _LONGITUDE else ("y",))
     if x is None or y is None:
-        causes = (misreading(frame, name) for name in (*_LONGITUDE, "x"))
-        raise InputError(
-            "Found no columns of positions. "
-            + next(filter(None, causes), f"Name them with x= and y=, among {list(frame)[:20]}.")
-        )
+        cause = misreading(frame, (*_LONGITUDE, "x"))
+        remedy = cause or f"Name them with x= and y=, among {list(frame)[:20]}."
+        raise InputError(f"Found no columns of positions. {remedy}")
     if movebank and time is None:
         time = _find(frame, ["timestamp"])
     if movebank and track is None:
@@ -75,8 +76,12 @@ def find_columns(
         lonlat = True
     if track is None:
         _check_one_animal(frame)
+    if lonlat not in (None, True, False):
+        raise InputError(f"lonlat must be True or False, not {lonlat!r}.")
     if movebank:
         _check_visible(frame, x)
+    elif frame.index.dtype.kind == "i":  # as_frame has looked at the other kinds
+        check_not_shifted(frame)
     return FixColumns(x, y, time, track_columns(track), lonlat)
 
 
@@ -88,6 +93,25 @@ def _check_one_animal(frame: pd.DataFrame) -> None:
             warn(
                 f"All rows are taken as one track, though column {name!r} has several labels. "
                 f"Pass track={name!r} to keep them apart, or track=[] if they are one track."
+            )
+            return
+
+
+def check_unused_times(frame: pd.DataFrame, tracks: Tracks) -> None:
+    """Warn if a column of times, which the user didn't name, shows the rows to be out of order."""
+    for name in frame.columns:
+        if frame[name].dtype.kind != "M" and skeleton(name) not in _TIME:
+            continue
+        try:
+            stamps = times(frame, name, allow_missing=True).to_numpy("M8[us]")[tracks.order]
+        except InputError:
+            continue
+        backwards = np.append(False, stamps[1:] < stamps[:-1]) & ~tracks.first
+        if backwards.any():
+            warn(
+                f"Steps follow the order of the rows, but column {name!r} goes back in time "
+                f"({describe_rows(frame, tracks.restore(backwards))}). Pass time={name!r} to sort "
+                "by it, and track= if there are several animals."
             )
             return
 

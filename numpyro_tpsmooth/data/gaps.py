@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from numpyro_tpsmooth.tables import is_factor, numbers
+from numpyro_tpsmooth.tables import is_factor, numbers, times
+from numpyro_tpsmooth.tables.timestamps import holds_times
 
 
 def blank_inserted(
@@ -21,7 +22,9 @@ def blank_inserted(
     same_track = np.diff(animal) == 0
     for name in table.columns:
         values = table[name]
-        codes, _ = pd.factorize(values.astype(str) if values.dtype == object else values)
+        # Lists and geometries can't be hashed, but their text can.
+        nested = values.dtype.kind == "O" and pd.api.types.infer_dtype(values) != "string"
+        codes, _ = pd.factorize(values.astype(object).astype(str) if nested else values)
         if name in measured or (np.diff(codes) != 0)[same_track].any():
             if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu":
                 values = values.convert_dtypes()  # NumPy's integers and booleans have no blank
@@ -30,12 +33,13 @@ def blank_inserted(
 
 
 def fill_within(table: pd.DataFrame, name: str, period: float | None = None) -> pd.Series:
-    """Fill a column within segments: floats linearly, labels and integers by carrying forward.
+    """Fill a column within segments: numbers linearly, labels by carrying forward.
 
+    Integers count as numbers, since one blank cell makes read_csv give floats for the same column.
     `period` is 360 for a longitude, which goes the short way round.
     """
-    values = table[name]
-    if is_factor(table, name) or values.dtype.kind in "iu":
+    values = times(table, name, allow_missing=True) if holds_times(table[name]) else table[name]
+    if is_factor(table, name):
         return values.groupby(table["segment"]).ffill().groupby(table["segment"]).bfill()
     if values.dtype.kind in "Mm":
         return values.groupby(table["segment"]).transform(lambda s: s.interpolate().bfill())

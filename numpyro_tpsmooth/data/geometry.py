@@ -13,7 +13,7 @@ def steps_and_angles(
 ) -> tuple[Floats, Floats]:
     """Return the step from each position to the next, and the turn at each position.
 
-    `first` marks the rows that begin a track. Turns are in (-pi, pi], positive to the left.
+    `first` marks the rows that begin a track. Turns run from -pi to pi, positive to the left.
     """
     length, departure, arrival = _geodesics(x, y) if lonlat else _lines(x, y)
     step = np.append(np.where(first[1:], np.nan, length), np.nan)

@@ -1,5 +1,6 @@
 """Place time-stamped fixes on a regular schedule, with blank rows in short gaps."""
 
+import re
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -94,8 +95,8 @@ def _duration(name: str, value: Any, default: float) -> float:
     if value is None:
         return default
     message = f'{name} must be a duration with its unit, such as "2h" or "30min", not {value!r}.'
-    # pandas would take a bare number for nanoseconds.
-    has_unit = isinstance(value, str) and any(c.isalpha() or c == ":" for c in value)
+    # pandas would take a bare number for nanoseconds, and "1,5h" for 15 hours.
+    has_unit = isinstance(value, str) and re.search("[A-Za-z:]", value) and "," not in value
     if not (has_unit or isinstance(value, timedelta | np.timedelta64)):
         raise InputError(message)
     try:

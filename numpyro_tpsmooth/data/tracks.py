@@ -1,13 +1,15 @@
 """From a table of positions to one of steps and turning angles, ready to fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import timedelta, tzinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.data.fixes import FixColumns, find_columns, positions
+from numpyro_tpsmooth.data import report
+from numpyro_tpsmooth.data.fixes import FixColumns, check_unused_times, find_columns, positions
 from numpyro_tpsmooth.data.gaps import blank_inserted, fill_within
 from numpyro_tpsmooth.data.geometry import steps_and_angles
 from numpyro_tpsmooth.data.schedule import Schedule, find_schedule, spell
@@ -28,7 +30,7 @@ def prepare_tracks(
     interval: str | timedelta | None = None,
     tolerance: str | timedelta | None = None,
     max_gap: str | timedelta | None = None,
-    fill: str | Sequence[str] = (),
+    fill: str | Sequence[str] | None = None,
     verbose: bool = True,
 ) -> pd.DataFrame:
     """Turn positions into steps and turning angles. Fit the result with ``track="segment"``.
@@ -66,8 +68,8 @@ def prepare_tracks(
         The longest time between fixes that gets blank rows. By default, 12 intervals.
     fill
         Covariates whose missing values, in inserted rows or not, are filled within segments:
-        floats linearly, labels and integers from the row before. Steps and angles never use
-        filled positions.
+        numbers linearly, labels from the row before. Steps and angles never use filled
+        positions.
     verbose
         Whether to print what was done.
 
@@ -82,20 +84,21 @@ def prepare_tracks(
     """
     frame = as_frame(table)
     columns = find_columns(frame, x, y, time, track, lonlat)
-    fill = [fill] if isinstance(fill, str) else list(fill)
+    fill = [fill] if isinstance(fill, str) else list(() if fill is None else fill)
     added = ["step", "angle", "segment", *(["tod", "doy", "inserted"] if columns.time else [])]
     _check_names(frame, columns, added, fill)
-    east, north = positions(frame, columns)
+    result = frame.copy()
+    result[columns.x], result[columns.y] = positions(frame, columns)
     tracks = split_tracks(frame, columns.track)
-    result = frame.assign(**{columns.x: east, columns.y: north})
-    notes = [_describe_input(frame, columns, tracks)]
+    notes = report.of_input(result, columns, tracks)
 
     if columns.time is None:
         options = (timezone, dayfirst, interval, tolerance, max_gap)
         if any(option is not None for option in options):
             raise InputError("The options for times need time=, the name of the column of times.")
+        check_unused_times(frame, tracks)
         result["segment"] = tracks.restore(np.cumsum(tracks.first) - 1)
-        notes.append("No times were given: each track's rows are taken as regular and in order.")
+        notes.append("Without time=, each track's rows are taken as regular and in order.")
     else:
         result[columns.time] = times(frame, columns.time, dayfirst=dayfirst)
         order, lag = _in_time_order(result, columns.time, tracks)
@@ -103,12 +106,13 @@ def prepare_tracks(
         _check_schedule(frame, tracks, order, schedule)
         result = _on_schedule(result.iloc[order], columns, tracks, schedule)
         clock = _local_clock(result[columns.time], timezone)
-        result["tod"] = clock.dt.hour + clock.dt.minute / 60 + _seconds(clock) / 3600
+        seconds = clock.dt.second + clock.dt.microsecond / 1e6
+        result["tod"] = clock.dt.hour + clock.dt.minute / 60 + seconds / 3600
         result["doy"] = clock.dt.day_of_year.astype(np.int64)
         if (np.diff(order) < 0).any():
             notes.append("Sorted the rows by track and time.")
-        notes += _describe_schedule(schedule)
-        notes.append(_describe_clock(result[columns.time], clock))
+        notes += report.of_schedule(schedule)
+        notes.append(report.of_clock(result[columns.time], clock))
 
     result["step"], result["angle"] = _movement(result, columns)
     for name in fill:
@@ -117,9 +121,9 @@ def prepare_tracks(
         result[name] = fill_within(result, name, period)
         after = result[name].isna().sum()
         stuck = f", but not {after:,} in segments with no value at all" if after else ""
-        notes.append(f"Filled {_count(before - after, 'value')} of {name!r}{stuck}.")
+        notes.append(f"Filled {report.count(before - after, 'value')} of {name!r}{stuck}.")
     if verbose:
-        print("\n".join(notes + _describe_result(frame, result, added, fill)))
+        print("\n".join(notes + report.of_result(frame, result, added, fill)))
     return result
 
 
@@ -170,9 +174,9 @@ def _check_schedule(
     regular = np.add.reduceat(schedule.intervals == 1, tracks.starts)
     if (poor := np.flatnonzero(regular < (tracks.lengths - 1) // 2)).size:
         warn(
-            f"In {_count(len(poor), 'track')}, first {tracks.names[poor[0]]!r}, most fixes are not "
-            f"{interval} apart, so most steps are blank. An HMM needs one interval for all tracks: "
-            "thin the fixes to a common one, or set interval=."
+            f"In {report.count(len(poor), 'track')}, first {tracks.names[poor[0]]!r}, most fixes "
+            f"are not {interval} apart, so most steps are blank. An HMM needs one interval for "
+            "all tracks: thin the fixes to a common one, or set interval=."
         )
 
 
@@ -191,18 +195,14 @@ def _on_schedule(
 def _local_clock(stamps: pd.Series, timezone: str | tzinfo | None) -> pd.Series:
     if timezone is None:
         return stamps
-    try:
-        if not isinstance(timezone, str | tzinfo):
-            raise TypeError("pandas would take a number for an offset in seconds")
-        return pd.to_datetime(stamps, utc=True).dt.tz_convert(timezone)
-    except (KeyError, TypeError, ValueError, OSError) as error:
-        raise InputError(
-            f'Unknown timezone {timezone!r}. Give a name such as "Africa/Nairobi", or "+03:00".'
-        ) from error
-
-
-def _seconds(clock: pd.Series) -> pd.Series:
-    return clock.dt.second + clock.dt.microsecond / 1e6
+    if isinstance(timezone, str | tzinfo):  # pandas would take a number for an offset in seconds
+        with suppress(LookupError, TypeError, ValueError, OSError):
+            clock = pd.to_datetime(stamps, utc=True).dt.tz_convert(timezone)
+            if clock.dt.tz is not None:
+                return clock
+    raise InputError(
+        f'Unknown timezone {timezone!r}. Give a name such as "Africa/Nairobi", or "+03:00".'
+    )
 
 
 def _movement(table: pd.DataFrame, columns: FixColumns) -> tuple[np.ndarray, np.ndarray]:
@@ -216,66 +216,3 @@ def _movement(table: pd.DataFrame, columns: FixColumns) -> tuple[np.ndarray, np.
             "degrees. Pass lonlat=True for longitude and latitude, or else lonlat=False."
         )
     return segments.restore(step), segments.restore(angle)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _describe_input(frame: pd.DataFrame, columns: FixColumns, tracks: Tracks) -> str:
-    by = f" (by {', '.join(map(repr, columns.track))})" if columns.track else ""
-    unit = "degrees: steps are in km" if columns.lonlat else "a plane: steps are in their unit"
-    return (
-        f"Read {_count(len(frame), 'row')} in {_count(len(tracks.names), 'track')}{by}. "
-        f"{columns.x!r} and {columns.y!r} are taken as {unit}."
-    )
-
-
-def _describe_schedule(schedule: Schedule) -> list[str]:
-    if np.isnan(schedule.interval):
-        return ["No track has two fixes, so there are no steps."]
-    notes = [f"The interval is {spell(schedule.interval)}, within {spell(schedule.tolerance)}."]
-    if (gaps := schedule.intervals[schedule.intervals > 1]).size:
-        notes.append(
-            f"Inserted {_count((gaps - 1).sum(), 'blank row')} in {_count(len(gaps), 'gap')} "
-            f"of up to {spell(schedule.max_gap)}."
-        )
-    if schedule.long.any():
-        notes.append(
-            f"Started a new segment after {_count(schedule.long.sum(), 'gap')} of more than "
-            f"{spell(schedule.max_gap)} (the longest is {spell(np.nanmax(schedule.lag))})."
-        )
-    if schedule.off.any():
-        notes.append(f"Started a new segment at {_count(schedule.off.sum(), 'off-schedule time')}.")
-    return notes
-
-
-def _describe_clock(stamps: pd.Series, clock: pd.Series) -> str:
-    if clock.dt.tz is None:
-        return "'tod' and 'doy' follow the times as written; timezone= converts them from UTC."
-    assumed = ", with the times taken as UTC" if stamps.dt.tz is None else ""
-    return f"'tod' and 'doy' are in the time zone {clock.dt.tz}{assumed}."
-
-
-def _describe_result(
-    frame: pd.DataFrame, result: pd.DataFrame, added: list[str], fill: list[str]
-) -> list[str]:
-    notes = []
-    if replaced := [name for name in added if name in frame.columns]:
-        notes.append(f"Replaced the columns {replaced}.")
-    if len(result) > len(frame):
-        gaps = result[result["inserted"]]
-        if blank := [
-            name for name in frame if name not in added + fill and gaps[name].isna().any()
-        ]:
-            notes.append(
-                f"Inserted rows are blank in {blank[:12]}{' and more' if blank[12:] else ''}. "
-                "To use any as a covariate, name it in fill=[...]."
-            )
-    if zeros := (result["step"] == 0).sum():
-        notes.append(f"Found {_count(zeros, 'step')} of zero, which Gamma needs ZeroInflated for.")
-    notes.append(
-        f"The result has {_count(len(result), 'row')} and {_count(result['step'].count(), 'step')} "
-        f'in {_count(result["segment"].nunique(), "segment")}. Fit it with track="segment".'
-    )
-    return notes

@@ -1,17 +1,18 @@
 """Any kind of table as a pandas DataFrame, and its columns by name."""
 
 import difflib
+import itertools
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.errors import InputError, warn
 
 # A byte-order mark read as UTF-8, and as Latin-1.
 _BYTE_ORDER_MARKS = ("\ufeff", "\xef\xbb\xbf")
@@ -39,12 +40,30 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(f"The table has more than one column named {name!r}. Rename or drop one.")
     if len(frame) == 0:
         raise InputError("The table has no rows. Check any filter that was applied to it.")
+    if frame.index.dtype.kind in "fO":  # not integers, which any slice of a table has
+        check_not_shifted(frame)
     return frame
 
 
+def check_not_shifted(frame: pd.DataFrame) -> None:
+    """Warn if read_csv, given one field more than names, seems to have made the first the index."""
+    index = frame.index
+    from_file = not any(index.names) and not index.equals(pd.RangeIndex(len(frame)))
+    if from_file and frame.shape[1] > 1 and frame.iloc[:, -1].isna().all():
+        warn(
+            f"The last column, {frame.columns[-1]!r}, is empty and the index holds values such as "
+            f"{index[0]}. If the file's lines end in a separator, every column has moved under "
+            "the wrong name: read it with read_csv(..., index_col=False)."
+        )
+
+
 def _from_mapping(data: Mapping) -> pd.DataFrame:
+    # DataFrame.to_dict() gives each column as a mapping from the index to the values.
+    data = {name: pd.Series(v) if isinstance(v, Mapping) else v for name, v in data.items()}
     columns = {}
     for name, values in data.items():
+        if isinstance(values, Set | Iterator):
+            raise InputError(f"Column {name!r} is a {type(values).__name__}: give a list or array.")
         if isinstance(values, pd.Series | pd.Index):
             values = values.array
         elif hasattr(values, "__array__") and not isinstance(
@@ -53,6 +72,8 @@ def _from_mapping(data: Mapping) -> pd.DataFrame:
             values = np.asarray(values)
         if getattr(values, "ndim", 1) > 1:
             raise InputError(f"Column {name!r} has shape {values.shape}: give one value a row.")
+        if isinstance(values, np.ndarray) and not values.dtype.isnative:  # as from netCDF files
+            values = values.astype(values.dtype.newbyteorder())
         columns[name] = values
     lengths = {name: len(v) for name, v in columns.items() if pd.api.types.is_list_like(v)}
     if len(set(lengths.values())) > 1:
@@ -115,6 +136,16 @@ def describe_rows(frame: pd.DataFrame, mask: ArrayLike) -> str:
     return f"1 row, at {where}" if len(rows) == 1 else f"{len(rows)} rows, first at {where}"
 
 
+def empty_lines(frame: pd.DataFrame, missing: ArrayLike) -> str:
+    """Return a sentence to end an error with, if the rows that lack a value are wholly empty."""
+    if frame.shape[1] > 1 and frame[np.asarray(missing)].isna().all(axis=None):
+        return (
+            " These rows are wholly empty: if they are only a spreadsheet's empty lines, "
+            'remove them with table.dropna(how="all").'
+        )
+    return ""
+
+
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """Return a column, or raise an error that says why the table may lack it."""
     if not pd.api.types.is_hashable(name):
@@ -139,7 +170,7 @@ def _why_absent(frame: pd.DataFrame, name: str) -> str:
             return _near_miss(label, name)
     if name in frame.index.names:
         return "It is the table's index: use table.reset_index()."
-    if cause := misreading(frame, name):
+    if cause := misreading(frame, [name]):
         return cause
     by_skeleton = {skeleton(label): label for label in names}
     nearest = difflib.get_close_matches(skeleton(name), by_skeleton, n=1)
@@ -162,20 +193,18 @@ def _near_miss(label: object, name: str) -> str:
     return f"It has {label!r}, which differs in {cause}: use that name, or rename the column."
 
 
-def misreading(frame: pd.DataFrame, name: str) -> str | None:
-    """Say how a file seems to have been misread, given a column that it should have had."""
+def misreading(frame: pd.DataFrame, expected: Sequence[str]) -> str | None:
+    """Say how a file seems to have been misread, given names of which it should have had one."""
     names = [str(label) for label in frame.columns]
-    wanted = skeleton(name)
+    wanted = set(map(skeleton, expected)) - {""}
 
     def holds_name(text: object) -> bool:
-        return wanted in map(skeleton, re.split(r"[;\t,|]", str(text)))
+        return not wanted.isdisjoint(map(skeleton, re.split(r"[;\t,|]", str(text))))
 
-    for separator in _SEPARATORS:
-        if any(
-            separator in label and (holds_name(label) or len(names) == 1) for label in names
-        ) and any(separator in str(row) or "\t" in separator for row in _first_rows(frame)):
+    for label, separator in itertools.product(names, _SEPARATORS):
+        if separator in label and holds_name(label):
             return (
-                f"The whole file seems to have been read as one column, {names[0][:60]!r}: "
+                f"The whole file seems to have been read as one column, {label[:60]!r}: "
                 f"read it with read_csv(..., sep={separator!r})."
             )
     for position, row in enumerate(_first_rows(frame)):
@@ -183,16 +212,18 @@ def misreading(frame: pd.DataFrame, name: str) -> str | None:
             if all(label.isdigit() for label in names):
                 return f"The names are in row {position}: use read_csv(..., header={position})."
             return (
-                f"A title seems to have been read as the header, since {name!r} is in row "
+                f"A title seems to have been read as the header, since the names are in row "
                 f"{position}. Skip the lines above the names with read_csv(..., "
                 f"skiprows={position + 1}), or more if some of them are blank."
             )
-    if len(names) == 1 and len(names[0].split()) > 1 and name in names[0].split():
+    if len(names) == 1 and " " in names[0] and holds_name(names[0].replace(" ", ",")):
         return (
             r'The whole file seems to have been read as one column: use read_csv(..., sep=r"\s+").'
         )
     if names and names[0].startswith(("\xff\xfe", "\xfe\xff")):
         return 'The file seems to be in UTF-16: use read_csv(..., encoding="utf-16").'
+    if len(names) == 1 and (found := [s for s in _SEPARATORS if s in names[0]]):
+        return f"Its only column is {names[0][:60]!r}: try read_csv(..., sep={found[0]!r})."
     if sum(bool(re.fullmatch(r"-?\d+(\.\d+)*", label)) for label in names) > len(names) / 2:
         return (
             f"Its names are numbers, {names[:5]}, as from a file with no header: "

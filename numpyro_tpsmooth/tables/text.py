@@ -13,7 +13,8 @@ MISSING_WORDS = frozenset(
 # Generous on purpose: what a person would call a number, in any locale, with or without a unit.
 _NUMBER = re.compile(
     r"""['"=(<>~$€£\s]*[-+\u2212\u2013]?[$€£]?"""
-    r"""(?:[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[-%°$€£)"\s]*|\d+[.,]\d+\s*[^\W\d]{1,4})"""
+    r"""(?:[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?[-%°$€£)"\s]*|\d+[.,]\d+\s*[^\W\d]{1,4}"""
+    r"|\d[\d.,]*\s*(?:°[CF]|[kcm]?m(?:/[sh])?|[km]?g|min|hPa|k?Hz))"
 )
 _DATE = re.compile(
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[-/. ]+[^\W\d]{3,9}[-/., ]+\d{2,4}"

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.tables.frames import describe_rows
+from numpyro_tpsmooth.tables.frames import describe_rows, empty_lines
 from numpyro_tpsmooth.tables.values import labels
 
 
@@ -62,8 +62,9 @@ def split_tracks(frame: pd.DataFrame, track: str | Sequence[str] | None) -> Trac
         if (codes < 0).any():
             raise InputError(
                 f"The track column {name!r} is missing in {describe_rows(frame, codes < 0)}. "
-                "Give every row its track; if only each track's first row is labelled, "
-                f"use table[{name!r}] = table[{name!r}].ffill()."
+                "Give every row its track, or remove those that belong to none. If only each "
+                f"track's first row is labelled, use table[{name!r}] = table[{name!r}].ffill()."
+                + empty_lines(frame, codes < 0)
             )
         columns.append((codes, levels))
     if not columns:

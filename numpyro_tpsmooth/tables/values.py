@@ -1,5 +1,7 @@
 """A column as numbers or as labels."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -10,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.tables.frames import column, describe_rows
+from numpyro_tpsmooth.tables.frames import column, describe_rows, empty_lines
 from numpyro_tpsmooth.tables.text import disguise, is_missing_word, why_text
 from numpyro_tpsmooth.tables.timestamps import holds_times, times
 
@@ -45,7 +47,19 @@ def numbers(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> N
         )
     if not allow_missing:
         _check_complete(frame, name, np.isnan(result), "s.interpolate().bfill()")
+    _check_no_total(name, result)
     return result
+
+
+def _check_no_total(name: str, values: NDArray[np.float64]) -> None:
+    if len(values) < 10:
+        return
+    last, rest = values[-1], np.nan_to_num(values[:-1])
+    if abs(last) > 3 * np.abs(rest).max() and abs(last - rest.sum()) < 1e-6 * abs(last):
+        warn(
+            f"The last value of column {name!r}, {last:g}, is the sum of the others. If that row "
+            "is a spreadsheet's total, remove it with table.iloc[:-1]."
+        )
 
 
 def _days(durations: NDArray[np.timedelta64]) -> NDArray[np.float64]:
@@ -53,7 +67,7 @@ def _days(durations: NDArray[np.timedelta64]) -> NDArray[np.float64]:
 
 
 def _check_scalars(values: pd.Series, name: str) -> None:
-    if values.dtype.kind in "biuf" or isinstance(values.dtype, pd.StringDtype):
+    if values.dtype.kind in "biufMm" or pd.api.types.infer_dtype(values) == "string":
         return
     for value in values:
         if pd.api.types.is_list_like(value) or isinstance(value, complex):
@@ -71,6 +85,7 @@ def _check_complete(frame: pd.DataFrame, name: str, missing: NDArray[np.bool_], 
             f"Column {name!r} is missing in {describe_rows(frame, missing)}. No row is dropped, "
             "since that would join times that aren't adjacent. To fill it within tracks, use "
             f"table[{name!r}] = table.groupby(track)[{name!r}].transform(lambda s: {fill})."
+            + empty_lines(frame, missing)
         )
 
 
@@ -80,7 +95,10 @@ def is_factor(frame: pd.DataFrame, name: str) -> bool:
     Text that is mostly numbers or dates is an error, unless the user has made it a category.
     """
     values = column(frame, name)
-    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        _check_not_measurements(values, name)
+        return True
+    if values.dtype.kind == "b":
         return True
     if values.dtype.kind in "iufMm":
         return False
@@ -94,6 +112,18 @@ def is_factor(frame: pd.DataFrame, name: str) -> bool:
             f'table[{name!r}] = table[{name!r}].astype("category").'
         )
     return True
+
+
+def _check_not_measurements(values: pd.Series, name: str) -> None:
+    # Text also becomes a category unasked: in R's files, in Arrow's, and by converting wholesale.
+    levels = values.cat.categories
+    decimals = sum(bool(re.fullmatch(r"\s*-?\d*[.,]\d+\s*", str(v))) for v in levels[:1000])
+    if decimals > 50 and not pd.api.types.is_numeric_dtype(levels):
+        warn(
+            f"Column {name!r} is a category whose {len(levels):,} levels look like numbers read "
+            "as text, and each is taken as a group. If they are measurements, read them as "
+            "numbers, with decimal= or na_values= in read_csv."
+        )
 
 
 def labels(
@@ -172,11 +202,12 @@ def _check_distinct(name: str, levels: list[Label], declared: bool) -> None:
     # These can be meant (genotypes "Aa" and "aa", a region "NA"), so they only get a warning.
     meant = 'If that is meant, make the column a category with .astype("category").'
     by_case: dict[str, Label] = {}
-    for text, label in by_text.items():
-        if (other := by_case.setdefault(text.casefold(), label)) != label:
+    for label in levels:
+        visible = filter(str.isprintable, unicodedata.normalize("NFKC", str(label)).casefold())
+        if (other := by_case.setdefault("".join(visible).strip(), label)) != label:
             warn(
-                f"Column {name!r} has the labels {other!r} and {label!r}, which differ only in "
-                f"letter case, and are taken as separate groups. {meant}"
+                f"Column {name!r} has the labels {other!a} and {label!a}, which differ only in "
+                f"letter case or invisibly, and are taken as separate groups. {meant}"
             )
             break
     for text, label in by_text.items():
