@@ -86,7 +86,10 @@ def _check_zones(frame: pd.DataFrame, name: str, present: np.ndarray, zoned: np.
 def _from_objects(frame: pd.DataFrame, name: str, values: pd.Series) -> pd.Series:
     zones = [getattr(value, "tzinfo", None) for value in values]
     _check_zones(frame, name, values.notna().to_numpy(), np.array([z is not None for z in zones]))
-    return pd.to_datetime(values, utc=len(set(zones) - {None}) > 1)
+    try:
+        return pd.to_datetime(values, utc=len(set(zones) - {None}) > 1)
+    except pd.errors.OutOfBoundsDatetime as error:
+        raise InputError(f"Column {name!r} has a date that pandas can't hold: {error}") from error
 
 
 def _from_text(frame: pd.DataFrame, name: str, dayfirst: bool | None) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -145,7 +146,6 @@ def test_labels_that_may_not_be_meant_get_a_warning(twin):
     assert len(labels(table("Zoé", twin).astype("category"), "v")[1]) == 2
 
 
-@pytest.mark.filterwarnings("ignore::numpyro_tpsmooth.errors.ModelWarning")
 @pytest.mark.parametrize("read", [numbers, is_factor, labels, times])
 @given(
     st.lists(
@@ -162,7 +162,8 @@ def test_labels_that_may_not_be_meant_get_a_warning(twin):
 )
 def test_any_column_gives_a_whole_result_or_our_own_error(read, values):
     try:
-        result = read(pd.DataFrame({"v": pd.Series(values, dtype=object)}), "v")
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            result = read(pd.DataFrame({"v": pd.Series(values, dtype=object)}), "v")
     except InputError as error:
         assert "'v'" in str(error)
     else:
