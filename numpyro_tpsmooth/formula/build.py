@@ -1,0 +1,133 @@
+"""From formula text and a table to a `Design`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.formula.designs import Design, Recipe
+from numpyro_tpsmooth.formula.evaluate import Evaluator
+from numpyro_tpsmooth.formula.limits import check_width
+from numpyro_tpsmooth.formula.marginals import Marginals
+from numpyro_tpsmooth.formula.outline import naming, outline
+from numpyro_tpsmooth.formula.overlaps import identify, side_constraints
+from numpyro_tpsmooth.formula.parametric import parametric_terms
+from numpyro_tpsmooth.formula.smooth_spec import SmoothSpec
+from numpyro_tpsmooth.formula.smooths import Draft, smooth_terms
+from numpyro_tpsmooth.formula.variables import Functions, Reader
+
+
+def design(
+    formula: str,
+    data: Any,
+    *,
+    knots: Mapping[str, Any] | None = None,
+    select: bool = False,
+    functions: Functions | None = None,
+    track: str | Sequence[str] | None = None,
+) -> Design:
+    """Set up a formula's terms on a table, as mgcv would.
+
+    Parameters
+    ----------
+    formula
+        A right-hand side, such as 'x + s(tod, bs="cc")'. It is parsed, and never run.
+    data
+        A pandas, polars or Arrow table, or a dict of arrays. No row is dropped or moved.
+    knots
+        Covariate to knots. Two values give the period of a cyclic basis.
+    select
+        Penalise the smooths' null spaces too, so that a whole term can drop out.
+    functions
+        Your own functions of columns, under the names by which the formula calls them.
+    track
+        The column, or columns, within which `lag()` looks back.
+
+    Examples
+    --------
+    >>> hours = {"tod": list(range(24))}
+    >>> made = design('s(tod, bs="cc", k=6)', hours, knots={"tod": (0, 24)})
+    >>> [term.label for term in made.terms], made.matrix.shape
+    (['Intercept', 's(tod)'], (24, 5))
+    """
+    if select not in (True, False):
+        raise InputError(f"select must be True or False, not {select!r:.60}.")
+    parts = outline(formula)
+    reader = Reader(data, parts.variables, functions, track)
+    if reader.undefined.all():
+        raise InputError(
+            f"No row has the lags in {formula!r:.100}: every track is too short, or the lagged "
+            "values are missing. Use a shorter lag."
+        )
+    evaluator = Evaluator(reader)
+    parametric = parametric_terms(parts.products, reader)
+    width = sum(term.width for term in parametric)
+    check_width(width, "The formula")
+    drafts = _smooths(parts.smooths, Marginals(evaluator, knots), select, width)
+    labels = Counter(term.label for term in [*parametric, *(draft.term for draft in drafts)])
+    if labels and (repeated := labels.most_common(1)[0])[1] > 1:
+        raise InputError(f"Two terms would be labelled {repeated[0]!r}. Rename a column.")
+    terms = identify(parametric + side_constraints(drafts, parametric, evaluator), evaluator)
+    recipe = Recipe(formula, tuple(terms), parts.offsets, reader.learned)
+    return recipe.evaluate(evaluator, set())
+
+
+def _smooths(
+    smooths: dict[SmoothSpec, bool], marginals: Marginals, select: bool, width: int
+) -> list[Draft]:
+    drafts: list[Draft] = []
+    repeats: Counter[tuple[str, str | None]] = Counter()
+    lambdas: dict[str, tuple[str, ...]] = {}
+    for spec, shared in smooths.items():
+        repeats[spec.label, spec.by] += 1
+        count = repeats[spec.label, spec.by]
+        name = spec.label if count == 1 else f"{spec.label}.{count}"
+        linked = [spec] if spec.id is None else [other for other in smooths if other.id == spec.id]
+        with naming(name):
+            for other in linked:
+                _check_linkable(other, linked[0])
+            own = smooth_terms(_like(spec, linked[0]), name, shared, linked, marginals, select)
+            if spec.id is not None:
+                names = lambdas.setdefault(
+                    spec.id,
+                    own[0].term.penalty_names
+                    if len(own) == 1
+                    else tuple(
+                        part.replace(own[0].term.label, own[0].term.aliases[1], 1)
+                        for part in own[0].term.penalty_names
+                    ),
+                )
+                if len(names) != len(own[0].term.penalties):
+                    raise InputError(f"smooths with id={spec.id} must have equally many penalties.")
+                own = [d._replace(term=replace(d.term, penalty_names=names)) for d in own]
+        width += sum(draft.term.width for draft in own)
+        check_width(width, "The formula")
+        drafts += own
+    return drafts
+
+
+def _check_linkable(spec: SmoothSpec, first: SmoothSpec) -> None:
+    def shape(smooth: SmoothSpec) -> Any:
+        return (
+            smooth.kind,
+            smooth.curves,
+            [(len(m.variables), m.bs == "re") for m in smooth.margins],
+        )
+
+    if shape(spec) != shape(first):
+        raise InputError(
+            f"{first.label} and {spec.label} have id={spec.id}, but are not smooths of one kind "
+            "with equally many covariates. Give them different ids."
+        )
+
+
+def _like(spec: SmoothSpec, first: SmoothSpec) -> SmoothSpec:
+    """Smooths with one id all have the basis of the first, or their lambda would mean little."""
+    pairs = zip(first.margins, spec.margins, strict=True)
+    margins = tuple(replace(model, variables=own.variables) for model, own in pairs)
+    if margins != spec.margins:
+        warn(
+            f"{spec.label} takes bs, k and m from {first.label}, which has the same id, as in mgcv."
+        )
+    return replace(spec, margins=margins, by_values=first.by_values)

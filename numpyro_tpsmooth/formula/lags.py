@@ -1,0 +1,84 @@
+"""`lag(y, k)`: the row that holds a column's value k steps earlier in the same track."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth import tables
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.formula.syntax import Call, Constant, Name, Node, show, walk
+
+Lag = tuple[str, int]
+
+
+class Sources(NamedTuple):
+    """Where each row's values are read."""
+
+    undefined: np.ndarray
+    """Rows that lack a lag. They are read from the next row that doesn't."""
+    rows: np.ndarray | slice
+    lagged: dict[Lag, tuple[str, np.ndarray]]
+    """Each lag's column and rows."""
+
+
+def as_lag(call: Call) -> Lag:
+    match call.arguments, call.keywords:
+        case (Name(name),), ():
+            return name, 1
+        case ((Name(name), Constant(float(k))), ()) | (
+            (Name(name),),
+            (("k" | "n", Constant(float(k))),),
+        ) if k.is_integer() and 1 <= k < 1e9:
+            return name, int(k)
+    raise InputError(
+        f"{show(call)} must be lag(column) or lag(column, k), with a whole k of 1 or more. "
+        "Put any function outside the lag, as in log(lag(y))."
+    )
+
+
+def find_lags(nodes: Iterable[Node]) -> tuple[Lag, ...]:
+    calls = (call for node in nodes for call in walk(node) if isinstance(call, Call))
+    return tuple(dict.fromkeys(as_lag(call) for call in calls if call.function == "lag"))
+
+
+def find_sources(
+    frame: pd.DataFrame, lags: Sequence[Lag], track: str | Sequence[str] | None
+) -> Sources:
+    """A column named like "lag(y, 1)" is taken as that lag, as a grid for prediction needs."""
+    count = len(frame)
+    undefined = np.zeros(count, dtype=bool)
+    if not lags:
+        return Sources(undefined, slice(None), {})
+    order = steps = np.arange(count)
+    given = {(name, k): _given(frame, name, k) for name, k in lags}
+    if None in given.values():
+        tracks = tables.split_tracks(frame, track)
+        order, steps = tracks.order, steps - np.repeat(tracks.starts, tracks.lengths)
+    lagged = {}
+    for (name, k), column in given.items():
+        rows = np.arange(count)
+        if column is None:
+            rows[order] = np.roll(order, k)
+            undefined[order[steps < k]] = True
+        column = column or name
+        undefined |= _missing(frame, column)[rows]
+        lagged[name, k] = column, rows
+    defined = np.flatnonzero(~undefined[order])
+    donors = np.arange(count)
+    if len(defined):
+        following = np.minimum(np.searchsorted(defined, donors), len(defined) - 1)
+        donors[order] = order[defined[following]]
+    return Sources(undefined, donors, {lag: (c, rows[donors]) for lag, (c, rows) in lagged.items()})
+
+
+def _given(frame: pd.DataFrame, name: str, k: int) -> str | None:
+    spellings = [f"lag({name}, {k})", f"lag({name},{k})"] + [f"lag({name})"] * (k == 1)
+    return next((spelling for spelling in spellings if spelling in frame.columns), None)
+
+
+def _missing(frame: pd.DataFrame, name: str) -> np.ndarray:
+    if tables.column(frame, name).dtype.kind in "biufmM":
+        return frame[name].isna().to_numpy()
+    return (frame[name].isna() | frame[name].astype(str).str.strip().eq("")).to_numpy(dtype=bool)

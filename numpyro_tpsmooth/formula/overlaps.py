@@ -1,0 +1,193 @@
+"""Terms that span the same functions: nested smooths are trimmed, and collinear terms refused."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.formula.evaluate import Evaluator
+from numpyro_tpsmooth.formula.limits import MAX_DENSE, check_width
+from numpyro_tpsmooth.formula.matrix import TermMatrix
+from numpyro_tpsmooth.formula.recipes import NumberMargin, TermRecipe, numbered
+from numpyro_tpsmooth.formula.smooths import Draft, unrotate
+from numpyro_tpsmooth.splines.basis import blocks
+from numpyro_tpsmooth.splines.constraints import dependent_columns, triangular_factor
+from numpyro_tpsmooth.splines.penalties import diagonalise, null_space, one_norm, restrict
+
+_COLLINEAR = 1e-10
+"""The relative size of what is left of a column, once those before it are taken out."""
+_CLEARLY_NOT = 1e-6
+
+
+def side_constraints(
+    drafts: Sequence[Draft], parametric: Sequence[TermRecipe], evaluator: Evaluator
+) -> list[TermRecipe]:
+    """Drop from each smooth the columns that smooths of fewer of its covariates span.
+
+    A penalty then has fewer directions, so which columns go can matter. They are chosen in mgcv's
+    own parametrisation, and the term is rotated again afterwards.
+    """
+    terms = [draft.term for draft in drafts]
+    constant = any(
+        not any(isinstance(m, NumberMargin) and m.variables for m in t.margins) for t in parametric
+    )
+    ones = [evaluator.matrix(TermRecipe("", (NumberMargin(()),), (), False))] * constant
+    users: dict[tuple[str, str | None, int], list[int]] = {}
+    for i in sorted(range(len(drafts)), key=lambda i: len(drafts[i].spec.arguments)):
+        term, spec, rotations = drafts[i]
+        if not rotations:
+            continue  # random effects are identified by their penalties
+        keys = [(text, spec.by, term.by_level) for text in spec.arguments]
+        nested = sorted({j for key in keys for j in users.get(key, [])})
+        for key in keys:
+            users.setdefault(key, []).append(i)
+        if not nested:
+            continue
+        matrices = ones + [evaluator.matrix(terms[j]) for j in nested] + [evaluator.matrix(term)]
+        check_width(
+            term.width, f"{term.label}, which overlaps {terms[nested[0]].label},", MAX_DENSE
+        )
+        root = _root_unless_independent(matrices, evaluator, term.width)
+        if root is None:
+            continue
+        back = unrotate(rotations).T
+        earlier = len(root) - term.width
+        root[:, earlier:] = root[:, earlier:] @ back
+        dropped = dependent_columns(root, earlier)
+        if len(dropped) == term.width:
+            others = " and ".join(terms[j].label for j in nested)
+            raise InputError(
+                f"{term.label} is collinear with {others}, and adds nothing. Remove it."
+            )
+        if len(dropped):
+            terms[i] = _restricted(term, np.delete(back, dropped, axis=1))
+    return terms
+
+
+def identify(terms: Sequence[TermRecipe], evaluator: Evaluator) -> list[TermRecipe]:
+    """Check that the data determine whatever no penalty does.
+
+    Two smooths of one covariate, as in `s(x) + s(x, by=g)`, may both hold its straight line. The
+    later one gives it up, which changes no fitted value. Anything else is the user's to settle.
+    """
+    terms = list(terms)
+    while True:
+        frees = [null_space(term.penalties) if term.penalties else None for term in terms]
+        widths = [t.width if f is None else f.shape[1] for t, f in zip(terms, frees, strict=True)]
+        if sum(widths) > MAX_DENSE:
+            warn(
+                f"The formula has {sum(widths):,} unpenalised coefficients, too many to check for "
+                'collinearity. Consider s(g, bs="re") for a factor with many levels.'
+            )
+            return terms
+        matrices = [
+            _times(evaluator.matrix(term), free)
+            for term, free, width in zip(terms, frees, widths, strict=True)
+            if width
+        ]
+        root = _root_unless_independent(matrices, evaluator, sum(widths)) if matrices else None
+        if root is None or not (left := _remainders(root) < _COLLINEAR).any():
+            return terms
+        column = int(left.argmax())
+        owners = np.repeat(np.arange(len(terms)), widths)[: column + 1]
+        # The combination of columns that is zero, and the terms that take part in it.
+        sizes = np.linalg.norm(root[:, : column + 1], axis=0)
+        shares = np.linalg.solve(root[:column, :column] / sizes[:column], root[:column, column])
+        involved = np.unique(owners[:column][np.abs(shares) > _CLEARLY_NOT * sizes[column]])
+        i = owners[column]
+        term, free = terms[i], frees[i]
+        others = [terms[j] for j in involved if j != i]
+        if not (term.smooth and term.width > 1 and any(_related(term, t) for t in others)):
+            name = term.coefficient_names[(owners == i).sum() - 1]
+            raise InputError(_collinear(term, name, others, sizes[column] == 0))
+        # Any direction that is not orthogonal to the combination will do: take its last column.
+        position = (owners == i).sum() - 1
+        lost = np.eye(term.width)[position] if free is None else free[:, position]
+        terms[i] = _restricted(term, np.linalg.qr(lost[:, None], mode="complete")[0][:, 1:])
+
+
+def _related(term: TermRecipe, other: TermRecipe) -> bool:
+    def numeric(recipe: TermRecipe) -> set[str]:
+        by = recipe.by.variables if isinstance(recipe.by, NumberMargin) else ()
+        return {text for margin in recipe.margins for text in margin.variables}.union(by)
+
+    return other.smooth and bool(numeric(term) & numeric(other))
+
+
+def _collinear(term: TermRecipe, name: str, others: list[TermRecipe], empty: bool) -> str:
+    names = " and ".join(other.label for other in others)
+    if term.smooth and not others:
+        return (
+            f"The columns of {term.label} are collinear: it has too few distinct values to "
+            "determine its unpenalised part. Merge sparse levels, lower k, or use select=True."
+        )
+    if term.smooth:
+        return (
+            f"{term.label} is collinear with {names}, so their coefficients can't be told apart. "
+            "Remove one: a smooth already holds the straight line in its covariates, and with a "
+            "numeric by=, that variable's own effect."
+        )
+    if empty:
+        return (
+            f"In {term.label}: the column {name} is zero in every row, as when a combination of "
+            "levels never occurs. Remove the term, or join its factors with interaction()."
+        )
+    if names == "Intercept" and all(isinstance(margin, NumberMargin) for margin in term.margins):
+        return f"{name} is constant, and so collinear with the Intercept. Remove {term.label}."
+    return (
+        f"In {term.label}: the column {name} is collinear with {names or 'the others'}, so their "
+        "coefficients can't be told apart. Remove one, or centre a covariate that is far from zero."
+    )
+
+
+def _times(matrix: TermMatrix, basis: np.ndarray | None) -> TermMatrix:
+    if basis is None:
+        return matrix
+    return replace(
+        matrix, transform=basis if matrix.transform is None else matrix.transform @ basis
+    )
+
+
+def _restricted(term: TermRecipe, basis: np.ndarray) -> TermRecipe:
+    """A term on fewer coefficients. `basis` is orthonormal, and maps them to the old ones."""
+    penalties = {}
+    for name, penalty in zip(term.penalty_names, term.penalties, strict=True):
+        if one_norm(smaller := restrict(penalty, basis)) > 1e-12 * one_norm(penalty):
+            penalties[name] = smaller
+    matrices = list(penalties.values())
+    if matrices and (rotated := diagonalise(matrices)) is not None:
+        basis, matrices = basis @ rotated[0], rotated[1]
+    return replace(
+        term,
+        coefficient_names=numbered(term.label, basis.shape[1]),
+        transform=basis if term.transform is None else term.transform @ basis,
+        penalties=tuple(matrices),
+        penalty_names=tuple(penalties),
+    )
+
+
+def _remainders(root: np.ndarray) -> np.ndarray:
+    return np.abs(np.diag(root)) / np.maximum(np.linalg.norm(root, axis=0), np.finfo(float).tiny)
+
+
+def _root_unless_independent(
+    matrices: list[TermMatrix], evaluator: Evaluator, last: int
+) -> np.ndarray | None:
+    """The triangular factor of all the columns, or None if the `last` ones are independent.
+
+    Columns that are independent on some rows are so on all, so a few rows usually settle it.
+    """
+    width = sum(matrix.width for matrix in matrices)
+    rows = np.flatnonzero(evaluator.counts)
+
+    def root(rows: np.ndarray) -> np.ndarray:
+        pieces = (rows[block] for block in blocks(len(rows), width, max(2**18, 4 * width**2)))
+        return triangular_factor(np.hstack([m.take(p).dense() for m in matrices]) for p in pieces)
+
+    if len(rows) > (few := 4 * width + 200):
+        some = np.random.default_rng(0).choice(rows, few, replace=False)
+        if _remainders(root(some))[-last:].min() > _CLEARLY_NOT:
+            return None
+    whole = root(rows)
+    return None if _remainders(whole)[-last:].min() > _CLEARLY_NOT else whole

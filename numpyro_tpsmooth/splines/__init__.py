@@ -1,0 +1,1 @@
+"""Spline bases, their penalties and constraints, on plain arrays and in mgcv's conventions."""

@@ -1,0 +1,79 @@
+"""Operations on penalties. One that is diagonal is held as its diagonal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+_ROUNDING = 1e-11
+_SHRINKAGE = 0.1
+
+
+def spectrum(penalty: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues in descending order, exactly zero beyond the known rank, and their vectors."""
+    values, vectors = np.linalg.eigh((penalty + penalty.T) / 2)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    floor = np.finfo(float).eps * values[0]
+    # Signs are fixed so that coefficients mean the same under any LAPACK.
+    signs = np.where(np.sqrt(np.arange(1, len(values) + 1)) @ vectors < 0, -1, 1)
+    return np.where(np.arange(len(values)) < rank, np.maximum(values, floor), 0), vectors * signs
+
+
+def shrink_thin_plate(penalty: np.ndarray, rank: int) -> np.ndarray:
+    """The penalty of `bs="ts"`: the null space gets a tenth of the least positive eigenvalue."""
+    values, vectors = spectrum(penalty, rank)
+    values[rank:] = _SHRINKAGE * values[rank - 1]
+    return vectors * values @ vectors.T
+
+
+def shrink_cubic(penalty: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The penalty of `bs="cs"`: a tenth of the least eigenvalue for one line, a hundredth for another.
+
+    mgcv leaves it to rounding error which two lines these are. Here they are the slope and the
+    constant, so that the fit is the same with the covariate reversed.
+    """
+    least = spectrum(penalty, len(knots) - 2)[0][-3]
+    lines = np.stack([knots - knots.mean(), np.ones(len(knots))], axis=1)
+    lines /= np.linalg.norm(lines, axis=0)
+    return penalty + lines * (least * _SHRINKAGE ** np.array([1, 2])) @ lines.T
+
+
+def one_norm(penalty: np.ndarray) -> float:
+    return float(np.abs(penalty).max() if penalty.ndim == 1 else np.linalg.norm(penalty, 1))
+
+
+def null_space(penalties: Sequence[np.ndarray]) -> np.ndarray:
+    """An orthonormal basis of the coefficients that none of the penalties touches."""
+    total = np.sum([penalty / one_norm(penalty) for penalty in penalties], axis=0)
+    if total.ndim == 1:
+        return (np.arange(len(total))[:, None] == np.flatnonzero(total == 0)).astype(float)
+    values, vectors = np.linalg.eigh(total)
+    return vectors[:, values < _ROUNDING * values[-1]]
+
+
+def null_penalty(penalties: Sequence[np.ndarray]) -> np.ndarray | None:
+    """The projection on to the null space, which `select=True` adds (Marra and Wood, 2011)."""
+    null = null_space(penalties)
+    if not null.size:
+        return None
+    return null.sum(axis=1) if penalties[0].ndim == 1 else null @ null.T
+
+
+def restrict(penalty: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The penalty on new coefficients, which `basis` maps to the old."""
+    matrix = basis.T * penalty @ basis if penalty.ndim == 1 else basis.T @ penalty @ basis
+    return (matrix + matrix.T) / 2
+
+
+def diagonalise(penalties: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]] | None:
+    """A rotation that makes all the matrices diagonal, and the diagonals, if there is one."""
+    # Matrices that commute share the eigenvectors of a generic mixture of them.
+    mixture = np.sum([p / one_norm(p) * np.sqrt(j + 2) for j, p in enumerate(penalties)], axis=0)
+    rotation = spectrum(mixture, len(mixture))[1]
+    diagonals = []
+    for penalty in penalties:
+        rotated = restrict(penalty, rotation)
+        diagonal, noise = np.diag(rotated), 1e-2 * _ROUNDING * one_norm(penalty)
+        if np.abs(rotated - np.diag(diagonal)).max() > noise:
+            return None
+        diagonals.append(np.where(diagonal > noise, diagonal, 0))
+    return rotation, diagonals
