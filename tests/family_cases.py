@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from scipy import stats
 
 from numpyro_tpsmooth import families
+
+ROWS = 3000
+"""The most rows that `derivatives` takes."""
 
 Gumbel = families.family(dist.Gumbel, loc="identity", scale="log")
 
@@ -254,3 +260,32 @@ CASES = {
     ),
     "Gumbel": Case(Gumbel(), {"loc": (-1.0, 5.0), "scale": (0.7, 1.2)}, stats.gumbel_r),
 }
+
+
+def bound(family, key="y", **columns):
+    """A family's law for these columns, its `y`, and which rows are observed."""
+    frame = pd.DataFrame(columns)
+    law = family.bind(key, frame)
+    return law, *law.read(frame)
+
+
+def derivatives(law, eta, y):
+    """Each row's log density, gradient and Hessian, by forward mode as in a fit."""
+    rows = len(y)
+    padded = np.resize(y, (ROWS, y.shape[1]))  # one shape, so that each law compiles once
+    with jax.enable_x64(True):
+        results = _derivatives(law.kernel, np.asarray(eta, dtype=float), padded)
+    return [np.asarray(result)[:rows] for result in results]
+
+
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+def _derivatives(law, eta, y):
+    def value(eta):
+        return (law.log_prob(list(eta), y),) * 2
+
+    def gradient(eta):
+        first, log_probs = jax.jacfwd(value, has_aux=True)(eta)
+        return first, (log_probs, first)
+
+    second, lower = jax.jacfwd(gradient, has_aux=True)(eta)
+    return *lower, second

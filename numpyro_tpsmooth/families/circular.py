@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 from scipy import special
 
@@ -14,6 +13,7 @@ from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT, Link
+from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_i0e
 
 
 def wrap(angle: Array) -> Array:
@@ -95,7 +95,8 @@ class VonMisesLaw(AngularLaw):
         return {"mean": IDENTITY, "concentration": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
-        return dist.VonMises(eta[0], jnp.exp(eta[1]), validate_args=False).log_prob(y[..., 0])
+        decay = jnp.exp(eta[1]) * (1 - jnp.cos(y[..., 0] - eta[0]))
+        return -decay - (log_i0e(eta[1]) + 2 * HALF_LOG_2PI)
 
     def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
         from scipy.stats import vonmises

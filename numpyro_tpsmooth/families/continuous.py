@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from scipy import special
 
 from numpyro_tpsmooth.arrays import Array
@@ -45,8 +44,7 @@ class NormalLaw(ScalarLaw):
 
 def normal_log_prob(eta: Eta, values: Array) -> Array:
     """The normal log density, from the mean and the log standard deviation."""
-    standard = dist.Normal(validate_args=False)
-    return standard.log_prob((values - eta[0]) * jnp.exp(-eta[1])) - eta[1]
+    return -0.5 * jnp.square((values - eta[0]) * jnp.exp(-eta[1])) - (eta[1] + HALF_LOG_2PI)
 
 
 class StudentTLaw(ScalarLaw):
@@ -55,10 +53,12 @@ class StudentTLaw(ScalarLaw):
         return {"mean": IDENTITY, "scale": LOG, "df": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
-        df, z = jnp.exp(eta[2]), (y[..., 0] - eta[0]) * jnp.exp(-eta[1])
-        excess = stirling_error((df + 1) / 2) - stirling_error(df / 2)
-        constant = df / 2 * jnp.log1p(1 / df) - 0.5 + excess - HALF_LOG_2PI - eta[1]
-        return constant - (df + 1) / 2 * jnp.log1p(z**2 / df)
+        df, inverse = jnp.exp(eta[2]), jnp.exp(-eta[2])
+        z = (y[..., 0] - eta[0]) * jnp.exp(-eta[1])
+        log_half, step = eta[2] - np.log(2), jnp.log1p(inverse)  # the step is to (df + 1) / 2
+        excess = stirling_error(log_half + step) - stirling_error(log_half)
+        constant = df / 2 * step - 0.5 + excess - HALF_LOG_2PI - eta[1]
+        return constant - (df + 1) / 2 * jnp.log1p(z**2 * inverse)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, scale, df = self.unlink(eta)
@@ -119,7 +119,7 @@ class GammaLaw(PositiveLaw):
     def log_prob(self, eta: Eta, y: Array) -> Array:
         log_y, half_log_shape = jnp.log(y[..., 0]), eta[0] - eta[1]
         shape = jnp.exp(2 * half_log_shape)
-        constant = half_log_shape - HALF_LOG_2PI - stirling_error(shape)
+        constant = half_log_shape - HALF_LOG_2PI - stirling_error(2 * half_log_shape)
         return shape * (log_y - eta[0] + (1 - y[..., 0] * jnp.exp(-eta[0]))) - log_y + constant
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
@@ -177,7 +177,7 @@ class WeibullLaw(PositiveLaw):
         log_y = jnp.log(y[..., 0])
         # The cap, at a log density of -1e65, keeps a far outlier's derivatives finite.
         power = jnp.minimum(jnp.exp(eta[0]) * (log_y - eta[1]), 150.0)
-        return dist.Gumbel(validate_args=False).log_prob(-power) + eta[0] - log_y
+        return power - jnp.exp(power) + eta[0] - log_y
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         power = np.exp(eta[0]) * (LOG.to_link(np.maximum(y[..., 0], 0)) - eta[1])
@@ -207,7 +207,7 @@ class ExponentialLaw(PositiveLaw):
         return {"mean": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
-        return dist.Exponential(jnp.exp(-eta[0]), validate_args=False).log_prob(y[..., 0])
+        return -eta[0] - y[..., 0] * jnp.exp(-eta[0])
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return -np.expm1(-np.maximum(y[..., 0], 0) / np.exp(eta[0]))

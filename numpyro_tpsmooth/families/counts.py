@@ -14,7 +14,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
 from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
-from numpyro_tpsmooth.families.special import log_gamma, stirling_error
+from numpyro_tpsmooth.families.special import log_factorial, stirling_error
 from numpyro_tpsmooth.tables import numbers
 
 
@@ -60,7 +60,7 @@ class PoissonLaw(CountLaw):
         return {"mean": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
-        return y[..., 0] * eta[0] - jnp.exp(eta[0]) - _log_factorial(y[..., 0])
+        return y[..., 0] * eta[0] - jnp.exp(eta[0]) - log_factorial(y[..., 0])
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count = np.floor(y[..., 0])
@@ -73,11 +73,6 @@ class PoissonLaw(CountLaw):
         return [_mean_count(y, weights)]
 
 
-def _log_factorial(count: Array) -> Array:
-    """Exactly zero at zero, so that one less P(Y = 0) keeps its digits when the mean is tiny."""
-    return jnp.where(count > 1, log_gamma(count + 1.0), 0.0)
-
-
 class NegativeBinomialLaw(CountLaw):
     @property
     def predictors(self) -> Mapping[str, Link]:
@@ -86,10 +81,11 @@ class NegativeBinomialLaw(CountLaw):
     def log_prob(self, eta: Eta, y: Array) -> Array:
         count, size = y[..., 0], jnp.exp(-eta[1])
         # log Gamma(count + size) - log Gamma(size) - count log(size), which tends to zero.
-        rising = (count + size - 0.5) * jnp.log1p(count * jnp.exp(eta[1])) - count
-        rising += jnp.where(count > 0, stirling_error(count + size) - stirling_error(size), 0.0)
+        step = jnp.log1p(count * jnp.exp(eta[1]))
+        excess = stirling_error(step - eta[1]) - stirling_error(-eta[1])
+        rising = jnp.where(count > 0, (count + size - 0.5) * step - count + excess, 0.0)
         decay = (count + size) * jnp.log1p(jnp.exp(eta[0] + eta[1]))
-        return rising + count * eta[0] - decay - _log_factorial(count)
+        return rising + count * eta[0] - decay - log_factorial(count)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count, failure = np.floor(y[..., 0]), special.expit(eta[0] + self._bounded(eta))
@@ -162,7 +158,7 @@ class BinomialLaw(CountLaw):
         trials = jnp.maximum(y[..., 1], 0)
         hits = jnp.minimum(y[..., 0], trials)  # a missing row's filler may exceed its trials
         misses = trials - hits
-        ways = _log_factorial(trials) - _log_factorial(hits) - _log_factorial(misses)
+        ways = log_factorial(trials) - log_factorial(hits) - log_factorial(misses)
         return (
             jnp.where(hits * misses > 0, ways, 0.0)
             + hits * jnp.where(hits > 0, log_sigmoid(eta[0]), 0.0)

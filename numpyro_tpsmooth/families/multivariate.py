@@ -56,7 +56,7 @@ class MultivariateNormalLaw(VectorLaw):
         errors = [(y[..., i] - eta[i]) * jnp.exp(-log_sds[i]) for i in range(self.size)]
         # Each column given the earlier ones that were seen. Gram-Schmidt on the root's rows does
         # the conditioning without forming 1 - corr**2, which would lose its digits near 1.
-        result = 0.0
+        result: Array = 0.0
         for i in range(self.size):
             variance = _dot(root[i], root[i]) if i else 1.0
             term = (errors[i] ** 2 / variance + jnp.log(variance)) / 2 + log_sds[i] + HALF_LOG_2PI

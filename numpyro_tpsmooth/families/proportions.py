@@ -38,7 +38,7 @@ def _part(log_total: Array, log_mean: Array, log_share: Array) -> Array:
     The whole is a share of one with a mean of one, and its term is subtracted.
     """
     size = jnp.exp(log_total + log_mean)
-    constant = (log_total + log_mean) / 2 - HALF_LOG_2PI - stirling_error(size)
+    constant = (log_total + log_mean) / 2 - HALF_LOG_2PI - stirling_error(log_total + log_mean)
     return size * (log_share - log_mean) - log_share + constant
 
 
@@ -140,7 +140,7 @@ class DirichletLaw(VectorLaw):
         seen, log_total = ~jnp.isnan(y), reduce(log_add, eta)
         whole = seen.all(axis=-1)
         log_y = jnp.log(jnp.where(seen, y, 1.0))
-        result, pooled = -_part(log_total, 0.0, 0.0), 0.0
+        result, pooled = -_part(log_total, 0.0, 0.0), jnp.zeros(())
         for index, value in enumerate(eta):
             part = _part(log_total, value - log_total, log_y[..., index])
             result = result + jnp.where(seen[..., index], part, 0.0)

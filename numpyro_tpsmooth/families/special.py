@@ -1,69 +1,95 @@
-"""The gamma function in JAX, in the form that densities need.
+"""The gamma and Bessel functions in JAX, in the form that densities need.
 
 A density's log-gamma terms cancel when a shape grows (a dispersion near zero, many degrees of
 freedom), and take the derivatives' digits with them. With Stirling's formula taken out they cancel
-on paper instead. What is left needs only logs and quotients, which also compile and run much faster
-than polygamma functions.
+on paper instead.
+
+What is left is smooth in the log of the argument, which is the linear predictor, and ends in
+straight lines. So it is kept as a piecewise polynomial, good to about 1e-14: that and its
+derivatives compile and run several times faster than JAX's own special functions.
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
 
 from numpyro_tpsmooth.arrays import Array
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
-# Stirling's series, in 1/x, 1/x**3, ...: from _SHIFT on, its error is below 1e-15.
-_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_SHIFT = 8
+_REACH, _WIDTH, _DEGREE = 40.0, 0.25, 8
+# Stirling's series, in 1/x, 1/x**3, ...: from 8 on, its error is below 1e-15.
+_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
+
+Exact = Callable[[np.ndarray], np.ndarray]
 
 
-def log_gamma(x: Array) -> Array:
-    """log Gamma(x), for positive x."""
-    return (x - 0.5) * jnp.log(x) - x + HALF_LOG_2PI + stirling_error(x)
-
-
-def stirling_error(x: Array) -> Array:
+def stirling_error(log_x: Array) -> Array:
     """log Gamma(x) less Stirling's formula, (x - 1/2) log x - x + log(2 pi) / 2."""
-    return _error_derivative(0, x)
+    return _interpolant(_stirling_error, 0, log_x)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _error_derivative(order: int, x: Array) -> Array:
-    small = x < _SHIFT
-    z = jnp.where(small, x + _SHIFT, x)
-    inverse = 1 / z
-    series = 0.0
-    for index in reversed(range(len(_SERIES))):
-        factor = (-1) ** order * math.perm(2 * index + order, order)
-        series = series * inverse * inverse + factor * _SERIES[index]
-    # Gamma(x + n) = Gamma(x) x (x + 1) ... (x + n - 1) brings a small argument to the series.
-    steps = [x + step for step in range(_SHIFT)]
-    if order == 0:
-        rising = jnp.log(math.prod(steps))
-    else:
-        rising = _log_derivative_factor(order) * sum((1 / step) ** order for step in steps)
-    shift = _formula_derivative(order, z) - _formula_derivative(order, x) - rising
-    return series * inverse ** (order + 1) + jnp.where(small, shift, 0.0)
+def log_i0e(log_x: Array) -> Array:
+    """log I0(x) - x, for the modified Bessel function I0."""
+    return _interpolant(_log_i0e, 0, log_x)
 
 
-@_error_derivative.defjvp
-def _error_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (dx,) = primals, tangents
-    return _error_derivative(order, x), _error_derivative(order + 1, x) * dx
+def log_factorial(count: Array) -> Array:
+    """Exactly zero at zero, so that one less P(Y = 0) keeps its digits when the mean is tiny."""
+    log_count = jnp.log(jnp.maximum(count, 1.0))
+    formula = (count + 0.5) * log_count - count + HALF_LOG_2PI
+    return jnp.where(count > 1, formula + stirling_error(log_count), 0.0)
 
 
-def _formula_derivative(order: int, x: Array) -> Array:
-    """A derivative of (x - 1/2) log x - x."""
-    if order == 0:
-        return (x - 0.5) * jnp.log(x) - x
-    first = jnp.log(x) if order == 1 else _log_derivative_factor(order - 1) / x ** (order - 1)
-    return first - 0.5 * _log_derivative_factor(order) / x**order
+def _stirling_error(x: np.ndarray) -> np.ndarray:
+    direct = special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
+    return np.where(x < 8, direct, polynomial.polyval(np.maximum(x, 1) ** -2, _SERIES) / x)
 
 
-def _log_derivative_factor(order: int) -> int:
-    """The c for which this derivative of log x is c / x**order."""
-    return (-1) ** (order - 1) * math.factorial(order - 1)
+def _log_i0e(x: np.ndarray) -> np.ndarray:
+    # Near zero I0 rounds to one, so its series is needed.
+    return np.where(x < 0.01, x**2 / 4 - x**4 / 64 + x**6 / 576 - x, np.log(special.i0e(x)))
+
+
+@cache
+def _coefficients(exact: Exact, order: int) -> np.ndarray:
+    """A derivative's polynomials, a row for each piece, in the distance from its centre."""
+    if order:
+        return np.pad(polynomial.polyder(_coefficients(exact, order - 1), axis=1), ((0, 0), (0, 1)))
+    nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
+    centres = np.arange(-_REACH, _REACH + _WIDTH, _WIDTH)
+    values = exact(np.exp(centres[:, None] + nodes * _WIDTH / 2))
+    scaled = np.linalg.solve(polynomial.polyvander(nodes, _DEGREE), values.T).T
+    return scaled / (_WIDTH / 2) ** np.arange(_DEGREE + 1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _interpolant(exact: Exact, order: int, log_x: Array) -> Array:
+    value = _evaluate(_coefficients(exact, order), log_x)
+    if order:
+        return value
+    first, last = _coefficients(exact, 1)[[0, -1], 0].tolist()  # the slopes beyond the pieces
+    return value + first * jnp.minimum(log_x + _REACH, 0) + last * jnp.maximum(log_x - _REACH, 0)
+
+
+@_interpolant.defjvp
+def _jvp(exact: Exact, order: int, primals: tuple[Array], tangents: tuple[Array]) -> Array:
+    (log_x,), (change,) = primals, tangents
+    return _interpolant(exact, order, log_x), _interpolant(exact, order + 1, log_x) * change
+
+
+@jax.jit
+def _evaluate(coefficients: Array, log_x: Array) -> Array:
+    log_x = jnp.clip(log_x, -_REACH, _REACH)
+    piece = jnp.floor(log_x * (1 / _WIDTH) + 0.5)
+    row = coefficients.at[(piece + _REACH / _WIDTH).astype(np.uint32)].get(mode="clip")
+    offset, value = log_x - piece * _WIDTH, row[..., _DEGREE]
+    for power in reversed(range(_DEGREE)):
+        value = value * offset + row[..., power]
+    return value
