@@ -1,1 +1,79 @@
 """Hidden Markov models with penalised smooths and tensor-product interactions, for NumPyro."""
+
+from numpyro_tpsmooth.data import datasets, prepare_tracks
+from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.families import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Categorical,
+    Dirichlet,
+    Exponential,
+    Gamma,
+    LogNormal,
+    MultivariateNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    SplineDensity,
+    StudentT,
+    VonMises,
+    Weibull,
+    WrappedCauchy,
+    ZeroInflated,
+    ZeroTruncated,
+    family,
+)
+from numpyro_tpsmooth.formula import design
+from numpyro_tpsmooth.hmm import HMM
+from numpyro_tpsmooth.inference.efs import efs
+from numpyro_tpsmooth.inference.estimate import Interrupted
+from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.primitives import (
+    SmoothingPrior,
+    hmm_factor,
+    predictor,
+    stationary,
+    transition_matrix,
+)
+from numpyro_tpsmooth.results.comparison import compare
+from numpyro_tpsmooth.results.fit import Fit
+
+__all__ = [
+    "HMM",
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Dirichlet",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "InputError",
+    "Interrupted",
+    "LogNormal",
+    "ModelWarning",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Periodic",
+    "Poisson",
+    "SmoothingPrior",
+    "SplineDensity",
+    "StudentT",
+    "VonMises",
+    "Weibull",
+    "WrappedCauchy",
+    "ZeroInflated",
+    "ZeroTruncated",
+    "compare",
+    "datasets",
+    "design",
+    "efs",
+    "family",
+    "hmm_factor",
+    "predictor",
+    "prepare_tracks",
+    "stationary",
+    "transition_matrix",
+]

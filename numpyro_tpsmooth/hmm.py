@@ -1,0 +1,130 @@
+"""The formula level's front door."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
+from numpyro_tpsmooth.model.binding import bind_model
+from numpyro_tpsmooth.model.fitting import checked, cold_start, ordered, warm_start
+from numpyro_tpsmooth.model.objective import SeriesObjective
+from numpyro_tpsmooth.model.priors import resolve_priors
+from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.tables import as_frame
+
+
+class HMM(Specification):
+    """A hidden Markov model whose transitions and observation laws may depend on covariates.
+
+    Row t's covariates govern the step into row t. Each row of the transition matrix is a softmax
+    with staying as the reference.
+
+    Parameters
+    ----------
+    states
+        A count, which gives the labels 0, 1, ..., or a list of labels. One state gives a GAM.
+    observations
+        Column names to families. They are independent given the state, and each may be missing.
+    transitions
+        One formula for every transition, or `{(from, to): formula}` with the rest constant.
+    forbidden
+        `(from, to)` pairs whose probability is exactly zero.
+    knots
+        Covariates to knots. On a cyclic basis, two values give the period.
+    initial
+        The state's law at a track's first row: "stationary", "estimated", a `Periodic`, or fixed
+        probabilities.
+    track
+        The column, or columns, that split the table into independent series. Within a track the
+        table's order is the order in time.
+    time
+        A column of irregular times, which makes the transition formulas those of log rates, for
+        each unit of that column, or for each day if it holds dates.
+    known_states
+        A column with the state's label where it is known, and missing elsewhere.
+    tie
+        "transitions" or "states", to give a term the same lambdas across them; or lists of
+        lambda names that are to be equal; or a list of several of these.
+    priors
+        Names to NumPyro distributions, for unpenalised coefficients on the link scale. A name is
+        a parameter ("transitions", "step.mean"), one predictor ("0->1", "step.mean[0]"), or
+        either with a coefficient ("0->1:Intercept", "transitions:x"). The default is flat.
+    functions
+        Names to functions of arrays, which formulas may then call.
+    """
+
+    def fit(
+        self,
+        data: Any,
+        start: Mapping[str, Any] | Fit | None = None,
+        lambdas: Any = None,
+        method: str = "efs",
+        *,
+        select: bool = False,
+        starts: int | None = None,
+        seed: int = 0,
+        max_rounds: int = 100,
+        progress: bool = True,
+    ) -> Fit:
+        """Estimate the coefficients and the lambdas. Neither the model nor the table changes.
+
+        States come out in the order of the first variable's mean, unless the model or `start`
+        tells them apart.
+
+        Parameters
+        ----------
+        data
+            A pandas, polars or Arrow table, or a dict of arrays.
+        start
+            An earlier fit, or natural values such as `{"step.mean": [0.3, 1.1]}`; "transitions"
+            takes a matrix. What is left out comes from the data.
+        lambdas
+            A mapping fixes the lambdas that it names, and a sequence fixes all.
+        method
+            "efs", the extended Fellner-Schall method, or "reml", which also follows the change
+            of the Hessian with the lambdas, at two more Hessians for each lambda and round.
+        select
+            Penalise each smooth's null space too, so that a term can drop out.
+        starts
+            How many starts to try, on the model without its smooths. The default is a handful.
+        seed
+            For the random ones among those starts.
+        max_rounds
+            How many times the lambdas may be updated.
+        progress
+            Show a bar if the fit takes more than a few seconds.
+        """
+        check_settings(method, max_rounds)
+        if starts is not None and (not isinstance(starts, int | np.integer) or starts < 1):
+            raise InputError(f"`starts` must be a positive whole number, not {starts!r}.")
+        if starts is not None and isinstance(start, Fit):
+            raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
+        # The fit keeps its own copy, so that later changes to the user's table can't reach it.
+        binding = bind_model(self, as_frame(data).copy(), select=select)
+        layout = binding.series.layout
+        fixed = fixed_lambdas(layout.penalties.names, lambdas)
+        objective = SeriesObjective(binding.series, layout.penalties, resolve_priors(layout))
+        if isinstance(start, Fit):
+            first = warm_start(binding, objective, start._binding, start._estimate, seed)
+        else:
+            first = cold_start(binding, objective, start, starts, seed)
+
+        def present(result: Estimate) -> Fit:
+            return Fit(binding, objective, checked(objective, result), first.starts)
+
+        def search(vector: np.ndarray, lambdas: np.ndarray) -> Estimate:
+            free = np.isnan(fixed)
+            options = {"method": method, "max_rounds": max_rounds, "progress": progress}
+            begin = np.where(free, lambdas, fixed)
+            return estimate(objective, vector, begin, free, present=present, **options)  # type: ignore[arg-type]
+
+        result = search(first.vector, first.lambdas)
+        if not first.labelled and result.record.failure is None:
+            result = ordered(objective, result, search)
+        fit = present(result)
+        for message in fit._concerns:
+            warn(message)
+        return fit

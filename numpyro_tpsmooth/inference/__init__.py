@@ -1,0 +1,1 @@
+"""Penalised modes, smoothing parameters and posteriors, for any `Objective`."""

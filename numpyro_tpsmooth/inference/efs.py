@@ -1,0 +1,132 @@
+"""Empirical Bayes for a user's own NumPyro model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro import handlers
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
+from numpyro_tpsmooth.inference.density import Density, inspect_model
+from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
+from numpyro_tpsmooth.inference.mode import position_at
+from numpyro_tpsmooth.inference.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EFSResult(Result):
+    """What `efs` returns."""
+
+    _estimate: Estimate
+    _model_density: Density
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"<EFSResult: log-likelihood {self.log_likelihood:.2f}, edf {self.edf:.2f}, {state}>"
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        return {name: np.array(self._site_values[name]) for name in self._density.positions}
+
+    @property
+    def numpyro_model(self) -> Callable[[], Any]:
+        values = {
+            name: np.where(which < 0, own, self._estimate.record.lambdas[which])
+            for name, (which, own) in self._density.lambda_sites.items()
+        }
+        return handlers.substitute(self._density.model, values)
+
+    @property
+    def _rows(self) -> int:
+        return self._density.rows
+
+    @property
+    def _density(self) -> Density:
+        return self._model_density
+
+    @cached_property
+    def _site_values(self) -> dict[str, np.ndarray]:
+        def values(vector: Any, lambdas: Any) -> dict[str, Any]:
+            trace = self._density.evaluate(vector, lambdas).trace
+            return {name: trace[name]["value"] for name in self._density.positions}
+
+        with jax.enable_x64(True):
+            return jax.jit(values)(self._estimate.record.vector, self._estimate.record.lambdas)
+
+
+def efs(
+    model: Callable[..., Any],
+    *args: Any,
+    start: Mapping[str, Any] | Result | None = None,
+    lambdas: Any = None,
+    method: str = "efs",
+    max_rounds: int = 100,
+    progress: bool = True,
+    **kwargs: Any,
+) -> EFSResult:
+    """Find the posterior mode of a NumPyro model, and choose the lambdas of its smoothing priors.
+
+    Constrained sites are estimated on their unconstrained scale, where the Laplace approximation
+    is taken too, so a prior brings its Jacobian with it.
+
+    Parameters
+    ----------
+    model
+        Called with `args` and `kwargs`. Its latent sites must be continuous.
+    start
+        Site names to starting values, or an earlier result. By default coefficients start at
+        zero and other sites near their prior means.
+    lambdas
+        A mapping fixes the lambdas that it names, and a sequence fixes all.
+    method
+        "efs", the extended Fellner-Schall method, or "reml", which also follows the change of
+        the Hessian with the lambdas.
+    max_rounds
+        How many times the lambdas may be updated.
+    progress
+        Show a bar if the fit takes more than a few seconds.
+    """
+    check_settings(method, max_rounds)
+    arrays = [a.to_numpy() if isinstance(a, pd.Series) else a for a in args]
+    named = {k: a.to_numpy() if isinstance(a, pd.Series) else a for k, a in kwargs.items()}
+    values = start.estimates if isinstance(start, Result) else dict(start or {})
+    density, vector, preset, declared = inspect_model(partial(model, *arrays, **named), values)
+    names = density.penalties.names
+    fixed = fixed_lambdas(names, lambdas)
+    fixed = np.where(np.isnan(fixed), preset, fixed)
+    first = np.where(
+        [name.partition("[")[0] in values or name in values for name in names], declared, np.nan
+    )
+    if isinstance(start, Result):
+        first = start.lambdas.reindex(names).to_numpy()
+
+    objective = AutodiffObjective(density)
+    if not np.isfinite(position_at(objective, vector).value):
+        raise InputError(
+            "The log density or its gradient is not finite at the starting values. If some "
+            "observations are missing, replace them with a valid number before taking log_prob, "
+            "and set their log_probs to zero afterwards. Otherwise give a `start`."
+        )
+    result = estimate(
+        objective,
+        vector,
+        np.where(np.isnan(fixed), first, fixed),
+        np.isnan(fixed),
+        method=method,
+        max_rounds=max_rounds,
+        progress=progress,
+        present=lambda partway: EFSResult(partway, density),
+    )
+    labels = [
+        name + (str(list(at)) if at else "")
+        for name, where in density.positions.items()
+        for at in np.ndindex(where.shape)
+    ]
+    for message in result.concerns(labels):
+        warn(message)
+    return EFSResult(result, density)

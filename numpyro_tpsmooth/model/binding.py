@@ -1,0 +1,148 @@
+"""Reads a table for a model: every check on the data happens here, before anything compiles."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.formula import Design, design
+from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
+from numpyro_tpsmooth.model.series import Regression, Series, designs_at
+from numpyro_tpsmooth.model.specification import Periodic, Specification
+from numpyro_tpsmooth.tables import Tracks, describe_rows, labels, numbers, split_tracks
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    frame: pd.DataFrame
+    tracks: Tracks
+    designs: Mapping[str, Design]
+    """For each formula, in the table's order."""
+    series: Series
+    """In track order: `tracks.restore` puts its rows back in the table's."""
+
+
+def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = False) -> Binding:
+    """For the table to be fitted, which settles knots, constraints and levels."""
+
+    @cache
+    def design_of(formula: str) -> Design:
+        knots, functions, track = model.knots, model.functions, model.track
+        return design(formula, frame, knots=knots, select=select, functions=functions, track=track)
+
+    laws = [family.bind(key, frame) for key, family in model.observations.items()]
+    for law in laws:
+        if not law.read(frame)[1].any():
+            raise InputError(f"Column {law.name!r} is missing in every row. Leave it out.")
+    layout = lay_out(model, laws, design_of)
+    layout.penalties  # noqa: B018  Checks the names in `tie`.
+    return _bind(layout, frame, {formula: design_of(formula) for formula in layout.recipes}, True)
+
+
+def bind_table(
+    layout: Layout, frame: pd.DataFrame, *, responses: bool = True, exclude: Sequence[str] = ()
+) -> Binding:
+    """For any table. Without `responses`, all observations and states count as unknown."""
+    designs = designs_at(layout, frame, list(layout.recipes), exclude)
+    return _bind(layout, frame, designs, responses)
+
+
+def _bind(
+    layout: Layout, frame: pd.DataFrame, designs: Mapping[str, Design], responses: bool
+) -> Binding:
+    model = layout.model
+    tracks = split_tracks(frame, model.track)
+    regressions = tuple(
+        Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)
+        for g in layout.groups
+    )
+    varying = frozenset(
+        label for r in regressions if not r.constant or r.offset is not None for label in r.labels
+    )
+    undefined = {label: designs[g.formula].undefined for g in layout.groups for label in g.labels}
+    series = Series(
+        layout,
+        regressions,
+        tuple(_emission(v, frame, responses, varying, undefined) for v in layout.variables),
+        tracks.first,
+        model.initial,
+        None if model.time is None else _gaps(frame, model.time, tracks),
+        _allowed(model, frame) if responses and model.known_states is not None else None,
+    )
+    if (np.diff(tracks.order) != 1).any():
+        series = series.take(tracks.order, tracks.first)
+    _check_windows(series, tracks)
+    if responses:
+        _check_lags(series, frame, tracks, undefined)
+    return Binding(frame, tracks, designs, series)
+
+
+def _emission(
+    variable: Variable,
+    frame: pd.DataFrame,
+    responses: bool,
+    varying: frozenset[str],
+    undefined: Mapping[str, np.ndarray],
+) -> Emission:
+    y, observed = variable.law.read(frame, responses=responses)
+    # An autoregression is conditional on its lags: a row that lacks them counts as missing.
+    for label in {source for row in variable.sources for source in row} & undefined.keys():
+        observed = observed & ~undefined[str(label)]
+    return Emission(variable.law, variable.sources, np.asfortranarray(y), observed, varying)
+
+
+def _gaps(frame: pd.DataFrame, time: str, tracks: Tracks) -> np.ndarray:
+    gaps = np.diff(numbers(frame, time)[tracks.order], prepend=np.nan)
+    backward = tracks.restore(~tracks.first & ~(gaps > 0))
+    if backward.any():
+        raise InputError(
+            f"The times in {time!r} must increase within each track, but don't in "
+            f"{describe_rows(frame, backward)}. Sort the table by time, and remove duplicates."
+        )
+    # No step leads into a first row, and any gap there gives the same stationary law.
+    usual = np.median(gaps[~tracks.first]) if not tracks.first.all() else 1.0
+    return tracks.restore(np.where(tracks.first, usual, gaps))
+
+
+def _allowed(model: Specification, frame: pd.DataFrame) -> np.ndarray:
+    name = str(model.known_states)
+    codes, levels = labels(frame, name, allow_missing=True)
+    for code, level in enumerate(levels):
+        if level not in model.states:
+            raise InputError(
+                f"Column {name!r} has {level!r} in {describe_rows(frame, codes == code)}, but the "
+                f"states are {list(model.states)}. Use those, and leave unknown states missing."
+            )
+    known = np.array([*(model.states.index(level) for level in levels), -1])[codes]
+    return (known < 0) | (known == np.arange(len(model.states))[:, None])
+
+
+def _check_windows(series: Series, tracks: Tracks) -> None:
+    if isinstance(series.initial, Periodic) and series.varies:
+        short = np.flatnonzero(tracks.lengths < series.initial.rows)
+        if len(short):
+            raise InputError(
+                f"{series.initial} needs a whole cycle in each track, but {len(short)} are "
+                f"shorter: the track {tracks.names[short[0]]!r} has {tracks.lengths[short[0]]} "
+                "rows. Add rows with covariates and missing observations to complete the cycle, "
+                "or use initial='stationary'."
+            )
+
+
+def _check_lags(
+    series: Series, frame: pd.DataFrame, tracks: Tracks, undefined: Mapping[str, np.ndarray]
+) -> None:
+    from_transitions = series.window is not None and not series.layout.initial
+    used = tracks.restore(~tracks.first | from_transitions)
+    for label in series.layout.transitions:
+        if (undefined[label] & used).any():
+            raise InputError(
+                f"A lag in the formula of {label} is undefined in "
+                f"{describe_rows(frame, undefined[label] & used)}, and a transition can't be "
+                "missing. With lag(y, 1) and no missing values, use initial='estimated'; "
+                "otherwise add the lag as a column of its own, with its gaps filled."
+            )

@@ -1,0 +1,212 @@
+"""From a bound table to an estimate: where the search starts, and what is checked at its end."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.estimate import Estimate
+from numpyro_tpsmooth.inference.mode import position_at
+from numpyro_tpsmooth.model.binding import Binding, bind_table
+from numpyro_tpsmooth.model.degeneracy import collapses, redundancies
+from numpyro_tpsmooth.model.given_start import given_values
+from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.objective import SeriesObjective
+from numpyro_tpsmooth.model.pilot import Starts, pilot_fit, tells_states_apart
+from numpyro_tpsmooth.model.projection import order_by_mean, project, relabelled
+from numpyro_tpsmooth.tables import describe_rows
+
+
+class Start(NamedTuple):
+    vector: np.ndarray
+    """In working coordinates."""
+    lambdas: np.ndarray
+    """NaN for the default."""
+    starts: Starts
+    labelled: bool
+    """Whether the user's start says which state is which."""
+
+
+def cold_start(
+    binding: Binding, objective: SeriesObjective, start: Any, starts: int | None, seed: int
+) -> Start:
+    given = given_values(binding.series.layout, {} if start is None else start)
+    return _from_values(binding, objective, given, starts, seed, list(start or ()))
+
+
+def warm_start(
+    binding: Binding, objective: SeriesObjective, earlier: Binding, estimate: Estimate, seed: int
+) -> Start:
+    """From an earlier fit, which may be of another model or another table."""
+    series, old = binding.series, earlier.series
+    if old.states != series.states:
+        raise InputError(f"`start` is a fit with {old.states} states, not {series.states}.")
+    coefficients = estimate.objective.basis.to_coefficients(estimate.record.vector)
+    own = old.predictors(coefficients)
+    names = _same_predictors(series.layout, old.layout)
+    lambdas = dict(zip(old.layout.penalties.names, estimate.record.lambdas, strict=True))
+
+    def lambdas_from(known: Mapping[str, float]) -> np.ndarray:
+        return np.array([known.get(name, np.nan) for name in objective.penalties.names])
+
+    if (
+        old.layout.coefficient_labels == series.layout.coefficient_labels
+        and old.rows == series.rows
+    ):
+        eta = series.predictors(coefficients)
+        if all(np.allclose(eta[label], own[label]) for label in eta):
+            vector = objective.basis.to_working(coefficients)
+            return Start(vector, lambdas_from(lambdas), Starts(1, 1), True)
+
+    # On a boundary the gradient is too small to bring a lambda back, should these data want it.
+    inside = dict(x for x, side in zip(lambdas.items(), estimate.boundary, strict=True) if not side)
+    needed = [label for r in series.regressions for label in r.labels]
+    if all(label in names or label in series.layout.initial for label in needed):
+        eta = _predictors_on(binding, old.layout, coefficients) or _means(own)
+        # Nor is there a gradient on the plateau of a logit.
+        eta |= {label: np.maximum(eta[label], -12) for label in old.layout.transitions}
+        moved = {label: eta[source] for label, source in names.items()}
+        vector = objective.basis.to_working(project(series, moved, objective.penalties.size))
+        if np.isfinite(position_at(objective, vector).value):
+            return Start(vector, lambdas_from(inside), Starts(1, 1), True)
+    given = {label: float(own[source].mean()) for label, source in names.items()}
+    return _from_values(binding, objective, given, None, seed, [])
+
+
+def ordered(
+    objective: SeriesObjective, estimate: Estimate, search: Callable[..., Estimate]
+) -> Estimate:
+    """With the states in the order of their means, unless the model tells them apart.
+
+    The pilot fit has them in order, but smooths can change it.
+    """
+    series, layout, record = objective.series, objective.series.layout, estimate.record
+    order = order_by_mean(series, objective.state_at(record.vector).eta)
+    sources = relabelled(layout, order)
+    if (order == np.arange(len(order))).all() or sources is None or not record.free.all():
+        return estimate
+    formulas = {label: g.formula for g in layout.groups for label in g.labels}
+    places = {x: row for g in layout.groups for x, row in zip(g.labels, g.positions, strict=True)}
+    told_apart = series.allowed is not None or objective.priors.distributions
+    if isinstance(series.initial, tuple):
+        told_apart = told_apart or (np.array(series.initial)[order] != series.initial).any()
+    if told_apart or any(formulas[new] != formulas[old] for new, old in sources.items()):
+        return estimate
+
+    index = np.arange(len(record.vector))
+    for new, old in sources.items():
+        index[places[new]] = places[old]
+    vector, lambdas = record.vector[index], record.lambdas.copy()
+    blocks = {block.positions[0]: block for block in objective.penalties.blocks}
+    for first, block in blocks.items():
+        lambdas[block.lambdas] = record.lambdas[blocks[index[first]].lambdas]
+    if layout.initial:
+        positions = np.concatenate([places[label] for label in layout.initial])
+        logits = np.r_[0, record.vector[positions]][order]
+        vector[positions] = logits[1:] - logits[0]
+    return search(vector, lambdas)
+
+
+def checked(objective: SeriesObjective, estimate: Estimate) -> Estimate:
+    """A collapse is no convergence, whatever the gradient says."""
+    found = collapses(objective.series, objective.state_at(estimate.record.vector))
+    return (
+        replace(estimate, record=replace(estimate.record, failure=found[0])) if found else estimate
+    )
+
+
+def concerns(objective: SeriesObjective, estimate: Estimate) -> list[str]:
+    """What the user must be told. A redundant state explains what else has gone wrong."""
+    general = estimate.concerns(objective.series.layout.coefficient_labels)
+    redundant = redundancies(objective.series, objective.state_at(estimate.record.vector))
+    return redundant + (general if not redundant or estimate.record.failure else [])
+
+
+def _from_values(
+    binding: Binding,
+    objective: SeriesObjective,
+    given: Mapping[str, float],
+    starts: int | None,
+    seed: int,
+    names: list[str],
+) -> Start:
+    layout = binding.series.layout
+    coefficients, tried = pilot_fit(objective, given, starts, seed)
+    for group in layout.groups:
+        if group.labels[0] in layout.initial:
+            coefficients[group.positions[:, 0]] = [given.get(x, 0.0) for x in group.labels]
+    vector = objective.basis.to_working(coefficients)
+    if not np.isfinite(position_at(objective, vector).value):
+        raise InputError(_why_impossible(binding, objective, vector, names))
+    lambdas = np.full(len(objective.penalties.names), np.nan)
+    return Start(vector, lambdas, tried, tells_states_apart(binding.series, given))
+
+
+def _why_impossible(
+    binding: Binding, objective: SeriesObjective, vector: np.ndarray, names: list[str]
+) -> str:
+    state = objective.state_at(vector)
+    rows = ~np.isfinite(state.smoothing.log_predictive)
+    for emission in binding.series.emissions:
+        zero = ~np.isfinite(emission.log_probs(state.eta)).any(axis=0)
+        own = [name for name in names if name.startswith(f"{emission.law.name}.")]
+        if zero.any():
+            source = f"the starting values of {', '.join(own)}" if own else "its fixed parameters"
+            return (
+                f"With {source}, {emission.law.name!r} has zero likelihood in every state in "
+                f"{describe_rows(binding.frame, binding.tracks.restore(zero))}. Choose values "
+                "nearer the data, or leave them out."
+            )
+    if rows.any():
+        where = describe_rows(binding.frame, binding.tracks.restore(rows))
+        return (
+            f"The likelihood is zero in {where}: no allowed path of states leads there. Check "
+            "`known_states` against `forbidden`, `initial` and any fixed parameters."
+        )
+    return (
+        f"The gradient is not finite at the starting values{' of ' * bool(names)}"
+        f"{', '.join(names)}. Give a `start` nearer the data."
+    )
+
+
+def _same_predictors(new: Layout, old: Layout) -> dict[str, str]:
+    """For each predictor that the earlier model has too, its label there. States go by position."""
+    moves = dict(zip(old.pairs, old.transitions, strict=True))
+    names = {
+        x: moves[pair] for pair, x in zip(new.pairs, new.transitions, strict=True) if pair in moves
+    }
+    if (new.model.time is None) != (old.model.time is None):
+        names = {}
+    names |= dict(zip(new.initial, old.initial, strict=False))
+    earlier = {
+        (law.name, predictor, j): source
+        for law, sources in old.variables
+        for j, row in enumerate(sources)
+        for predictor, source in zip(law.predictors.items(), row, strict=True)
+    }
+    for law, sources in new.variables:
+        for j, row in enumerate(sources):
+            for predictor, label in zip(law.predictors.items(), row, strict=True):
+                source = earlier.get((law.name, predictor, j))
+                if isinstance(label, str) and isinstance(source, str):
+                    names[label] = source
+    return names
+
+
+def _predictors_on(binding: Binding, layout: Layout, coefficients: np.ndarray) -> dict[str, Any]:
+    """An earlier fit's predictors on this table, or nothing if it lacks their covariates."""
+    try:
+        other = bind_table(layout, binding.frame, responses=False)
+    except InputError:
+        return {}
+    eta = other.series.predictors(coefficients)
+    return {
+        label: other.tracks.restore(x)[binding.tracks.order] if len(x) > 1 else x
+        for label, x in eta.items()
+    }
+
+
+def _means(eta: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {label: values.mean(keepdims=True) for label, values in eta.items()}

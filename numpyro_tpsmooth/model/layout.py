@@ -1,0 +1,223 @@
+"""A model's predictors, coefficients and lambdas: their names, and their places in one vector.
+
+The vector holds the sites of `fit.numpyro_model` end to end. Nothing here depends on the rows
+of a table, so one layout serves the fitted table and any new one.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.families import Family, Law
+from numpyro_tpsmooth.formula import Design
+from numpyro_tpsmooth.inference.estimate import lambda_position
+from numpyro_tpsmooth.inference.objective import Block, Penalties
+from numpyro_tpsmooth.markov.links import Softmax, TransitionLink
+from numpyro_tpsmooth.markov.rates import Rates
+from numpyro_tpsmooth.model.specification import Specification, allowed_pairs, transition_formula
+from numpyro_tpsmooth.penalty import Penalty
+from numpyro_tpsmooth.primitives import Site, coefficient_sites, gather, lambda_names
+
+Source = str | float
+"""A predictor's label, or the value on the link scale at which it is fixed."""
+
+
+class Variable(NamedTuple):
+    law: Law
+    sources: tuple[tuple[Source, ...], ...]
+    """For each state, for each of the law's predictors."""
+
+
+class Group(NamedTuple):
+    """Predictors that share a formula, such as all the transitions, or a mean in each state."""
+
+    name: str
+    labels: tuple[str, ...]
+    formula: str
+    sites: tuple[Site, ...]
+    positions: np.ndarray
+    """In the vector: a row for each predictor and a column for each of the design's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    model: Specification
+    transitions: tuple[str, ...]
+    """The predictors' labels, row by row."""
+    variables: tuple[Variable, ...]
+    initial: tuple[str, ...]
+    groups: tuple[Group, ...]
+    recipes: Mapping[str, Any]
+    """For each formula, its fitted knots, constraints and levels."""
+
+    def kind(self, label: str) -> str:
+        """What a predictor is one of: "transitions", or "step.mean" for "step.mean[resting]"."""
+        if label in self.transitions:
+            return "transitions"
+        endings = [f"[{state}]" for state in self.model.states if label.endswith(f"[{state}]")]
+        return label.removesuffix(max(endings, key=len, default=""))
+
+    @cached_property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The (from, to) positions of `transitions`."""
+        return allowed_pairs(self.model)
+
+    @cached_property
+    def link(self) -> TransitionLink:
+        kind = Softmax if self.model.time is None else Rates
+        return kind(len(self.model.states), self.pairs)
+
+    @cached_property
+    def sites(self) -> dict[str, tuple[Site, np.ndarray]]:
+        """Each site, with its positions in the vector."""
+        sites = [site for group in self.groups for site in group.sites]
+        places = zip(sites, _positions(sites, 0), strict=True)
+        return {site.name: (site, positions) for site, positions in places}
+
+    @cached_property
+    def coefficient_labels(self) -> list[str]:
+        return [
+            f"{label}:{name}"
+            for site, _ in self.sites.values()
+            for label in site.labels
+            for name in site.coefficient_names
+        ]
+
+    @cached_property
+    def ties(self) -> dict[str, str]:
+        """For each lambda of each predictor, in order, the distinct lambda that it is."""
+        return _ties(self)
+
+    @cached_property
+    def penalties(self) -> Penalties:
+        names = tuple(dict.fromkeys(self.ties.values()))
+        number = {name: names.index(tied) for name, tied in self.ties.items()}
+        blocks = tuple(
+            Block(row, site.penalty, np.array([number[name] for name in lambdas]))
+            for site, positions in self.sites.values()
+            if site.penalty is not None
+            for row, lambdas in zip(positions, site.lambdas, strict=True)
+        )
+        return Penalties(len(self.coefficient_labels), names, blocks)
+
+
+def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], Design]) -> Layout:
+    """`design` gives a formula's design on the fitted table."""
+    states, pairs = model.states, allowed_pairs(model)
+    transitions = {f"{states[i]}->{states[j]}": transition_formula(model, i, j) for i, j in pairs}
+    estimated = isinstance(model.initial, str) and model.initial == "estimated"
+    initial = {f"initial[{state}]": "1" for state in states[1:] if estimated}
+    groups: list[Group] = []
+
+    def add(name: str, labels: Sequence[str], formula: str, sites: Sequence[Site]) -> None:
+        used = sum(np.prod(site.shape) for group in groups for site in group.sites)
+        places = _positions(sites, int(used))
+        # With no design to speak of, the one site's entries are the predictors themselves.
+        positions = (
+            places[0].reshape(-1, 1) if formula == "1" else gather(sites, places, len(labels))
+        )
+        groups.append(Group(name, tuple(labels), formula, tuple(sites), positions))
+
+    def add_all(name: str, formulas: Mapping[str, str]) -> None:
+        for group, labels, formula in _by_formula(name, formulas):
+            add(group, labels, formula, coefficient_sites(group, labels, design(formula)))
+
+    add_all("transitions", transitions)
+    variables = []
+    for family, law in zip(model.observations.values(), laws, strict=True):
+        variable, formulas = _variable(family, law, states)
+        variables.append(variable)
+        joint = [] if law.penalty is None else np.flatnonzero(law.penalty.any(axis=0))
+        for k, parameter in enumerate(law.parameters):
+            if k not in joint:
+                add_all(f"{law.name}.{parameter}", formulas[k])
+        if len(joint):
+            labels = [str(row[k]) for row in variable.sources for k in joint]
+            add(law.name, labels, "1", [_density_site(law, np.asarray(joint), states)])
+    add_all("initial", initial)
+    if not any(group.sites for group in groups):
+        raise InputError("Every parameter is fixed, so there is nothing to estimate. Free one.")
+    recipes = {group.formula: design(group.formula).recipe for group in groups}
+    return Layout(
+        model, tuple(transitions), tuple(variables), tuple(initial), tuple(groups), recipes
+    )
+
+
+def _variable(
+    family: Family, law: Law, states: Sequence[Any]
+) -> tuple[Variable, list[dict[str, str]]]:
+    """A law's sources, and for each parameter the formulas of the states in which it is free."""
+    columns, formulas = [], []
+    for parameter, link, setting in zip(
+        law.parameters, law.links, family.settings(law), strict=True
+    ):
+        name = f"{law.name}.{parameter}"
+        entries = setting if isinstance(setting, tuple) else (setting,) * len(states)
+        if len(entries) != len(states):
+            raise InputError(
+                f"{name} has {len(entries)} entries, but there are {len(states)} states. Give one "
+                "for each state (None leaves it free), or a single one for all."
+            )
+        labelled = {f"{name}[{state}]": entry for state, entry in zip(states, entries, strict=True)}
+        free = {k: "1" if e is None else e for k, e in labelled.items() if not isinstance(e, float)}
+        formulas.append(free)
+        columns.append([k if k in free else float(link.to_link(e)) for k, e in labelled.items()])
+    return Variable(law, tuple(zip(*columns, strict=True))), formulas
+
+
+def _by_formula(name: str, formulas: Mapping[str, str]) -> Iterator[tuple[str, list[str], str]]:
+    distinct = list(dict.fromkeys(formulas.values()))
+    for formula in distinct:
+        labels = [label for label, own in formulas.items() if own == formula]
+        yield name if len(distinct) == 1 or formula == "1" else ",".join(labels), labels, formula
+
+
+def _density_site(law: Law, joint: np.ndarray, states: Sequence[Any]) -> Site:
+    """Predictors that are penalised together, as a spline density's weights are."""
+    labels = tuple(f"{law.name}[{state}]" for state in states)
+    return Site(
+        f"{law.name}.weights",
+        labels,
+        np.arange(len(joint)),
+        tuple(law.parameters[k] for k in joint),
+        Penalty.of(np.asarray(law.penalty)[np.ix_(joint, joint)]),
+        np.array([[f"{label}:density"] for label in labels], object),
+    )
+
+
+def _positions(sites: Sequence[Site], start: int) -> list[np.ndarray]:
+    places = []
+    for site in sites:
+        places.append(start + np.arange(np.prod(site.shape)).reshape(site.shape))
+        start += places[-1].size
+    return places
+
+
+def _ties(layout: Layout) -> dict[str, str]:
+    kinds: dict[str, list[str]] = {"transitions": list(layout.transitions)}
+    sites: dict[str, list[Site]] = {"transitions": []}
+    for group in layout.groups:
+        own = [label for site in group.sites for label in site.labels if label != group.name]
+        kind = layout.kind((own or group.labels)[0])
+        sites.setdefault(kind, []).extend(group.sites)
+        kinds.setdefault(kind, [f"{kind}[{state}]" for state in layout.model.states])
+
+    entries = layout.model.tie or ()
+    ties = {}
+    for kind, labels in kinds.items():
+        keyword = "transitions" if kind == "transitions" else "states"
+        for name in lambda_names(sites[kind], labels):
+            owner = max((x for x in labels if name.startswith(f"{x}:")), key=len, default=None)
+            tied = keyword in entries and owner is not None
+            ties[name] = kind + name.removeprefix(str(owner)) if tied else name
+    for entry in entries:
+        if isinstance(entry, tuple):
+            known = list(dict.fromkeys([*ties, *ties.values()]))
+            names = [known[lambda_position(known, name)] for name in entry]
+            merged = list(dict.fromkeys(ties.get(name, name) for name in names))
+            ties = {name: "=".join(merged) if to in merged else to for name, to in ties.items()}
+    return ties

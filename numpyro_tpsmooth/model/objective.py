@@ -1,0 +1,103 @@
+"""The formula level's objective, with its fast derivatives."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from numpyro_tpsmooth.inference.dense import DenseInformation
+from numpyro_tpsmooth.inference.objective import Basis, Information, Penalties, Vector
+from numpyro_tpsmooth.model.columns import RawColumns, column_sizes
+from numpyro_tpsmooth.model.gradient import Pass, gradient, run_pass
+from numpyro_tpsmooth.model.hessian import hessian_pieces
+from numpyro_tpsmooth.model.priors import Priors
+from numpyro_tpsmooth.model.series import Series
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesObjective:
+    series: Series
+    penalties: Penalties
+    priors: Priors
+    _last: list[tuple[Vector, Pass]] = field(default_factory=list)
+    """A Hessian is mostly asked for where the last gradient was."""
+
+    @cached_property
+    def raw(self) -> RawColumns:
+        return RawColumns(self.series, self.penalties.size)
+
+    @cached_property
+    def basis(self) -> Basis:
+        rows = [
+            (positions[r.parametric.columns], r.parametric.basis)
+            for r in self.raw.regressions
+            if len(r.parametric.columns) > 1
+            for positions in r.regression.positions
+        ]
+        mixed = np.unique(np.concatenate([np.zeros(0, int), *(places for places, _ in rows)]))
+        matrix = np.zeros((len(mixed), len(mixed)))
+        for places, basis in rows:
+            matrix[np.ix_(*(np.searchsorted(mixed, places),) * 2)] = basis
+        return Basis(mixed, matrix)
+
+    @cached_property
+    def units(self) -> Vector:
+        scales = predictor_scales(self.series)
+        units = np.ones(self.penalties.size)
+        for r in self.raw.regressions:
+            sizes = np.empty(r.regression.positions.shape[1])
+            sizes[r.parametric.columns] = r.parametric.sizes
+            for matrix, _, columns in r.smooths:
+                sizes[columns] = column_sizes(matrix)
+            for label, positions in zip(r.regression.labels, r.regression.positions, strict=True):
+                units[positions] = scales.get(label, 1.0) / np.where(sizes > 0, sizes, 1.0)
+        return units
+
+    def state_at(self, vector: Vector) -> Pass:
+        last = self._last[:]
+        if not last or not np.array_equal(last[0][0], vector):
+            self._last.clear()
+            with np.errstate(all="ignore"):
+                eta = self.series.predictors(self.basis.to_coefficients(vector))
+                last = [(vector.copy(), run_pass(self.series, eta))]
+            self._last[:] = last
+        return last[0][1]
+
+    def log_likelihood(self, vector: Vector) -> float:
+        return self.state_at(vector).log_likelihood
+
+    def value_and_gradient(self, vector: Vector) -> tuple[float, Vector]:
+        log_prior, slope, _ = self.priors.derivatives(self.basis.to_coefficients(vector))
+        try:
+            state = self.state_at(vector)
+            with np.errstate(all="ignore"):
+                slope = self.basis.pull_back(slope + gradient(self.series, state, len(vector)))
+                return state.log_likelihood + log_prior, slope
+        except np.linalg.LinAlgError:  # The chain has come apart, and has no one stationary law.
+            return -np.inf, np.zeros(len(vector))
+
+    def information(self, vector: Vector) -> Information:
+        total = np.zeros((self.raw.width,) * 2)
+        with np.errstate(all="ignore"):
+            for columns, piece in hessian_pieces(self.raw, self.state_at(vector)):
+                total[np.ix_(columns, columns)] -= piece
+            matrix = self.raw.fold(self.raw.fold(total).T)
+        if self.priors.distributions:
+            curvature = np.diag(self.priors.derivatives(self.basis.to_coefficients(vector))[2])
+            matrix -= self.basis.pull_back(self.basis.pull_back(curvature).T)
+        return DenseInformation(matrix)
+
+
+def predictor_scales(series: Series) -> dict[str, float]:
+    """The data's spread, for predictors in the data's own units. Others have a scale of one."""
+    scales = {}
+    for emission in series.emissions:
+        law = emission.law
+        if law.angular or law.penalty is not None or not emission.observed.any():
+            continue
+        spread = law.features(emission.y[emission.observed]).std(axis=0)
+        for k, link in enumerate(law.links):
+            if link.name == "identity":
+                scale = float(spread[k if k < len(spread) else 0]) or 1.0
+                scales.update({str(sources[k]): scale for sources in emission.sources})
+    return scales

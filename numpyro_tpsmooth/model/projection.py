@@ -1,0 +1,72 @@
+"""From values of the predictors to coefficients that come closest to them."""
+
+import numpy as np
+
+from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.series import Eta, Series
+
+_ROWS = 2000
+
+
+def project(series: Series, eta: Eta, size: int) -> np.ndarray:
+    """By least squares on some rows. A predictor that `eta` lacks is taken as zero."""
+    total, count = np.zeros(size), np.zeros(size)
+    for labels, terms, offset, positions in series.regressions:
+        if not terms:
+            continue
+        wanted = max(_ROWS, 3 * positions.shape[1])
+        rows = np.sort(np.random.default_rng(0).permutation(series.rows)[:wanted])
+        values = [np.broadcast_to(eta.get(label, 0.0), series.rows)[rows] for label in labels]
+        matrix = np.concatenate([term.matrix.take(rows).dense() for term in terms], axis=1)
+        scale = np.linalg.norm(matrix, axis=0) + 1e-300
+        target = np.stack(values) - (0 if offset is None else offset[rows])
+        solution = np.linalg.lstsq(matrix / scale, target.T, rcond=1e-9)[0].T / scale
+        np.add.at(total, positions, solution)
+        np.add.at(count, positions, 1)
+    return total / np.maximum(count, 1)
+
+
+def relabelled(layout: Layout, order: np.ndarray) -> dict[str, str] | None:
+    """For each predictor, the one that takes its place if state `order[j]` becomes state j.
+
+    None if the model tells those states apart, by a forbidden transition or a fixed parameter.
+    """
+    states = layout.model.states
+    moves = {
+        f"{states[i]}->{states[j]}": f"{states[order[i]]}->{states[order[j]]}"
+        for i in range(len(states))
+        for j in range(len(states))
+    }
+    result = {label: moves[label] for label in layout.transitions}
+    if set(result.values()) != set(result):
+        return None
+    for variable in layout.variables:
+        for new, old in enumerate(order):
+            for mine, theirs in zip(variable.sources[new], variable.sources[old], strict=True):
+                if isinstance(mine, str) and isinstance(theirs, str):
+                    result[mine] = theirs
+                elif mine != theirs:
+                    return None
+    return result
+
+
+def order_by_mean(series: Series, eta: Eta) -> np.ndarray:
+    """States by the first variable's mean, among those with the same parameters fixed."""
+    first = series.emissions[0]
+    typical = [[float(np.mean(x)) for x in first.arguments(eta, j)] for j in range(series.states)]
+    # Where the means are equal by construction, as in a volatility model, the spread decides.
+    keys = [(first.law.location(values), first.law.spread(values) or 0.0) for values in typical]
+    order, kinds = np.arange(series.states), state_kinds(series)
+    for kind in set(kinds):
+        members = [j for j in range(series.states) if kinds[j] == kind]
+        order[members] = sorted(members, key=keys.__getitem__)
+    return order
+
+
+def state_kinds(series: Series) -> list[int]:
+    """Equal for states that have the same observation parameters fixed at the same values."""
+    fixed = [
+        tuple(None if isinstance(s, str) else s for e in series.emissions for s in e.sources[j])
+        for j in range(series.states)
+    ]
+    return [fixed.index(own) for own in fixed]

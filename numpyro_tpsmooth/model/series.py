@@ -1,0 +1,149 @@
+"""A table bound to a layout: arrays in track order, and the chain at given coefficients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.formula import Design, Term
+from numpyro_tpsmooth.markov.forward_backward import Chain
+from numpyro_tpsmooth.markov.links import FreeStart, TransitionLink
+from numpyro_tpsmooth.markov.stationary import periodic_law
+from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.primitives import is_intercept, linear_predictor
+
+Eta = Mapping[str, Array]
+"""Each predictor's values, by label: one for each row, or one in all if it is constant."""
+
+
+class Regression(NamedTuple):
+    """A group's predictors on particular rows."""
+
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    offset: np.ndarray | None
+    positions: np.ndarray
+
+    @property
+    def constant(self) -> bool:
+        """Whether each predictor's derivative in its one coefficient is one at every row."""
+        return len(self.terms) == 1 and is_intercept(self.terms[0])
+
+    def take(self, rows: np.ndarray) -> "Regression":
+        terms = tuple(replace(term, matrix=term.matrix.take(rows)) for term in self.terms)
+        return self._replace(terms=terms, offset=None if self.offset is None else self.offset[rows])
+
+
+class Window(NamedTuple):
+    """The steps whose periodically stationary law is the initial law."""
+
+    link: TransitionLink
+    labels: tuple[str, ...]
+    rows: np.ndarray
+    """(steps, tracks)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    layout: Layout
+    regressions: tuple[Regression, ...]
+    emissions: tuple[Emission, ...]
+    first: np.ndarray
+    initial: object
+    """As the model has it, though a pilot fit may put fixed probabilities in its place."""
+    gaps: np.ndarray | None = None
+    """In continuous time, the time since the row before."""
+    allowed: np.ndarray | None = None
+    """(states, rows): False where the state is known to be another."""
+
+    @property
+    def states(self) -> int:
+        return len(self.layout.model.states)
+
+    @property
+    def rows(self) -> int:
+        return len(self.first)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.flatnonzero(self.first)
+
+    @cached_property
+    def window(self) -> Window | None:
+        """None if the initial law is fixed."""
+        if isinstance(self.initial, tuple) or self.states == 1:
+            return None
+        if self.initial == "estimated":
+            return Window(FreeStart(self.states), self.layout.initial, self.starts[None])
+        steps = self.initial.rows if isinstance(self.initial, Periodic) and self.varies else 1
+        rows = self.starts + np.roll(np.arange(steps), -1)[:, None]
+        return Window(self.layout.link, self.layout.transitions, rows)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the transitions' predictors differ between rows."""
+        moves = [r for r in self.regressions if r.labels[0] in self.layout.transitions]
+        return any(not r.constant or r.offset is not None for r in moves)
+
+    def predictors(self, coefficients: Array) -> dict[str, Array]:
+        eta = {}
+        for labels, terms, offset, positions in self.regressions:
+            values = linear_predictor(terms, offset, coefficients[positions])
+            eta.update({label: values[k] for k, label in enumerate(labels)})
+        return eta
+
+    def chain(self, eta: Eta, log_probs: Array | None = None) -> Chain:
+        """In NumPy or JAX, as `eta` is. `log_probs` saves work where they are known already."""
+        xp = namespace(*eta.values())
+        if log_probs is None:
+            log_probs = sum(emission.log_probs(eta) for emission in self.emissions)
+        if self.allowed is not None:
+            log_probs = xp.where(self.allowed, log_probs, -np.inf)
+        gamma = self.layout.link.matrices(stack(eta, self.layout.transitions), self.gaps)
+        if self.window is None:
+            law = self.initial if isinstance(self.initial, tuple) else (1.0,)
+            initial = xp.asarray(law)[:, None]
+        else:
+            initial = periodic_law(self.cycle(eta, gamma)).T
+        return Chain(initial, gamma, log_probs, self.first)
+
+    def cycle(self, eta: Eta, gamma: Array) -> Array:
+        """The window's matrices, (steps, tracks, N, N), with one track for all if they agree."""
+        if self.window is not None and isinstance(self.window.link, FreeStart):
+            gamma = self.window.link.matrices(stack(eta, self.window.labels))
+        same = self.window is None or gamma.shape[-1] == 1
+        steps = gamma[..., None] if same else gamma[:, :, self.window.rows]  # type: ignore[union-attr]
+        return steps.transpose(2, 3, 0, 1)
+
+    def take(self, rows: np.ndarray, first: np.ndarray) -> "Series":
+        return replace(
+            self,
+            regressions=tuple(regression.take(rows) for regression in self.regressions),
+            emissions=tuple(emission.take(rows) for emission in self.emissions),
+            first=first,
+            gaps=None if self.gaps is None else self.gaps[rows],
+            allowed=None if self.allowed is None else self.allowed[:, rows],
+        )
+
+
+def stack(eta: Eta, labels: Sequence[str]) -> Array:
+    """Some predictors as one array, (labels, rows) or (labels, 1)."""
+    xp = namespace(*eta.values())
+    if not labels:
+        return xp.zeros((0, 1))
+    return xp.stack(xp.broadcast_arrays(*(eta[label] for label in labels)))
+
+
+def designs_at(
+    layout: Layout, frame: pd.DataFrame, formulas: Sequence[str], exclude: Sequence[str] = ()
+) -> dict[str, Design]:
+    """The fitted formulas on another table."""
+    model = layout.model
+    options = {"exclude": exclude, "track": model.track, "functions": model.functions}
+    return {formula: layout.recipes[formula].at(frame, **options) for formula in formulas}

@@ -1,0 +1,208 @@
+"""What a user says about a model, checked and put in one form. It has seen no table yet."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.families import Family
+from numpyro_tpsmooth.markov.links import off_diagonal
+
+MAX_STATES = 30
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """Start each track from the periodically stationary law of its first `rows` rows.
+
+    Parameters
+    ----------
+    rows
+        The rows in one cycle: 24 for hourly data with a daily rhythm.
+    """
+
+    rows: int
+
+    def __post_init__(self) -> None:
+        if not _is_whole(self.rows) or self.rows < 1:
+            raise InputError(f"Periodic needs the number of rows in a cycle, not {self.rows!r}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Specification:
+    """See `HMM`, which adds `fit`."""
+
+    states: Any
+    observations: Mapping[Any, Family]
+    transitions: str | Mapping[tuple[Any, Any], str] = "1"
+    _: KW_ONLY
+    forbidden: Sequence[tuple[Any, Any]] = ()
+    knots: Mapping[str, Any] | None = None
+    initial: Any = "stationary"
+    track: str | Sequence[str] | None = None
+    time: str | None = None
+    known_states: str | None = None
+    tie: Any = None
+    priors: Mapping[str, Any] | None = None
+    functions: Mapping[str, Callable[..., Any]] | None = None
+
+    def __post_init__(self) -> None:
+        # Each value is copied, so that a later change to the user's own can't reach the model.
+        def keep(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        keep("states", _state_labels(self.states))
+        keep("observations", _observations(self.observations))
+        keep("forbidden", tuple(self._pair(pair, "forbidden") for pair in self.forbidden or ()))
+        keep("transitions", self._transitions())
+        keep("initial", self._initial())
+        keep("track", tuple(self.track) if isinstance(self.track, list) else self.track)
+        keep("tie", _tie(self.tie))
+        for name in ("knots", "priors", "functions"):
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, Mapping):
+                raise InputError(f"`{name}` must be a dict from names, not {value!r:.60}.")
+            keep(name, None if value is None else dict(value))
+
+    def __repr__(self) -> str:
+        given = [(f.name, getattr(self, f.name), f.default) for f in fields(self)]
+        shown = [f"{name}={value!r}" for name, value, default in given if value != default]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _position(self, label: Any, owner: str) -> int:
+        if isinstance(label, str | int | float | np.generic) and label in self.states:
+            return self.states.index(label)
+        raise InputError(f"`{owner}` names the state {label!r}, but they are {list(self.states)}.")
+
+    def _pair(self, pair: Any, owner: str) -> tuple[Any, Any]:
+        if isinstance(pair, str) or not isinstance(pair, Sequence) or len(pair) != 2:
+            raise InputError(f"`{owner}` takes (from, to) pairs of states, not {pair!r}.")
+        origin, target = (self.states[self._position(label, owner)] for label in pair)
+        if origin == target:
+            raise InputError(
+                f"`{owner}` names {tuple(pair)}, but staying is each row's reference, and follows "
+                "from the other entries. Name pairs of different states only."
+            )
+        return origin, target
+
+    def _transitions(self) -> str | dict[tuple[Any, Any], str]:
+        given = self.transitions
+        formulas = given.values() if isinstance(given, Mapping) else [given]
+        if not all(isinstance(formula, str) for formula in formulas):
+            raise InputError(
+                "`transitions` must be a formula such as 's(x)', or a dict from (from, to) pairs "
+                f"to formulas, not {given!r:.80}."
+            )
+        if isinstance(given, str):
+            if len(self.states) == 1 and given.strip("~ ") != "1":
+                raise InputError(
+                    "One state has no transitions. Give the formula to a family's parameter, as "
+                    "in tps.Normal(mean='s(x)')."
+                )
+            return given
+        result = {self._pair(pair, "transitions"): formula for pair, formula in given.items()}
+        for pair in result.keys() & set(self.forbidden):
+            raise InputError(f"The transition {pair} is forbidden, so it can't have a formula.")
+        return result
+
+    def _initial(self) -> Any:
+        initial, count = self.initial, len(self.states)
+        if isinstance(initial, Periodic) and self.time is not None:
+            raise InputError("With `time`, a cycle has no fixed rows. Use initial='stationary'.")
+        if isinstance(initial, Periodic) or (isinstance(initial, str) and initial == "stationary"):
+            if not _irreducible(count, allowed_pairs(self)):
+                raise InputError(
+                    "With these forbidden transitions some state can't be reached again once it "
+                    "is left, so a stationary start would rule it out. Use initial='estimated', "
+                    "or give the initial probabilities."
+                )
+            return initial
+        if isinstance(initial, str) and initial == "estimated":
+            return initial
+        try:
+            law = np.asarray(initial, float)
+        except (TypeError, ValueError):
+            law = np.zeros(0)
+        if law.shape != (count,) or not (law >= 0).all() or not abs(law.sum() - 1) < 1e-6:
+            raise InputError(
+                f"`initial` must be 'stationary', 'estimated', tps.Periodic(rows), or {count} "
+                f"probabilities that sum to one, not {initial!r}."
+            )
+        return tuple((law / law.sum()).tolist())
+
+
+def allowed_pairs(model: Specification) -> tuple[tuple[int, int], ...]:
+    """The positions of the transitions that have a predictor, row by row."""
+    pairs = off_diagonal(len(model.states))
+    return tuple(
+        (i, j) for i, j in pairs if (model.states[i], model.states[j]) not in model.forbidden
+    )
+
+
+def transition_formula(model: Specification, i: int, j: int) -> str:
+    if isinstance(model.transitions, str):
+        return model.transitions
+    return model.transitions.get((model.states[i], model.states[j]), "1")
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def _state_labels(states: Any) -> tuple[Any, ...]:
+    if isinstance(states, str) or not (_is_whole(states) or hasattr(states, "__len__")):
+        raise InputError(f"`states` must be a count or a list of labels, not {states!r}.")
+    count = states if _is_whole(states) else len(states)
+    if not 1 <= count <= MAX_STATES:
+        raise InputError(
+            f"The formula level takes 1 to {MAX_STATES} states, not {count}: each of the "
+            "N * (N - 1) transitions has its own predictor. For more, write a NumPyro model "
+            "with hmm_factor."
+        )
+    given = range(count) if _is_whole(states) else states
+    labels = tuple(label.item() if isinstance(label, np.generic) else label for label in given)
+    plain = all(isinstance(label, str) or _is_whole(label) for label in labels)
+    if not plain or len(set(map(str, labels))) < count:
+        raise InputError(f"State labels must be distinct strings or integers, not {list(labels)}.")
+    return labels
+
+
+def _observations(observations: Any) -> dict[Any, Family]:
+    if not isinstance(observations, Mapping) or not observations:
+        raise InputError("`observations` must map columns to families: {'step': tps.Gamma()}.")
+    seen: set[str] = set()
+    for key, family in observations.items():
+        if not isinstance(family, Family):
+            hint = f" Call it: {family.__name__}()." if isinstance(family, type) else ""
+            raise InputError(f"{key!r} needs a family such as tps.Gamma(), not {family!r}.{hint}")
+        for column in key if isinstance(key, tuple) else (key,):
+            if not isinstance(column, str) or column in seen:
+                raise InputError(f"Observed columns need distinct names as text, not {column!r}.")
+            seen.add(column)
+    return dict(observations)
+
+
+def _tie(tie: Any) -> tuple[Any, ...] | None:
+    """Entries that are each a keyword or a group of names."""
+    if tie is None:
+        return None
+    entries = [tie] if isinstance(tie, str) or not isinstance(tie, Sequence) else list(tie)
+    keywords = ("transitions", "states")
+    if len(entries) > 1 and all(isinstance(e, str) and e not in keywords for e in entries):
+        entries = [entries]
+    for entry in entries:
+        group = isinstance(entry, list | tuple) and all(isinstance(name, str) for name in entry)
+        if not (group or entry in keywords):
+            raise InputError(
+                f"`tie` takes 'transitions', 'states' or lists of lambda names, not {entry!r}."
+            )
+    return tuple(entry if isinstance(entry, str) else tuple(entry) for entry in entries)
+
+
+def _irreducible(count: int, pairs: Sequence[tuple[int, int]]) -> bool:
+    reach = np.eye(count)
+    for pair in pairs:
+        reach[pair] = 1
+    return bool((np.linalg.matrix_power(reach, count) > 0).all())

@@ -1,0 +1,1 @@
+"""`Fit`, and what users get from one."""

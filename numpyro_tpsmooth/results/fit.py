@@ -1,0 +1,29 @@
+"""The result of `HMM.fit`: a thin front, whose methods are the functions of this package."""
+
+from numpyro_tpsmooth.results.decoding import decode, score, state_paths, state_probs
+from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.results.forecast import forecast
+from numpyro_tpsmooth.results.occupancy import dwell_times, occupancy
+from numpyro_tpsmooth.results.prediction import predict
+from numpyro_tpsmooth.results.residuals import residuals
+from numpyro_tpsmooth.results.simulation import predictive_check, simulate
+from numpyro_tpsmooth.results.summary import summary
+from numpyro_tpsmooth.results.variance_components import variance_components
+
+
+class Fit(Fitted):
+    """A fitted hidden Markov model. `HMM.fit` and `load` make one, and nothing changes it."""
+
+    predict = predict
+    summary = summary
+    variance_components = variance_components
+    decode = decode
+    state_probs = state_probs
+    state_paths = state_paths
+    score = score
+    occupancy = occupancy
+    dwell_times = dwell_times
+    residuals = residuals
+    simulate = simulate
+    predictive_check = predictive_check
+    forecast = forecast

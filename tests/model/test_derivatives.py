@@ -1,0 +1,120 @@
+"""The fast gradient and Hessian equal automatic differentiation of the NumPyro model."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from family_cases import CASES
+from simulated import normal_series
+
+import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
+from numpyro_tpsmooth.inference.density import inspect_model
+from numpyro_tpsmooth.model import columns, hessian
+from numpyro_tpsmooth.model.binding import bind_model
+from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+from numpyro_tpsmooth.model.objective import SeriesObjective
+from numpyro_tpsmooth.model.pilot import pilot_fit
+from numpyro_tpsmooth.model.priors import resolve_priors
+
+HOUR = 's(hour, bs="cc", k=4)'
+COMMON = {"knots": {"hour": (0, 24)}, "track": "track"}
+
+
+def objective_of(model, table):
+    series = bind_model(model, table).series
+    return SeriesObjective(series, series.layout.penalties, resolve_priors(series.layout))
+
+
+def dense_hessian(objective, vector):
+    return objective.information(vector).part(np.arange(len(vector)))
+
+
+def assert_equal_to_autodiff(model, table):
+    fast = objective_of(model, table)
+    lambdas = dict.fromkeys(fast.penalties.names, 1.0)
+    plain = AutodiffObjective(inspect_model(NumPyroModel(fast.series, fast.priors, lambdas)).density)
+    assert plain.penalties.names == fast.penalties.names
+    np.testing.assert_array_equal(plain.penalties.diagonals, fast.penalties.diagonals)
+
+    vector = fast.basis.to_working(pilot_fit(fast, {}, 1, 0)[0])
+    vector += 0.1 * fast.units * np.random.default_rng(1).standard_normal(len(vector))
+    coefficients, back = fast.basis.to_coefficients(vector), fast.basis.pull_back
+    value, gradient = fast.value_and_gradient(vector)
+    expected_value, expected_gradient = plain.value_and_gradient(coefficients)
+    expected = back(back(dense_hessian(plain, coefficients)).T)
+    assert value == pytest.approx(expected_value, rel=1e-12)
+    np.testing.assert_allclose(gradient, back(expected_gradient), rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(dense_hessian(fast, vector), expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("states", "initial", "transitions"),
+    [
+        (1, "stationary", "1"),
+        (2, "stationary", f"{HOUR} + z"),
+        (2, tps.Periodic(12), f"{HOUR} + ti(hour, x, bs=c('cc', 'cr'), k=c(4, 3))"),
+        (2, "estimated", "1"),
+        (3, "stationary", "1"),
+        (3, tps.Periodic(12), {(2, 1): HOUR, (0, 1): "z"}),
+        (3, [0.2, 0.0, 0.8], HOUR),
+        (4, "estimated", "z"),
+        (4, tps.Periodic(5), "x"),
+    ],
+)
+def test_states_and_initial_laws(states, initial, transitions):
+    observations = {"y": tps.Normal(mean="s(x, bs='cr', k=4)"), "count": tps.Poisson()}
+    model = tps.HMM(states, observations, transitions, initial=initial, **COMMON)
+    assert_equal_to_autodiff(model, normal_series(states, (70, 12, 33), missing=0.15))
+
+
+def test_random_effects_shared_terms_and_constraints():
+    table = normal_series(2, (150, 140, 1, 130, 2, 160), missing=0.1)
+    transitions = (
+        "group + s(track, bs='re') + s(hour, bs='cc', k=4, by=group)"
+        " + ti(track, hour, bs=c('re', 'cc'), k=c(6, 4))"
+    )
+    mean = "z + shared(count_lag) + offset(x) + shared(te(x, z, k=3))"
+    table["count_lag"] = table["count"].shift(1).fillna(0) + 1000
+    observations = {"y": tps.Normal(mean=mean, sd=[1.0, "x"])}
+    assert_equal_to_autodiff(tps.HMM(2, observations, transitions, **COMMON), table)
+
+
+def test_forbidden_transitions_known_states_and_priors():
+    table = normal_series(3, (60, 40))
+    table["seen"] = table["state"].where(table.index % 9 == 0)
+    priors = {"transitions": dist.Normal(-1, 2), "0->1:z": dist.StudentT(3, 0, 1)}
+    model = tps.HMM(
+        3,
+        {"y": tps.Normal(mean="lag(y)")},
+        "z",
+        forbidden=[(0, 2), (2, 0)],
+        known_states="seen",
+        priors=priors,
+        track="track",
+    )
+    assert_equal_to_autodiff(model, table)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_family(name):
+    case, rng = CASES[name], np.random.default_rng(0)
+    table = normal_series(2, (120,))
+    table = table.assign(**case.simulate(table["state"].to_numpy(), rng))
+    assert_equal_to_autodiff(tps.HMM(2, {case.key: case.family}, initial=[0.5, 0.5]), table)
+
+
+def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
+    table = normal_series(3, (4200, 12, 256, 13, 700, 3100), missing=0.1)
+    formula = f"{HOUR} + s(track, bs='re')"
+    model = tps.HMM(3, {"y": tps.Normal("x")}, formula, initial=tps.Periodic(12), **COMMON)
+    objective = objective_of(model, table)
+    vector = np.random.default_rng(0).normal(0, 0.3, objective.penalties.size)
+    direction = np.random.default_rng(1).normal(size=len(vector))
+    usual = dense_hessian(objective, vector)
+    ends = [objective.value_and_gradient(vector + h * direction)[1] for h in (-1e-6, 1e-6)]
+    np.testing.assert_allclose(usual @ direction, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-4)
+
+    monkeypatch.setattr(hessian, "_NARROW", 5000)
+    monkeypatch.setattr(hessian, "_WIDE", 100)
+    monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
+    np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
