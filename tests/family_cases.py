@@ -12,9 +12,6 @@ from scipy import stats
 
 from numpyro_tpsmooth import families
 
-ROWS = 3000
-"""The most rows that `derivatives` takes."""
-
 Gumbel = families.family(dist.Gumbel, loc="identity", scale="log")
 
 
@@ -272,10 +269,10 @@ def bound(family, key="y", **columns):
 def derivatives(law, eta, y):
     """Each row's log density, gradient and Hessian, by forward mode as in a fit."""
     rows = len(y)
-    padded = np.resize(y, (ROWS, y.shape[1]))  # one shape, so that each law compiles once
+    chunks = np.resize(y, (-(-rows // 50), 50, y.shape[1]))  # one shape: each law compiles once
     with jax.enable_x64(True):
-        results = _derivatives(law.kernel, np.asarray(eta, dtype=float), padded)
-    return [np.asarray(result)[:rows] for result in results]
+        results = [_derivatives(law.kernel, np.asarray(eta, dtype=float), y) for y in chunks]
+    return [np.concatenate(parts)[:rows] for parts in zip(*results, strict=True)]
 
 
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})

@@ -1,7 +1,7 @@
 """The law and the family that stand on a user's NumPyro distribution."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -219,8 +219,9 @@ class CustomLaw(ScalarLaw):
         return result.reshape(values.shape)
 
 
-def _members(group: np.ndarray) -> Iterator[np.ndarray]:
-    yield from np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
+def _members(group: np.ndarray) -> list[np.ndarray]:
+    """The positions of each group's entries."""
+    return np.split(np.argsort(group), np.bincount(group).cumsum()[:-1])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -53,10 +53,11 @@ class Table(NamedTuple):
         return np.interp(levels, self.cumulative, self.points)
 
     def mean(self) -> float:
-        """NaN if the far tails carry part of it, as they do when there is no mean."""
+        """NaN if the sum hasn't settled in the far tails, as when there is no mean."""
         terms = self.mass * self.points
-        far = np.abs(terms[np.minimum(self.cumulative, 1 - self.cumulative) < 1e-7]).sum()
-        return np.nan if not self.discrete and far > 0.02 * np.abs(terms).sum() else terms.sum()
+        ends = np.flatnonzero(self.mass)[[0, -1]]
+        far = np.abs(terms[ends[self.mass[ends] < 1e-8]]).sum()
+        return np.nan if far > 1e-5 * np.abs(terms).sum() else terms.sum()
 
 
 def tabulate(log_density: LogDensity, support: Support) -> Table:
@@ -71,7 +72,7 @@ def tabulate(log_density: LogDensity, support: Support) -> Table:
             scale = (high - low) / 2
             if table.mass.max() < 0.25:
                 break
-        return _on_grid(log_density, support, centre, scale, np.linspace(-24, 24, 4097))[1]
+        return _on_grid(log_density, support, centre, scale, np.linspace(-16, 16, 8193))[1]
 
 
 def _on_grid(

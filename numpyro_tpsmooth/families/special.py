@@ -23,7 +23,7 @@ from numpyro_tpsmooth.arrays import Array
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
-_REACH, _WIDTH, _DEGREE = 40.0, 0.25, 8
+_REACH, _WIDTH, _DEGREE = 40.0, 0.25, 9
 # Stirling's series, in 1/x, 1/x**3, ...: from 8 on, its error is below 1e-15.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
 

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from family_cases import CASES, ROWS, bound, derivatives, log_density
+from family_cases import CASES, bound, derivatives, log_density
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from numpyro_tpsmooth import families
 
+ROWS = 1500
 every = pytest.mark.parametrize("name", CASES)
 PARAMETRIC = [name for name in CASES if name != "SplineDensity"]
 parametric = pytest.mark.parametrize("name", PARAMETRIC)
@@ -94,7 +95,7 @@ def test_newton_steps_from_the_start_recover_the_truth(name, state):
     both = np.vstack([y, sample(name, 1 - state)[1]])
     eta = law.start(both, np.repeat([1.0, 0.0], ROWS), {})
     assert (derivatives(law, truth, y)[0] - derivatives(law, eta, y)[0]).mean() < 0.03
-    for _ in range(8):
+    for _ in range(6):
         _, gradient, hessian = (part.sum(axis=0) for part in derivatives(law, eta, y))
         eta = eta - np.clip(np.linalg.solve(hessian, gradient), -0.5, 0.5)
     assert np.abs(gradient).max() < 1e-6
@@ -106,13 +107,11 @@ def test_newton_steps_from_the_start_recover_the_truth(name, state):
 @given(data=st.data())
 def test_derivatives_are_finite_and_equal_differences_at_extremes(name, data):
     law, y = sample(name, 0)
-    size, reach = len(law.links), 3 if name == "Gumbel" else 12
+    size, reach = len(law.links), 3 if name == "Gumbel" else 12  # NumPyro's own overflows
     eta, y = np.array(data.draw(st.tuples(*[st.floats(-reach, reach)] * size))), y[:50]
     here = derivatives(law, eta, y)
     assert all(np.isfinite(part).all() for part in here)
     direction, step = np.cos(np.arange(size)), 1e-8
-    if name in ("StudentT", "WrappedCauchy", "Weibull"):
-        return  # a scale of exp(-12) is too sharp for differences; see test_extremes.py
     after, before = (derivatives(law, eta + sign * step * direction, y) for sign in (1, -1))
     for order in (0, 1):
         size = np.abs(here[order]).max() + np.abs(here[order + 1]).max() + 10
