@@ -85,6 +85,8 @@ def linear_recursion(
     blocks = rows // _BLOCK
     whole, size = blocks * _BLOCK, _BLOCK * memory
     states = np.empty((rows + 1, memory, width))
+    if not memory:  # One state: rows are independent.
+        return states
     states[0] = start
     if blocks:
         steps = passage[:whole].reshape(blocks, _BLOCK, memory, memory)
