@@ -69,7 +69,7 @@ def design(
     if labels and (repeated := labels.most_common(1)[0])[1] > 1:
         raise InputError(f"Two terms would be labelled {repeated[0]!r}. Rename a column.")
     terms = identify(parametric + side_constraints(drafts, parametric, evaluator), evaluator)
-    recipe = Recipe(formula, tuple(terms), parts.offsets, reader.learned)
+    recipe = Recipe(formula, tuple(terms), parts.offsets, reader.learned, tuple(reader.functions))
     return recipe.evaluate(evaluator, set())
 
 
@@ -88,23 +88,22 @@ def _smooths(
             for other in linked:
                 _check_linkable(other, linked[0])
             own = smooth_terms(_like(spec, linked[0]), name, shared, linked, marginals, select)
-            if spec.id is not None:
-                names = lambdas.setdefault(
-                    spec.id,
-                    own[0].term.penalty_names
-                    if len(own) == 1
-                    else tuple(
-                        part.replace(own[0].term.label, own[0].term.aliases[1], 1)
-                        for part in own[0].term.penalty_names
-                    ),
-                )
-                if len(names) != len(own[0].term.penalties):
-                    raise InputError(f"smooths with id={spec.id} must have equally many penalties.")
-                own = [d._replace(term=replace(d.term, penalty_names=names)) for d in own]
+            own = own if spec.id is None else _tied(own, spec.id, lambdas)
         width += sum(draft.term.width for draft in own)
         check_width(width, "The formula")
         drafts += own
     return drafts
+
+
+def _tied(drafts: list[Draft], key: str, lambdas: dict[str, tuple[str, ...]]) -> list[Draft]:
+    """Give terms the lambdas of their id, which are named after its first smooth."""
+    first = drafts[0].term
+    whole = first.aliases[-1] if len(drafts) > 1 else first.label
+    own = tuple(whole + name.removeprefix(first.label) for name in first.penalty_names)
+    names = lambdas.setdefault(key, own)
+    if len(names) != len(own):
+        raise InputError(f"smooths with id={key} must have equally many penalties.")
+    return [draft._replace(term=replace(draft.term, penalty_names=names)) for draft in drafts]
 
 
 def _check_linkable(spec: SmoothSpec, first: SmoothSpec) -> None:

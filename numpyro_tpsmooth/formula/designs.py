@@ -13,7 +13,7 @@ from numpyro_tpsmooth.formula.lags import Lag, find_lags
 from numpyro_tpsmooth.formula.matrix import TermMatrix
 from numpyro_tpsmooth.formula.recipes import SplineMargin, TermRecipe
 from numpyro_tpsmooth.formula.syntax import label, parse
-from numpyro_tpsmooth.formula.variables import Functions, Reader, columns_of
+from numpyro_tpsmooth.formula.variables import Functions, Reader, columns_of, functions_of
 
 Names = str | Sequence[str]
 
@@ -57,6 +57,8 @@ class Recipe:
     offsets: tuple[str, ...]
     learned: dict[str, Any] = field(repr=False)
     """What functions such as `scale` took from the table."""
+    functions: tuple[str, ...] = ()
+    """The names of the user's own functions."""
 
     def at(
         self,
@@ -73,7 +75,14 @@ class Recipe:
                 known = [term.label for term in self.terms] + self._offset_labels
                 raise InputError(f"There is no term {name!r} to exclude. The terms are {known}.")
             excluded.update(found)
-        reader = Reader(data, self._variables(excluded), functions, track, self.learned)
+        variables = self._variables(excluded)
+        reader = Reader(data, variables, functions, track, self.learned)
+        if lacking := functions_of(variables).intersection(self.functions) - set(reader.functions):
+            raise InputError(
+                f"The formula calls your own function {min(lacking)}(). Pass it again, with "
+                f"functions={{{min(lacking)!r}: ...}}."
+            )
+        reader.functions = {n: f for n, f in reader.functions.items() if n in self.functions}
         return self.evaluate(Evaluator(reader), excluded)
 
     def matches(self, name: str) -> list[str]:

@@ -27,7 +27,8 @@ _FEW = 0.25
 
 class Points(NamedTuple):
     sample: Sample
-    index: np.ndarray | None
+    lookup: np.ndarray | None
+    """Each row's point, or None where the points are the rows."""
 
 
 def tabulate(columns: list[np.ndarray], counts: np.ndarray) -> Points:
@@ -44,13 +45,24 @@ def tabulate(columns: list[np.ndarray], counts: np.ndarray) -> Points:
     return Points(Sample(distinct, np.bincount(index, counts), distinct), index)
 
 
+def _identity(size: int) -> np.ndarray:
+    """A large one is a view that takes no memory, so a model too large to fit can be refused."""
+    if size <= 1000:
+        return np.eye(size)
+    return np.lib.stride_tricks.sliding_window_view(np.eye(1, 2 * size - 1, size - 1)[0], size)[
+        ::-1
+    ]
+
+
 class Evaluator:
+    """Turns recipes into matrices. `basis_values` holds each basis at its variables' points."""
+
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self.counts = 1.0 - reader.undefined
         self.basis_values: dict[tuple[Basis, tuple[str, ...]], np.ndarray] = {}
         self._points: dict[tuple[str, ...], Points] = {}
-        self._margins: dict[Hashable, Margin] = {}
+        self._margins: dict[object, Margin] = {}
         self._codes: dict[Hashable, tuple[np.ndarray, np.ndarray | None]] = {}
         self._zeros = np.zeros(reader.rows, dtype=np.intp)
 
@@ -78,7 +90,7 @@ class Evaluator:
         return TermMatrix(margins, None, term.transform)
 
     def margin(self, recipe: MarginRecipe) -> Margin:
-        key: Hashable = recipe
+        key: object = recipe
         if isinstance(recipe, SplineMargin):
             key = recipe.basis, recipe.variables, recipe.transform.tobytes()
         if key not in self._margins:
@@ -87,7 +99,7 @@ class Evaluator:
 
     def _margin(self, recipe: MarginRecipe) -> Margin:
         if isinstance(recipe, FactorMargin):
-            contrasts = np.eye(len(recipe.levels), recipe.width, -int(recipe.reduced))
+            contrasts = _identity(len(recipe.levels))[:, int(recipe.reduced) :]
             return Margin(contrasts, self._groups(recipe)[0], grouping=True)
         if isinstance(recipe, NumberMargin):
             return self._numbers(recipe)

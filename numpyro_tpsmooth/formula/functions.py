@@ -25,7 +25,9 @@ def _log(x: Any, base: Any = np.e) -> Any:
     return np.log(x) / np.log(base)
 
 
-def _round(x: Any, digits: float = 0) -> Any:
+def _round(x: Any, digits: Any = 0) -> Any:
+    if np.ndim(digits) or not np.isfinite(digits):
+        raise InputError("round(x, digits) takes one number of digits.")
     return np.round(x, int(np.clip(digits, -300, 300)))
 
 
@@ -41,7 +43,9 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
     "%%": np.mod,
+    "%": np.mod,
     "%/%": np.floor_divide,
+    "//": np.floor_divide,
     "<": np.less,
     "<=": np.less_equal,
     ">": np.greater,

@@ -9,9 +9,11 @@ import pandas as pd
 from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.evaluate import Evaluator, Points, tabulate
+from numpyro_tpsmooth.formula.functions import Factor
 from numpyro_tpsmooth.formula.limits import MAX_CELLS
 from numpyro_tpsmooth.formula.smooth_spec import MarginSpec
 from numpyro_tpsmooth.formula.syntax import label
+from numpyro_tpsmooth.formula.variables import Reader
 from numpyro_tpsmooth.splines import catalogue
 from numpyro_tpsmooth.splines.basis import Spline, blocks
 from numpyro_tpsmooth.splines.constraints import centring
@@ -59,8 +61,11 @@ class Marginal(NamedTuple):
 
     def row_sizes(self) -> np.ndarray:
         """Each row's sum of absolute values, of which the largest is the infinity-norm."""
-        values, index = self.spline.values, self.points.index
-        pieces = (values[rows] @ self.transform for rows in blocks(*values.shape, cells=2**16))
+        values, index = self.spline.values, self.points.lookup
+        pieces = (
+            values[rows] @ self.transform
+            for rows in blocks(len(values), values.shape[1], cells=2**16)
+        )
         sizes = np.concatenate([np.abs(piece).sum(axis=1) for piece in pieces])
         return sizes if index is None else sizes[index]
 
@@ -89,6 +94,8 @@ class Marginals:
     def _build(self, spec: MarginSpec, pool: Pool, knots: np.ndarray | None) -> Marginal:
         evaluator = self.evaluator
         for variables in pool:
+            for text in variables:
+                _check_numeric(text, evaluator.reader)
             sample = evaluator.points(variables).sample
             for text, values in zip(variables, sample.distinct.T, strict=True):
                 _check_spread(label(text), values)
@@ -102,8 +109,8 @@ class Marginals:
             )
         if (cells := len(points.sample.points) * (spec.k or 10)) > MAX_CELLS:
             raise InputError(
-                f"the basis would take {8e-9 * cells:.1f} GB, and the limit is {8e-9 * MAX_CELLS:.0f}. "
-                "Lower k, or round the covariate so that it has fewer distinct values."
+                f"the basis would take {8e-9 * cells:.1f} GB, and the limit is "
+                f"{8e-9 * MAX_CELLS:.0f} GB. Lower k, or round the covariate to fewer values."
             )
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
@@ -115,9 +122,9 @@ class Marginals:
         if spline.basis.period is not None and knots is None:
             low, high = spline.basis.period
             warn(
-                f"The cyclic smooth of {spec.label} has no knots, so its period is the data's range: "
-                f"{low:g} and {high:g} are taken as the same point. Give the true period, as in "
-                f'knots={{"{spec.label}": (0, 24)}} for hours of the day.'
+                f"The cyclic smooth of {spec.label} has no knots, so its period is the data's "
+                f"range: {low:g} and {high:g} are taken as the same point. Give the true period, "
+                f'as in knots={{"{spec.label}": (0, 24)}} for hours of the day.'
             )
         if len(pool) == 1:
             evaluator.basis_values[spline.basis, pool[0]] = spline.values
@@ -138,6 +145,15 @@ class Marginals:
 
 def _bare(name: Any) -> str:
     return "".join(str(name).split()).replace("`", "")
+
+
+def _check_numeric(text: str, reader: Reader) -> None:
+    value = reader.value(text)
+    if isinstance(value, Factor) and any(isinstance(level, str) for level in value.levels):
+        raise InputError(
+            f"{label(text)} holds labels, such as {value.levels[0]!r}, but a spline needs numbers. "
+            'Use bs="re" for a random effect, and by= or bs="fs" for a curve for each level.'
+        )
 
 
 def _check_spread(name: str, values: np.ndarray) -> None:

@@ -73,7 +73,8 @@ class TermMatrix:
         for axis in plan.tabled:
             table = along(self.margins[axis].values, table, axis + 1)
         table = table.transpose(0, *(axis + 1 for axis in plan.others + plan.tabled))
-        table = table.reshape(size, -1, plan.cell_count)
+        lines = 1 if plan.factors is None else len(plan.factors)
+        table = table.reshape(size, lines, plan.cell_count)
         if plan.cells is not None:
             table = xp.take(table, plan.cells, axis=2, mode="clip")
         return table[:, 0] if plan.factors is None else (table * plan.factors).sum(axis=1)

@@ -64,7 +64,7 @@ def outline(formula: str) -> Outline:
                 parametric.append((added, node, shared))
         if added and seen.setdefault(term, shared) != shared:
             raise InputError(f"{show(node)} is both shared and not. Write it once.")
-    products = {} if intercept is None else {(): intercept}
+    products: dict[Product, bool] = {} if intercept is None else {(): intercept}
     common = {
         frozenset(p) for p in _expand([(a, node) for a, node, shared in parametric if shared])
     }

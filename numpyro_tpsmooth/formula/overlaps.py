@@ -12,7 +12,7 @@ from numpyro_tpsmooth.formula.matrix import TermMatrix
 from numpyro_tpsmooth.formula.recipes import NumberMargin, TermRecipe, numbered
 from numpyro_tpsmooth.formula.smooths import Draft, unrotate
 from numpyro_tpsmooth.splines.basis import blocks
-from numpyro_tpsmooth.splines.constraints import dependent_columns, triangular_factor
+from numpyro_tpsmooth.splines.constraints import complement, dependent_columns, triangular_factor
 from numpyro_tpsmooth.splines.penalties import diagonalise, null_space, one_norm, restrict
 
 _COLLINEAR = 1e-10
@@ -48,11 +48,14 @@ def side_constraints(
         check_width(
             term.width, f"{term.label}, which overlaps {terms[nested[0]].label},", MAX_DENSE
         )
-        root = _root_unless_independent(matrices, evaluator, term.width)
+        if term.random:
+            root: np.ndarray | None = _root_by_group(matrices[:-1], matrices[-1], evaluator)
+        else:
+            root = _root_unless_independent(matrices, evaluator, term.width)
         if root is None:
             continue
         back = unrotate(rotations).T
-        earlier = len(root) - term.width
+        earlier = root.shape[1] - term.width
         root[:, earlier:] = root[:, earlier:] @ back
         dropped = dependent_columns(root, earlier)
         if len(dropped) == term.width:
@@ -104,7 +107,7 @@ def identify(terms: Sequence[TermRecipe], evaluator: Evaluator) -> list[TermReci
         # Any direction that is not orthogonal to the combination will do: take its last column.
         position = (owners == i).sum() - 1
         lost = np.eye(term.width)[position] if free is None else free[:, position]
-        terms[i] = _restricted(term, np.linalg.qr(lost[:, None], mode="complete")[0][:, 1:])
+        terms[i] = _restricted(term, complement(lost[:, None]))
 
 
 def _related(term: TermRecipe, other: TermRecipe) -> bool:
@@ -171,6 +174,35 @@ def _remainders(root: np.ndarray) -> np.ndarray:
     return np.abs(np.diag(root)) / np.maximum(np.linalg.norm(root, axis=0), np.finfo(float).tiny)
 
 
+def _root(matrices: list[TermMatrix], rows: np.ndarray) -> np.ndarray:
+    """The triangular factor of some rows of several matrices, side by side."""
+    width = sum(matrix.width for matrix in matrices)
+    pieces = (rows[block] for block in blocks(len(rows), width, max(2**18, 4 * width**2)))
+    return triangular_factor(np.hstack([m.take(p).dense() for m in matrices]) for p in pieces)
+
+
+def _root_by_group(earlier: list[TermMatrix], last: TermMatrix, evaluator: Evaluator) -> np.ndarray:
+    """A square matrix with the columns' inner products, where the last term has a factor margin.
+
+    A group's rows touch only its own few columns, so each group is decomposed by itself.
+    """
+    axis = next(j for j, margin in enumerate(last.margins) if margin.grouping)
+    groups, margins = last.margins[axis], list(last.margins)
+    margins[axis] = replace(groups, values=np.ones((len(groups.values), 1)))
+    within = TermMatrix(tuple(margins), last.weight)
+    own, start = within.width, sum(matrix.width for matrix in earlier)
+    shape = [margin.values.shape[1] for margin in last.margins]
+    places = start + np.moveaxis(np.arange(last.width).reshape(shape), axis, 0).reshape(-1, own)
+    root = np.zeros((start + last.width,) * 2)
+    for level, columns in enumerate(places):
+        rows = np.flatnonzero((groups.index == level) & (evaluator.counts > 0))
+        local = _root([within, *earlier], rows)
+        root[np.ix_(columns, columns)] = local[:own, :own]
+        root[columns, :start] = local[:own, own:]
+        root[:start, :start] = triangular_factor([root[:start, :start], local[own:, own:]])
+    return root
+
+
 def _root_unless_independent(
     matrices: list[TermMatrix], evaluator: Evaluator, last: int
 ) -> np.ndarray | None:
@@ -181,13 +213,9 @@ def _root_unless_independent(
     width = sum(matrix.width for matrix in matrices)
     rows = np.flatnonzero(evaluator.counts)
 
-    def root(rows: np.ndarray) -> np.ndarray:
-        pieces = (rows[block] for block in blocks(len(rows), width, max(2**18, 4 * width**2)))
-        return triangular_factor(np.hstack([m.take(p).dense() for m in matrices]) for p in pieces)
-
     if len(rows) > (few := 4 * width + 200):
         some = np.random.default_rng(0).choice(rows, few, replace=False)
-        if _remainders(root(some))[-last:].min() > _CLEARLY_NOT:
+        if _remainders(_root(matrices, some))[-last:].min() > _CLEARLY_NOT:
             return None
-    whole = root(rows)
+    whole = _root(matrices, rows)
     return None if _remainders(whole)[-last:].min() > _CLEARLY_NOT else whole

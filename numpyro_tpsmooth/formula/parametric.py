@@ -16,7 +16,7 @@ from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
 
 Coding = dict[str, bool]
-"""Some columns of a term: the variables that they multiply, and whether each lacks its reference."""
+"""Some columns of a term: their variables, and whether each lacks its reference level."""
 
 
 def parametric_terms(products: dict[Product, bool], reader: Reader) -> list[TermRecipe]:
@@ -86,7 +86,8 @@ def _term(
     )
     width = math.prod(margin.width for margin in margins)
     check_width(width, "the term", *(() if whole else (MAX_DENSE,)))
-    names, blocks = [], []
+    names: list[str] = []
+    blocks = []
     for coding in codings:
         parts = [_names(text, values[text], coding[text]) for text in values if text in coding]
         names += map(":".join, itertools.product(*parts))

@@ -182,7 +182,7 @@ def _tensor(
     if not centre:
         return Smooth(tuple(recipes), penalties, None, tuple(rotations))
     product = TermMatrix(
-        tuple(Margin(p.spline.values @ p.transform, p.points.index) for p in parts)
+        tuple(Margin(p.spline.values @ p.transform, p.points.lookup) for p in parts)
     )
     sums = product.transpose_dot(np.tile(marginals.evaluator.counts, len(pools[0]))[None])[0]
     transform = unrotate(rotations).T @ centring(sums)
@@ -202,11 +202,19 @@ def _groups(variables: tuple[str, ...], reader: Reader) -> tuple[FactorMargin | 
     """
     values = {text: reader.value(text) for text in variables}
     labelled = [t for t, v in values.items() if isinstance(v, Factor) or reader.holds_integers(t)]
-    labelled = labelled or [t for t in variables if not np.mod(reader.numbers(t), 1).any()][-1:]
+    if not labelled and len(labelled := _whole(variables, reader)) > 1:
+        raise InputError(
+            f"{' and '.join(labelled)} all hold whole numbers as floats. Mark those that are "
+            "labels with factor()."
+        )
     others = [text for text in variables if text not in labelled]
     if not labelled:
         return None, others
     return factor_margin({text: reader.factor(text) for text in labelled}, random=True), others
+
+
+def _whole(variables: tuple[str, ...], reader: Reader) -> list[str]:
+    return [text for text in variables if not np.mod(reader.numbers(text), 1).any()]
 
 
 def _random_effect(spec: SmoothSpec, reader: Reader) -> Smooth:
@@ -215,7 +223,8 @@ def _random_effect(spec: SmoothSpec, reader: Reader) -> Smooth:
     size = np.abs(np.prod([reader.numbers(text) for text in slopes], axis=0)).max()
     if size == 0:
         raise InputError("the slope's covariate is zero in every row. Remove the term.")
-    margins = (*([] if groups is None else [groups]), *(NumberMargin((text,)) for text in slopes))
+    margins: tuple[MarginRecipe, ...] = tuple(NumberMargin((text,)) for text in slopes)
+    margins = margins if groups is None else (groups, *margins)
     return Smooth(margins, {} if margin.fixed else {"": np.full(margins[0].width, size**2)})
 
 
@@ -227,22 +236,20 @@ def _curves(spec: SmoothSpec, linked: Sequence[SmoothSpec], marginals: Marginals
     check_width(groups.width * len(marginal.penalty), "the term")
     transform, diagonals = random_curves(marginal.spline, marginal.points.sample)
     scaling = marginal._replace(transform=transform).row_sizes().max() ** 2
-    names = ["", "[intercept]", *(f"[slope{j or ''}]" for j in range(len(diagonals)))]
-    if len(diagonals) > 3:
-        names[2:] = [f"[slope{j}]" for j in range(1, len(diagonals))]
-    penalties = {
-        n: scaling * np.tile(d, groups.width) for n, d in zip(names, diagonals, strict=False)
-    }
+    slopes = [f"[slope{j}]" for j in range(1, len(diagonals) - 1)]
+    names = ["", "[intercept]", *(["[slope]"] if len(slopes) == 1 else slopes)]
+    penalties = {names[j]: scaling * np.tile(d, groups.width) for j, d in enumerate(diagonals)}
     return Smooth((groups, SplineMargin(variables, marginal.spline.basis, transform)), penalties)
 
 
 def _curve_groups(
     arguments: tuple[str, ...], reader: Reader
 ) -> tuple[FactorMargin, tuple[str, ...]]:
-    """The one factor of `bs="fs"`, and the rest. Among whole numbers it is the last, as is usual."""
+    """The one factor of `bs="fs"`, and the rest. Among integers it is the last."""
     labelled = [text for text in arguments if isinstance(reader.value(text), Factor)]
-    labelled = labelled or [text for text in arguments if reader.holds_integers(text)][-1:]
-    labelled = labelled or [t for t in arguments if not np.mod(reader.numbers(t), 1).any()][-1:]
+    if not labelled:
+        last = arguments[-1]
+        labelled = [last] if reader.holds_integers(last) else _whole(arguments, reader)
     if len(labelled) != 1 or len(arguments) < 2:
         raise InputError(
             'bs="fs" takes numeric covariates and then one factor, as in s(x, animal, bs="fs"). '

@@ -45,12 +45,11 @@ class Chain:
 
 Node = Name | Constant | Call | Unary | Chain
 
-# R's precedence, from the loosest.
-_BINDING = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, ":": 8, "^": 10}
+# R's precedence, from the loosest. Python's % and // keep their own.
+_BINDING = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "//": 6, ":": 8, "^": 10}
 _BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 4)
 _BINDING |= dict.fromkeys(("%%", "%/%", "%in%"), 7)
 _PREFIX = {"!": 3, "-": 9, "+": 9}
-_PYTHON = {"**": "^", "%": "%%", "//": "%/%"}
 _WORDS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 _BLANKS = ("NA", "NULL", "None")
 _IDENTIFIER = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
@@ -111,7 +110,7 @@ class _Parser:
     @property
     def next(self) -> str:
         word = self.tokens[self.position][1]
-        return _PYTHON.get(word, word)
+        return "^" if word == "**" else word
 
     def take(self, word: str) -> bool:
         found = self.next == word
@@ -150,6 +149,8 @@ class _Parser:
                 self.position += 1
                 # Powers group from the right.
                 operands.append(self.expression(binding - (operators[-1] == "^"), depth + 1))
+            if binding == _BINDING["<"] and len(operators) > 1:
+                raise InputError("Comparisons can't be chained. Write (a < x) & (x < b).")
             node = Chain(tuple(operators), tuple(operands))
         return node
 
@@ -209,7 +210,7 @@ def show(node: Node, floor: int = 0) -> str:
             binding = _BINDING[operators[0]]
             text = show(first, binding)
             for operator, operand in zip(operators, rest, strict=True):
-                text += operator if operator in "^:/" else f" {operator} "
+                text += operator if operator in ("^", ":", "/") else f" {operator} "
                 text += show(operand, binding)
     return f"({text})" if binding <= floor else text
 

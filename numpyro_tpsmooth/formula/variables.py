@@ -26,12 +26,18 @@ from numpyro_tpsmooth.formula.syntax import (
 
 Functions = Mapping[str, Callable[..., Any]]
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False}
+"""These give way to columns of the same name."""
 
 
 def columns_of(variables: Iterable[str], constants: Iterable[str] = ()) -> tuple[str, ...]:
     """The columns that variables read."""
     names = (n.name for text in variables for n in walk(parse(text)) if isinstance(n, Name))
     return tuple(name for name in dict.fromkeys(names) if name not in constants)
+
+
+def functions_of(variables: Iterable[str]) -> set[str]:
+    """The functions that variables call."""
+    return {n.function for text in variables for n in walk(parse(text)) if isinstance(n, Call)}
 
 
 class Reader:
@@ -44,14 +50,15 @@ class Reader:
     def __init__(
         self,
         data: Any,
-        variables: Iterable[str],
+        variables: Sequence[str],
         functions: Functions | None,
         track: str | Sequence[str] | None,
         learned: dict[str, Any] | None = None,
     ) -> None:
         self.frame = tables.as_frame(data)
         self.rows = len(self.frame)
-        self.functions = _checked(functions)
+        called = functions_of(variables)
+        self.functions = {name: f for name, f in _checked(functions).items() if name in called}
         self.fitting = learned is None
         self.learned = {} if learned is None else learned
         self.lags = find_lags(map(parse, variables))
@@ -90,12 +97,13 @@ class Reader:
         return tables.describe_rows(self.frame, mask & ~self.undefined)
 
     def _evaluate(self, node: Node, wanted: str) -> Any:
-        """`wanted` is "numbers", "labels" or "any", and says how a bare column is read."""
+        """`wanted` is "numbers", "labels", "constant" or "any": how a bare name is read."""
         match node:
             case Constant(value):
                 return value
             case Name(name):
-                if self.fitting and name in _CONSTANTS and name not in self.frame.columns:
+                known = name in _CONSTANTS and (wanted == "constant" or name.endswith("pi"))
+                if self.fitting and known and name not in self.frame.columns:
                     self.learned[name] = _CONSTANTS[name]
                 if name in _CONSTANTS and name in self.learned:
                     return self.learned[name]
@@ -108,7 +116,7 @@ class Reader:
             return self._call(node) if isinstance(node, Call) else self._operate(node)
 
     def _column(self, node: Node, name: str, rows: np.ndarray | slice, wanted: str) -> Any:
-        if wanted == "any":
+        if wanted in ("any", "constant"):
             wanted = "labels" if tables.is_factor(self.frame, name) else "numbers"
         if (node, wanted) not in self._columns:
             self._columns[node, wanted] = self._read(name, rows, wanted, isinstance(node, Call))
@@ -148,7 +156,7 @@ class Reader:
     def _constant(self, node: Node) -> Any:
         if isinstance(node, Call) and node.function == "c" and not node.keywords:
             return tuple(map(self._constant, node.arguments))
-        value = self._evaluate(node, "any")
+        value = self._evaluate(node, "constant")
         if isinstance(value, Factor) or np.ndim(value):
             raise InputError(f"{show(node)} must be a constant, not a column.")
         return value.item() if isinstance(value, np.ndarray | np.generic) else value
@@ -170,7 +178,9 @@ class Reader:
         match node:
             case Unary(operator, operand):
                 value = self._vector(operand)
-                return {"-": np.negative, "+": np.positive, "!": np.logical_not}[operator](value)
+                if operator == "!":
+                    return _unless_undefined(value == 0, value)
+                return -value if operator == "-" else value
             case Chain(("==" | "!=" | "%in%" as operator,), (left, right)):
                 return self._equal(left, right, operator == "%in%") ^ (operator == "!=")
             case Chain(operators, (first, *rest)) if set(operators) <= set(builtin.ARITHMETIC):
@@ -208,12 +218,8 @@ class Reader:
         if name in self.functions:
             return self._call_users(call)
         if name in builtin.ELEMENTWISE:
-            if name == "as.numeric" and len(arguments) == 1:
-                return self._vector(arguments[0])
-            read = [self._vector] + [self._setting if name == "round" else self._vector] * 99
-            values = [reader(node) for reader, node in zip(read, arguments, strict=False)]
-            settings = {key: self._setting(node) for key, node in call.keywords if key != "x"}
-            return apply(name, builtin.ELEMENTWISE[name], *values, **settings)
+            settings = {key: self._vector(node) for key, node in call.keywords}
+            return apply(name, builtin.ELEMENTWISE[name], *map(self._vector, arguments), **settings)
         if name == "ifelse" and len(arguments) == 3 and not call.keywords:
             test, yes, no = map(self._vector, arguments)
             return _unless_undefined(np.where(test != 0, yes, no), test)
@@ -231,7 +237,7 @@ class Reader:
                 *map(self._factor, arguments[:count]),
                 *map(self._constant, arguments[count:]),
             ]
-            settings = {key: self._constant(node) for key, node in call.keywords if key != "x"}
+            settings = {key: self._constant(node) for key, node in call.keywords}
             factor = apply(name, builtin.LABELLING[name], *values, **settings)
             reference = settings.get("ref", values[-1])
             if name == "relevel" and self.fitting and factor.levels[0] != reference:

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
 
 
 class Basis(Protocol):
-    """A set of functions. Each kind is a frozen dataclass of plain data, so that it can be saved."""
+    """A set of functions. Each kind is a frozen dataclass of plain data, so it can be saved."""
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The functions' values, a row for each point."""

@@ -12,8 +12,8 @@ def random_curves(spline: Spline, sample: Sample) -> tuple[np.ndarray, np.ndarra
     """A change of basis, and the diagonals of the penalties after it.
 
     The functions become orthogonal over the data. The wiggly ones share a ridge penalty, and each
-    of the others has its own. mgcv leaves the rotation among the latter to rounding error. Here they
-    are the constant and then polynomials of rising degree: a random intercept, a random slope.
+    of the others has its own. mgcv leaves the rotation among the latter to rounding error. Here
+    they are the constant and then polynomials of rising degree: an intercept, a slope.
     """
     width, rank = len(spline.penalty), spline.rank
     diagonal, rotation = spectrum(spline.penalty, rank)

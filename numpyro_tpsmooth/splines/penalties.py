@@ -1,10 +1,11 @@
 """Operations on penalties. One that is diagonal is held as its diagonal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 _ROUNDING = 1e-11
+_NOISE = 1e-13
 _SHRINKAGE = 0.1
 
 
@@ -13,9 +14,14 @@ def spectrum(penalty: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eigh((penalty + penalty.T) / 2)
     values, vectors = values[::-1], vectors[:, ::-1]
     floor = np.finfo(float).eps * values[0]
-    # Signs are fixed so that coefficients mean the same under any LAPACK.
-    signs = np.where(np.sqrt(np.arange(1, len(values) + 1)) @ vectors < 0, -1, 1)
-    return np.where(np.arange(len(values)) < rank, np.maximum(values, floor), 0), vectors * signs
+    values = np.where(np.arange(len(values)) < rank, np.maximum(values, floor), 0)
+    return values, with_fixed_signs(vectors)
+
+
+def with_fixed_signs(vectors: np.ndarray) -> np.ndarray:
+    """Eigenvectors that are the same under any LAPACK, by their product with a generic vector."""
+    generic = np.cos(np.arange(1, len(vectors) + 1) ** 2)
+    return vectors * np.where(generic @ vectors < 0, -1, 1)
 
 
 def shrink_thin_plate(penalty: np.ndarray, rank: int) -> np.ndarray:
@@ -26,7 +32,7 @@ def shrink_thin_plate(penalty: np.ndarray, rank: int) -> np.ndarray:
 
 
 def shrink_cubic(penalty: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """The penalty of `bs="cs"`: a tenth of the least eigenvalue for one line, a hundredth for another.
+    """The penalty of `bs="cs"`: two lines get a tenth and a hundredth of the least eigenvalue.
 
     mgcv leaves it to rounding error which two lines these are. Here they are the slope and the
     constant, so that the fit is the same with the covariate reversed.
@@ -65,15 +71,33 @@ def restrict(penalty: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def diagonalise(penalties: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]] | None:
-    """A rotation that makes all the matrices diagonal, and the diagonals, if there is one."""
+    """A rotation that makes all the matrices diagonal, and the diagonals, if there is one.
+
+    Coefficients that no penalty links, such as those of different animals, are not mixed.
+    """
     # Matrices that commute share the eigenvectors of a generic mixture of them.
-    mixture = np.sum([p / one_norm(p) * np.sqrt(j + 2) for j, p in enumerate(penalties)], axis=0)
-    rotation = spectrum(mixture, len(mixture))[1]
-    diagonals = []
-    for penalty in penalties:
-        rotated = restrict(penalty, rotation)
-        diagonal, noise = np.diag(rotated), 1e-2 * _ROUNDING * one_norm(penalty)
-        if np.abs(rotated - np.diag(diagonal)).max() > noise:
-            return None
-        diagonals.append(np.where(diagonal > noise, diagonal, 0))
+    sizes = [one_norm(penalty) for penalty in penalties]
+    mixture = sum(p * (np.sqrt(j + 2) / sizes[j]) for j, p in enumerate(penalties))
+    rotation = np.zeros_like(penalties[0])
+    diagonals = [np.zeros(len(rotation)) for _ in penalties]
+    for members in _linked(np.abs(mixture) > _NOISE):
+        block = np.ix_(members, members)
+        rotation[block] = spectrum(np.asarray(mixture)[block], len(members))[1]
+        for penalty, size, diagonal in zip(penalties, sizes, diagonals, strict=True):
+            rotated = restrict(penalty[block], rotation[block])
+            values = np.diag(rotated)
+            if np.abs(rotated - np.diag(values)).max() > _NOISE * size:
+                return None
+            diagonal[members] = np.where(values > _NOISE * size, values, 0)
     return rotation, diagonals
+
+
+def _linked(adjacent: np.ndarray) -> Iterator[np.ndarray]:
+    """The connected components of a graph."""
+    left = np.ones(len(adjacent), dtype=bool)
+    while left.any():
+        members = np.flatnonzero(left)[:1]
+        while len(more := np.union1d(members, adjacent[members].nonzero()[1])) > len(members):
+            members = more
+        left[members] = False
+        yield members

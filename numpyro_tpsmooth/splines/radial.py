@@ -1,10 +1,14 @@
 """The radial functions of thin-plate splines, and fast weighted sums of them."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from numpyro_tpsmooth.splines.basis import blocks
+
+_NODES = 12
 
 
 def kernel(points: np.ndarray, locations: np.ndarray, order: int) -> np.ndarray:
@@ -36,9 +40,45 @@ def radial_sums(
     """Write `kernel(points, locations, order) @ weights` to `out`, without forming the kernel."""
     if points.shape[1] == 1:
         _sums_on_line(points[:, 0], locations[:, 0], 2 * order - 1, weights, out)
+    elif points.shape[1] == 2 and min(len(points) / 8, len(locations)) > 4 * _NODES**2:
+        for rows in _boxes(points, np.arange(len(points)), max(2_000, 8 * len(points) ** 0.5)):
+            out[rows] = _sums_in_box(points[rows], locations, order, weights)
+    else:
+        out[:] = _sums(points, locations, order, weights)
+
+
+def _sums(points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray) -> np.ndarray:
+    pieces = blocks(len(points), len(locations), cells=2**18)
+    return np.vstack([kernel(points[rows], locations, order) @ weights for rows in pieces])
+
+
+def _boxes(points: np.ndarray, rows: np.ndarray, most: float) -> Iterator[np.ndarray]:
+    """Halve a cloud of points across its longer side until the parts are small."""
+    if len(rows) <= most:
+        yield rows
         return
-    for rows in blocks(len(points), len(locations), cells=2**18):
-        out[rows] = kernel(points[rows], locations, order) @ weights
+    longer = max(points[rows, 0], points[rows, 1], key=np.ptp)
+    for half in np.array_split(rows[np.argpartition(longer, len(rows) // 2)], 2):
+        yield from _boxes(points, half, most)
+
+
+def _sums_in_box(
+    points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray
+) -> np.ndarray:
+    """Distant locations add up to so smooth a surface that a Chebyshev grid interpolates it.
+
+    The error is about 1e-11 of the result. Only the near locations are summed point by point.
+    """
+    low, high = points.min(axis=0), points.max(axis=0)
+    centre, radius = (low + high) / 2, (high - low).max() / 2 or 1.0
+    far = np.abs(locations - centre).max(axis=1) > 3 * radius
+    nodes = chebpts1(_NODES)
+    grid = centre + radius * np.stack(np.meshgrid(nodes, nodes, indexing="ij"), axis=-1)
+    surface = _sums(grid.reshape(-1, 2), locations[far], order, weights[far])
+    lagrange = np.linalg.inv(chebvander(nodes, _NODES - 1))
+    across, up = chebvander((points - centre).T / radius, _NODES - 1) @ lagrange
+    interpolated = np.einsum("ti,tj->tij", across, up).reshape(len(points), -1) @ surface
+    return interpolated + _sums(points, locations[~far], order, weights[~far])
 
 
 def _sums_on_line(
@@ -52,7 +92,7 @@ def _sums_on_line(
         terms = _sign(power) * math.comb(power, i) * (-locations[:, None]) ** i * weights
         below = np.vstack([np.zeros(weights.shape[1]), terms.cumsum(axis=0)])
         coefficients.append(2 * below - below[-1])
-    for rows in blocks(*out.shape, cells=2**16):
+    for rows in blocks(len(x), weights.shape[1], cells=2**16):
         piece = np.searchsorted(locations, x[rows])
         total = coefficients[0][piece]
         for coefficient in coefficients[1:]:

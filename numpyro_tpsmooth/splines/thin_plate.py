@@ -7,7 +7,9 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.splines.basis import Order, Sample, Spline, check_size
+from numpyro_tpsmooth.splines.constraints import complement
 from numpyro_tpsmooth.splines.locations import MAX_LOCATIONS, choose_locations
+from numpyro_tpsmooth.splines.penalties import with_fixed_signs
 from numpyro_tpsmooth.splines.radial import kernel, radial_sums
 
 
@@ -67,8 +69,7 @@ def thin_plate(sample: Sample, k: int | None, m: Order, knots: np.ndarray | None
     spectrum, vectors = _leading_eigenpairs(kernel(locations, locations, order), k)
     # The radial part must be orthogonal to the polynomials. Any basis of that space gives the same
     # fit; reflecting on to the last coordinates gives mgcv's, and so its lambdas too.
-    reflections = np.linalg.qr((vectors.T @ polynomials)[::-1], mode="complete")[0]
-    free = reflections[::-1, ::-1][:, : k - null]
+    free = complement((vectors.T @ polynomials)[::-1])[::-1, ::-1]
     penalty = np.zeros((k, k))
     penalty[: k - null, : k - null] = free.T * spectrum @ free
     bare = m[1:] == (0,)
@@ -125,4 +126,4 @@ def _leading_eigenpairs(matrix: np.ndarray, k: int) -> tuple[np.ndarray, np.ndar
         values, vectors = eigsh(matrix / size, k, v0=start)
     kept = np.argsort(np.abs(values))[-k:]
     kept = kept[np.argsort(-values[kept])]
-    return values[kept] * size, vectors[:, kept]
+    return values[kept] * size, with_fixed_signs(vectors[:, kept])

@@ -7,6 +7,7 @@ suppressMessages({
   library(mgcv)
   library(jsonlite)
 })
+options(contrasts = c("contr.treatment", "contr.treatment")) # for ordered factors too
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- if (length(arguments) > 0) arguments[1] else "tests/mgcv"
 set.seed(if (length(arguments) > 1) as.integer(arguments[2]) else 1)
@@ -53,6 +54,7 @@ fit_case <- function(case, response) {
   list(
     width = unbox(length(coef(fit))), sp = unname(fit$sp), edf = unbox(sum(fit$edf)),
     reml = unbox(-unname(fit$gcv.ubre)), range = unbox(diff(range(fitted(fit)))),
+    dropped = as.integer(unlist(lapply(fit$smooth, attr, "del.index"))),
     fitted = unname(fitted(fit)[1:30]),
     predicted = as.vector(predict(fit, typed(new), type = "response"))
   )

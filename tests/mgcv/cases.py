@@ -1,0 +1,35 @@
+"""The formulas that were fitted with mgcv, their data and mgcv's results (see write_fixtures.R).
+
+A case is marked `arbitrary` where rounding error decides part of mgcv's answer:
+
+rotation
+    of the null space, in `cs` and `fs`. The fit changes a little.
+scale
+    of a thin-plate penalty on an even grid. Only its lambda changes.
+ties
+    between the columns that a side constraint could drop. mgcv's choice, and with it the fit,
+    changes with the order of the rows.
+
+In a case marked `unidentified`, mgcv keeps a column that it can't estimate, and we don't.
+"""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+FOLDER = Path(__file__).parent
+CASES = json.loads((FOLDER / "cases.json").read_text())
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def read(name):
+    table = pd.read_csv(FOLDER / name)
+    return table.assign(dose=pd.Categorical(table["dose"], ["low", "mid", "high"], ordered=True))
+
+
+DATA, NEW = read("data.csv"), read("new.csv")
+
+
+def rows_of(case):
+    return DATA[: case.get("rows", 400)]
