@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
-from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.custom import CustomFamily, Source
 from numpyro_tpsmooth.families.family import Family, Setting, tidy_setting
 from numpyro_tpsmooth.families.links import Link
-from numpyro_tpsmooth.families.quadrature import Support
+from numpyro_tpsmooth.families.quadrature import Support, tabulate
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,8 +74,11 @@ def family(
         if support != _support(second, name):
             raise _moving_support(name)
     source = replace(source, support=support, angular=first.support is constraints.circular)
+    if support.discrete:
+        return FamilyMaker(source)
+    _check_smooth(source, np.array(probes[1]))
     ends = np.array([support.low, support.high])
-    if support.discrete or not np.isfinite(ends).any():
+    if not np.isfinite(ends).any():
         return FamilyMaker(source)
     logs: Any = [source.ask("log_prob", eta, ends) for eta in probes]
     excluded = ends[np.isfinite(ends) & ~np.isfinite(logs).all(axis=0)]
@@ -112,6 +116,24 @@ def _check_links(name: str, ranges: Any, links: Mapping[str, Link]) -> None:
                 '"log" for a positive parameter and "logit" for a probability, or give a function '
                 f"that sets {key} itself."
             )
+
+
+def _check_smooth(source: Source, eta: np.ndarray) -> None:
+    """Warn of a kink, which derivatives miss: the mean curvature isn't the score's variance."""
+    ask: Any = partial(source.ask, "log_prob")
+    table, step = tabulate(partial(ask, list(eta)), source.support), 1e-5
+    bulk = table.mass > 1e-10
+    for name, move in zip(source.parameters, step * np.eye(len(eta)), strict=True):
+        before, here, after = (ask(list(eta + k * move), table.points)[bulk] for k in (-1, 0, 1))
+        variance = table.mass[bulk] @ ((after - before) / (2 * step)) ** 2
+        curvature = table.mass[bulk] @ (2 * here - before - after) / step**2
+        if abs(curvature - variance) > 0.1 * variance + 1e-3:
+            warn(
+                f"{source.name}'s log density isn't smooth in {name}, or isn't normalised. Unless "
+                f"{name} is fixed, fits may not converge, and standard errors and lambdas will be "
+                "wrong. Use a smooth law, such as SoftLaplace for Laplace."
+            )
+            return
 
 
 def _support(instance: Distribution, name: str) -> Support:

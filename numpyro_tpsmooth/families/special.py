@@ -5,7 +5,7 @@ freedom), and take the derivatives' digits with them. With Stirling's formula ta
 on paper instead.
 
 What is left is smooth in the log of the argument, which is the linear predictor, and ends in
-straight lines. So it is kept as a piecewise polynomial, good to about 1e-14: that and its
+straight lines. So it is kept as a piecewise polynomial, good to about 1e-13: that and its
 derivatives compile and run several times faster than JAX's own special functions.
 """
 

@@ -83,6 +83,13 @@ def test_a_density_that_is_not_normalised_is_caught():
         law.cdf([0.0], y)
 
 
+def test_a_kink_is_pointed_out(recwarn):
+    f.family(dist.SoftLaplace, loc="identity", scale="log")
+    assert not recwarn.list
+    with pytest.warns(ModelWarning, match="isn't smooth in loc"):
+        f.family(dist.Laplace, loc="identity", scale="log")
+
+
 def test_a_law_on_the_circle_takes_angles():
     family = f.family(dist.VonMises, loc="identity", concentration="log")()
     angles = np.random.default_rng(0).vonmises(np.pi, 4, 500) % (2 * np.pi)
