@@ -1,0 +1,75 @@
+"""Whole paths of states: the most probable one, and random ones.
+
+Either way, each row gets a choice of state for every state that its neighbour might be in. That is
+done for all rows at once, and only the walk along those choices is a loop.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.chunks import scan
+from numpyro_tpsmooth.markov.forward_backward import Chain
+
+_BATCH = 2**20
+"""About how many numbers the draws that are made together may take."""
+
+
+def log_steps(chain: Chain) -> Float[np.ndarray, "states states rows"]:
+    """log p(S_t = j, y_t | S_t-1 = i). At a track's first row it is the same for every i."""
+    states, rows = chain.log_probs.shape
+    with np.errstate(divide="ignore"):
+        steps = np.broadcast_to(np.log(chain.gamma), (states, states, rows)).copy()
+        steps[:, :, chain.first] = np.log(chain.initial)
+    steps += chain.log_probs
+    return steps
+
+
+def viterbi(
+    steps: Float[np.ndarray, "states states rows"],
+) -> tuple[Int[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+    """The path with the largest sum of `log_steps`, and the rows that no path can pass."""
+    best, sources = scan(_viterbi_step, np.zeros(len(steps)), (steps,))
+    choices = np.roll(sources, -1, axis=1)
+    choices[:, -1] = best[:, -1].argmax()
+    return _walk_back(choices), ~(best.max(axis=0) > -np.inf)
+
+
+def draw_paths(
+    chain: Chain, filtered: Float[np.ndarray, "states rows"], draws: int, rng: np.random.Generator
+) -> Int[np.ndarray, "draws rows"]:
+    """From the law of the path given the data, by sampling backwards."""
+    last = np.roll(chain.first, -1)
+    onward = np.where(last, 1.0, np.roll(chain.gamma, -1, axis=-1))
+    weights = (filtered[:, None] * onward)[:, :, None]
+    states, rows = filtered.shape
+    batch = max(_BATCH // (states**2 * rows), 1)
+    paths = []
+    for start in range(0, draws, batch):
+        uniform = rng.random((min(batch, draws - start), rows))
+        # The draws lie end to end as further tracks, since a last row ignores what follows it.
+        paths.append(_walk_back(choose(weights, uniform).reshape(states, -1)))
+    return np.concatenate(paths).reshape(draws, rows)
+
+
+def choose(weights: Float[np.ndarray, "states ..."], uniform: np.ndarray) -> np.ndarray:
+    """States in proportion to their weights, for uniform numbers on [0, 1)."""
+    cumulative = weights.cumsum(axis=0)
+    return (uniform * cumulative[-1] >= cumulative[:-1]).sum(axis=0)
+
+
+def _walk_back(choices: Int[np.ndarray, "states rows"]) -> Int[np.ndarray, " rows"]:
+    return scan(_walk_step, np.zeros((), np.int64), (choices.astype(np.int64),), reverse=True)[0]
+
+
+def _walk_step(state: Array, choices: Array) -> tuple[Array, tuple[Array]]:
+    return choices[state], (choices[state],)
+
+
+def _viterbi_step(best: Array, steps: Array) -> tuple[Array, tuple[Array, Array]]:
+    scores = best[:, None] + steps
+    best = scores.max(axis=0)
+    # Keeping the best at zero saves the digits that a long series would cost.
+    top = best.max()
+    return jnp.where(top > -jnp.inf, best - top, 0.0), (best, scores.argmax(axis=0))

@@ -1,0 +1,108 @@
+"""The arguments that a fit's methods share: another table, a posterior, a seed and a count."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.model.binding import Binding, bind_table
+from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.tables import as_frame, describe_rows
+
+POSTERIOR_DRAWS = 400
+"""An average over a posterior takes at most this many of its draws, as each costs a pass."""
+
+
+def bound(fit: Fitted, data: Any) -> Binding:
+    """The fitted table, or another one, which may lack the column of known states."""
+    if data is None:
+        return fit._binding
+    frame, known = as_frame(data), fit.model.known_states
+    if known is not None and known not in frame.columns:
+        frame = with_columns(frame, {known: np.nan})
+    return bind_table(fit._layout, frame)
+
+
+def with_columns(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+    """A new table with these columns added or replaced."""
+    frame = frame.copy(deep=False)
+    for name, values in columns.items():
+        frame[name] = values
+    return frame
+
+
+def chain_at(binding: Binding, coefficients: np.ndarray) -> Chain:
+    return binding.series.chain(binding.series.predictors(coefficients))
+
+
+def smooth(binding: Binding, chain: Chain) -> Smoothing:
+    """Forward-backward, for data that the model allows."""
+    smoothing = forward_backward(chain)
+    check_possible(binding, ~np.isfinite(smoothing.log_predictive))
+    return smoothing
+
+
+def check_possible(binding: Binding, impossible: np.ndarray) -> None:
+    if impossible.any():
+        raise InputError(impossible_rows(binding, impossible))
+
+
+def impossible_rows(binding: Binding, impossible: np.ndarray) -> str:
+    rows = describe_rows(binding.frame, binding.tracks.restore(impossible))
+    return (
+        f"The fitted model gives the data probability zero in {rows}. Check the values there, and "
+        "any known states, against the forbidden transitions and the fixed parameters."
+    )
+
+
+def mode_or_draws(fit: Fitted, posterior: Any, most: int = POSTERIOR_DRAWS) -> np.ndarray:
+    """Rows of coefficients: the mode alone, or a posterior's draws, thinned evenly."""
+    if posterior is None:
+        return fit._coefficients[None]
+    draws = fit._draws(posterior)
+    count = min(most, len(draws))
+    return draws[np.arange(count) * len(draws) // count]
+
+
+def uncertain_draws(
+    fit: Fitted, posterior: Any, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """At most `count` rows from a posterior, or else from the Laplace approximation."""
+    if posterior is not None:
+        return mode_or_draws(fit, posterior, count)
+    gaussian = fit._corrected_laplace
+    half = gaussian.draw((count + 1) // 2, rng)
+    # Mirrored pairs take the first-order Monte Carlo error out of an average.
+    return np.concatenate([half, 2 * gaussian.mean - half])[:count]
+
+
+def shares(total: int, parts: int) -> list[int]:
+    """A count, split as evenly as can be."""
+    return np.diff(np.arange(parts + 1) * total // parts).tolist()
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"`seed` must be a whole number from 0 up, or a NumPy Generator, not {seed!r:.60}."
+        ) from None
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r:.60}.")
+
+
+def tail_levels(level: Any) -> np.ndarray:
+    """The probabilities below the two ends of an equal-tailed interval."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r:.60}.")
+    return np.array([1 - level, 1 + level]) / 2
+
+
+def state_labels(fit: Fitted) -> pd.Index:
+    return pd.Index(list(fit.model.states), name="state")
