@@ -1,0 +1,96 @@
+"""The covariates that a prediction reads, and the fitted formulas on them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.formula.designs import Recipe
+from numpyro_tpsmooth.formula.lags import Lag, as_lag, find_lags, find_sources
+from numpyro_tpsmooth.formula.syntax import Call, Name, Node, children, parse
+from numpyro_tpsmooth.model.layout import Group, Layout
+from numpyro_tpsmooth.model.series import Regression
+
+
+def term_labels(recipe: Recipe) -> list[str]:
+    """Offsets too."""
+    return [term.label for term in recipe.terms] + [f"offset({text})" for text in recipe.offsets]
+
+
+def named_terms(layout: Layout, names: Any, argument: str) -> set[str]:
+    """The labels, in any of the model's formulas, that a user's names stand for."""
+    names = [names] if isinstance(names, str) else [] if names is None else names
+    if not np.iterable(names) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"`{argument}` takes a term's label or a list of them, not {names!r:.60}.")
+    recipes, found = layout.recipes.values(), set()
+    for name in names:
+        if not (own := [label for recipe in recipes for label in recipe.matches(name)]):
+            known = list(dict.fromkeys(x for recipe in recipes for x in term_labels(recipe)))
+            raise InputError(f"`{argument}` names {name!r}, but the terms are {known}.")
+        found.update(own)
+    return found
+
+
+def variables_of(layout: Layout, groups: Iterable[Group], excluded: set[str]) -> list[Node]:
+    """What the groups' formulas compute from a table, less the names that are constants."""
+    nodes: list[Node] = []
+    for recipe in (layout.recipes[group.formula] for group in groups):
+        texts = [x for term in recipe.terms if term.label not in excluded for x in term.variables]
+        texts += [text for text in recipe.offsets if f"offset({text})" not in excluded]
+        leaves = (leaf for text in texts for leaf in _leaves(parse(text)))
+        nodes += [x for x in leaves if not (isinstance(x, Name) and x.name in recipe.learned)]
+    return list(dict.fromkeys(nodes))
+
+
+def column_names(variables: Iterable[Node]) -> list[str]:
+    """A lag counts as a column of its own, such as "lag(y, 1)"."""
+    names = (x.name if isinstance(x, Name) else _lag_name(as_lag(x)) for x in variables)  # type: ignore[arg-type]
+    return list(dict.fromkeys(names))
+
+
+def with_lags(layout: Layout, frame: pd.DataFrame, variables: Sequence[Node]) -> pd.DataFrame:
+    """The table with a column for each lag, so that every row stands by itself."""
+    columns = {}
+    for lag in find_lags(variables):
+        undefined, _, sources = find_sources(frame, [lag], layout.model.track)
+        name, rows = sources[lag]
+        columns[_lag_name(lag)] = frame[name].iloc[rows].where(~undefined).array
+    return frame.assign(**columns) if columns else frame
+
+
+def regressions_at(
+    layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
+) -> list[Regression]:
+    """In the table's own order. Excluded terms are zero, and their covariates aren't read."""
+    designs = {}
+    for formula in dict.fromkeys(group.formula for group in groups):
+        recipe = layout.recipes[formula]
+        own = [label for label in term_labels(recipe) if label in excluded]
+        designs[formula] = recipe.at(frame, exclude=own, functions=layout.model.functions)
+    return [
+        Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)
+        for g in groups
+    ]
+
+
+def distinct_rows(columns: Iterable[Any], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each combination of values, and each row's combination."""
+    codes = np.zeros(rows, np.int64)
+    for values in columns:
+        own, levels = pd.factorize(values, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(levels) + own)[0]
+    first = np.empty(codes.max() + 1, np.intp)
+    first[codes[::-1]] = np.arange(rows)[::-1]
+    return first, codes
+
+
+def _leaves(node: Node) -> list[Node]:
+    if isinstance(node, Name) or (isinstance(node, Call) and node.function == "lag"):
+        return [node]
+    return [leaf for child in children(node) for leaf in _leaves(child)]
+
+
+def _lag_name(lag: Lag) -> str:
+    return f"lag({lag[0]}, {lag[1]})"
