@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.links import IDENTITY
+from numpyro_tpsmooth.inference.arviz_adapter import interval
 from numpyro_tpsmooth.inference.laplace import Gaussian
 from numpyro_tpsmooth.model.series import Regression
 from numpyro_tpsmooth.primitives import is_intercept, linear_predictor
@@ -51,12 +52,6 @@ class Uncertainty:
         """Of draws on the last axis."""
         if values.shape[1] == 1:
             return values[:, 0], values[:, 0]
-        if isinstance(self.source, Gaussian) and self.interval == "equal-tailed":
-            # ArviZ would give the same, but takes seconds to import.
-            tails = [(1 - self.level) / 2, (1 + self.level) / 2]
-            return list(np.quantile(np.sort(values), tails, axis=1, overwrite_input=True))
-        from numpyro_tpsmooth.inference.arviz_adapter import interval
-
         return interval(values.T, self.level, self.interval)
 
 
@@ -83,13 +78,17 @@ def row_blocks(quantity: Quantity, regressions: Sequence[Regression], rows: np.n
     return blocks
 
 
+def values_at(block: Block, coefficients: np.ndarray) -> Sequence[np.ndarray]:
+    return block.values(_at_point(block.regressions, coefficients))
+
+
 def estimates(
     curves: Sequence[Curve], blocks: Blocks, rows: int, coefficients: np.ndarray
 ) -> np.ndarray:
     """(curves, rows)."""
     result = np.empty((len(curves), rows))
     for block in blocks(1):
-        for k, values in enumerate(block.values(_at_point(block.regressions, coefficients))):
+        for k, values in enumerate(values_at(block, coefficients)):
             result[k, block.rows] = values[:, 0]
     return result
 

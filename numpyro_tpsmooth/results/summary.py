@@ -1,7 +1,175 @@
-"""Not built yet."""
+"""A fit on one page."""
 
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.inference.laplace import LaplaceCheck
+from numpyro_tpsmooth.model.projection import order_by_mean, state_kinds
+from numpyro_tpsmooth.results import summary_tables as tables
+from numpyro_tpsmooth.results.bands import check_level
 from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.results.rendering import Section, as_html, as_text
+
+_QUICK_CHECK = 30_000
+"""Rows times states, up to which the Laplace check's gradients take a second or two."""
 
 
-def summary(self: Fitted) -> None:
-    raise NotImplementedError
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook. Its tables are DataFrames.
+
+    In each table the column `note` says why a number is missing, or needs a look.
+
+    Attributes
+    ----------
+    criteria
+        One row: `log_likelihood`, `reml`, `edf`, `aic` and `bic`.
+    parameters
+        The observation laws' parameters, with intervals for those that are constant.
+    transitions
+        Likewise for the transition probabilities or, in a model with `time`, the rates.
+    initial
+        The initial law, if it is estimated.
+    coefficients
+        The parametric coefficients on the link scale, with Wald's intervals and p-values.
+    smooths
+        Each smooth's number of coefficients and effective degrees of freedom.
+    lambdas
+        The smoothing parameters.
+    laplace_check
+        What `Fit.laplace_check` gave, or None if it wasn't run.
+    """
+
+    criteria: pd.DataFrame
+    parameters: pd.DataFrame
+    transitions: pd.DataFrame
+    initial: pd.DataFrame
+    coefficients: pd.DataFrame
+    smooths: pd.DataFrame
+    lambdas: pd.DataFrame
+    laplace_check: LaplaceCheck | None
+    _sections: tuple[Section, ...]
+
+    def __repr__(self) -> str:
+        return as_text(self._sections)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections)
+
+
+def summary(self: Fitted, level: float = 0.95, *, check: bool | None = None) -> Summary:
+    """The criteria, the estimates and all that needs a look.
+
+    Parameters
+    ----------
+    level
+        Of the intervals. They are Laplace's, and take the lambdas as known, as mgcv's summary does.
+    check
+        Whether to run `laplace_check`. By default it is run if the model is small.
+    """
+    level = check_level(level)
+    if check is None:
+        small = self._rows * len(self.model.states) <= _QUICK_CHECK
+        check = small and len(self._coefficients) <= 500 and self.converged
+    checked = self.laplace_check() if check else None
+    names = ["log_likelihood", "reml", "edf", "aic", "bic"]
+    parts = {
+        "criteria": pd.DataFrame({name: [getattr(self, name)] for name in names}),
+        "parameters": tables.parameter_table(self, level),
+        "transitions": tables.transition_table(self, level),
+        "initial": tables.initial_table(self, level),
+        "coefficients": tables.coefficient_table(self, level),
+        "smooths": tables.smooth_table(self),
+        "lambdas": tables.lambda_table(self),
+    }
+    intervals = f"with {100 * level:g}% intervals"
+    moves = "probabilities" if self.model.time is None else "rates"
+    titles = {
+        "criteria": "Criteria",
+        "parameters": f"Observation parameters, {intervals}",
+        "transitions": f"Transition {moves}, {intervals}",
+        "initial": f"Initial law, {intervals}",
+        "coefficients": "Parametric coefficients, on the link scale",
+        "smooths": "Smooth terms",
+        "lambdas": "Smoothing parameters",
+    }
+    hints = {"smooths": _basis_hint(parts["smooths"]), "lambdas": _boundary_hint(self)}
+    sections = [Section(_title(self), _description(self))]
+    sections += [Section("Warnings", self._concerns)] if self._concerns else []
+    sections += [
+        Section(titles[name], hints.get(name, ()), table.copy(), name)
+        for name, table in parts.items()
+        if len(table)
+    ]
+    sections.append(Section("Laplace approximation", [_verdict(checked)]))
+    return Summary(**parts, laplace_check=checked, _sections=tuple(sections))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _title(fit: Fitted) -> str:
+    return (
+        f"Hidden Markov model: {_count(len(fit.model.states), 'state')}, "
+        f"{_count(fit._rows, 'row')} in {_count(len(fit._binding.tracks.starts), 'track')}, "
+        f"{_count(len(fit._coefficients), 'coefficient')}"
+    )
+
+
+def _description(fit: Fitted) -> list[str]:
+    model, record, series = fit.model, fit._estimate.record, fit._binding.series
+    lines = [
+        f"{emission.law.name}: {family!r}, observed in {_count(int(emission.observed.sum()), 'row')}"
+        for emission, family in zip(series.emissions, model.observations.values(), strict=True)
+    ]
+    if len(model.states) > 1:
+        formulas = model.transitions
+        if isinstance(formulas, str):
+            lines.append(f"Transitions: {formulas}")
+        else:
+            lines += [f"Transition {i}->{j}: {formula}" for (i, j), formula in formulas.items()]
+        lines += [f"Initial law: {model.initial}", _order(fit)]
+    outcome = "Converged" if fit.converged else "NOT converged"
+    if record.free.any():
+        outcome += f" after {_count(len(record.history), 'round')} of {record.method.upper()}"
+    tried, best = fit._starts
+    starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
+    advice = " Try more, with starts=." if best == 1 and tried > 1 else ""
+    return [*lines, f"{outcome}, {starts}.{advice}"]
+
+
+def _order(fit: Fitted) -> str:
+    series = fit._binding.series
+    order = order_by_mean(series, series.predictors(fit._coefficients))
+    states = ", ".join(map(str, fit.model.states))
+    if (order != np.arange(len(order))).any():
+        return f"States: {states}, in the order that the model or `start` gave them."
+    among = ", among those with the same fixed parameters" * (len(set(state_kinds(series))) > 1)
+    return f"States: {states}, in increasing order of the mean of {series.emissions[0].law.name}{among}."
+
+
+def _basis_hint(smooths: pd.DataFrame) -> list[str]:
+    hint = "Where edf is near the number of coefficients, double k and see if the fit changes."
+    return [hint] if (smooths["note"] != "").any() else []
+
+
+def _boundary_hint(fit: Fitted) -> list[str]:
+    meanings = {
+        "infinity": "At infinity, what a lambda penalises has dropped out of the model.",
+        "zero": "At zero, the data need no penalty from that lambda.",
+    }
+    return [text for side, text in meanings.items() if side in fit.boundary.values()]
+
+
+def _verdict(check: LaplaceCheck | None) -> str:
+    if check is None:
+        return "Not checked here. fit.laplace_check() says whether its intervals can be trusted."
+    if check.reliable:
+        return f"Pareto k is {check.pareto_k:.2f}: it can be trusted."
+    return (
+        f"Pareto k is {check.pareto_k:.2f}: the posterior is not close to Gaussian, so intervals "
+        "may be off. Draw from it with fit.sample(), and pass the result to predict(posterior=...)."
+    )
