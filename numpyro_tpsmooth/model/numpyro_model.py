@@ -4,12 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 
-from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.inference.density import Density
+from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.priors import Priors
-from numpyro_tpsmooth.model.series import Eta, Series, stack
+from numpyro_tpsmooth.model.series import Series
 from numpyro_tpsmooth.primitives import chain_factor, lambda_sites, sample_site
+
+OBSERVATIONS = "observations"
+"""The site that holds the likelihood."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +33,17 @@ class NumPyroModel:
         ]
         eta = self.series.predictors(jnp.concatenate(values))
         eta = {label: jnp.asarray(values) for label, values in eta.items()}
-        for name, value in natural_parameters(self.series, eta).items():
-            numpyro.deterministic(name, value)
-        chain_factor("observations", self.series.chain(eta))
+        for name, parameter in natural_parameters(self.series, eta).items():
+            numpyro.deterministic(name, parameter.values)
+        chain_factor(OBSERVATIONS, self.series.chain(eta))
 
 
-def natural_parameters(series: Series, eta: Eta) -> dict[str, Array]:
-    """Those that are the same at every row: a vector over states each, and `"gamma"`."""
-    layout, result = series.layout, {}
-    if layout.transitions and not series.varies and layout.model.time is None:
-        result["gamma"] = layout.link.matrices(stack(eta, layout.transitions), None)[..., 0]
-    return result
+def density_of(model: NumPyroModel) -> Density:
+    """What `inspect_model` would find, read from the layout, so that nothing compiles."""
+    layout = model.series.layout
+    positions = {name: where for name, (_, where) in layout.sites.items()}
+    holders = {
+        name: (np.array(j), np.array(model.lambdas[name]))
+        for j, name in enumerate(layout.penalties.names)
+    }
+    return Density(model, positions, layout.penalties, holders, model.series.rows)

@@ -1,22 +1,27 @@
 """What a formula-level fit holds, for the functions of this package to work on."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from numpyro_tpsmooth.inference.density import Density, inspect_model
+from numpyro_tpsmooth.inference.arviz_adapter import Variable
+from numpyro_tpsmooth.inference.density import Density
+from numpyro_tpsmooth.inference.diagnostics import boundary_concerns
 from numpyro_tpsmooth.inference.estimate import Estimate
+from numpyro_tpsmooth.inference.posterior import Reader
 from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.fitting import concerns
 from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts
+from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns
 from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.results.posterior_groups import observed_data, site_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +48,7 @@ class Fitted(Result):
         return {name: self._coefficients[at] for name, (_, at) in self._layout.sites.items()}
 
     @property
-    def numpyro_model(self) -> Callable[[], Any]:
+    def numpyro_model(self) -> NumPyroModel:
         return NumPyroModel(self._binding.series, self._objective.priors, self.lambdas.to_dict())
 
     @property
@@ -61,9 +66,34 @@ class Fitted(Result):
 
     @cached_property
     def _density(self) -> Density:
-        return inspect_model(self.numpyro_model).density
+        return density_of(self.numpyro_model)
 
     @cached_property
     def _concerns(self) -> list[str]:
         """The warnings that the fit gave."""
         return concerns(self._objective, self._estimate)
+
+    @property
+    def _labels(self) -> list[str]:
+        return self._layout.coefficient_labels
+
+    @property
+    def _state_labels(self) -> Sequence[Any]:
+        return self.model.states
+
+    @property
+    def _improper(self) -> list[str]:
+        rare = rare_transitions(self._objective, self._estimate)
+        held = [x for x, on in zip(self._labels, self._estimate.held, strict=True) if on]
+        others = [x for x in held if not x.startswith(tuple(f"{label}:" for label in rare))]
+        return rarity_concerns(rare, len(others) < len(held)) + boundary_concerns(others)
+
+    def _reader(self, follow_states: bool, replicate: bool) -> Reader:
+        mode, lambdas = self._coefficients, self._estimate.record.lambdas
+        axes, order = site_axes(self._binding.series, mode), self._binding.tracks.order
+        return Reader(self._density, mode, lambdas, axes, order, follow_states)
+
+    def _data_groups(
+        self, vectors: np.ndarray, replicate: bool, seed: int, progress: bool
+    ) -> Mapping[str, dict[str, Variable]]:
+        return {"observed_data": observed_data(self._binding)}

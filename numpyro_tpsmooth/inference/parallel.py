@@ -1,0 +1,51 @@
+"""Runs chains side by side. Compiled JAX code releases Python's lock, so threads are enough."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from threading import Event
+
+import jax
+
+from numpyro_tpsmooth.progress import Progress
+
+
+def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
+    """Exhaust some generators, in 64 bits. Each yield is progress, and a chance to stop."""
+    stop, done = Event(), [0] * len(tasks)
+
+    def work(k: int) -> None:
+        with jax.enable_x64(True):
+            for _ in tasks[k]:
+                done[k] += 1
+                if stop.is_set():
+                    return
+
+    pool = ThreadPoolExecutor(min(len(tasks), _cores()))
+    try:
+        pending, shown = {pool.submit(work, k) for k in range(len(tasks))}, 0
+        while pending:
+            finished, pending = wait(pending, 0.2, FIRST_EXCEPTION)
+            for future in finished:
+                future.result()
+            total = sum(done)
+            bar.advance(count=total - shown)
+            shown = total
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def meanwhile(background: Callable[[], object], foreground: Callable[[], object]) -> None:
+    """Do two things at once, as compiling keeps only one core busy."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        future = pool.submit(background)
+        foreground()
+        future.result()
+    finally:
+        pool.shutdown(wait=False)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,77 @@
+"""The parameters that are the same at every row, on the scale on which users read them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
+from numpyro_tpsmooth.markov.stationary import periodic_law
+from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.series import Eta, Series, stack
+
+
+def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:
+    """Under the names that `start` uses, and for the states in which they are free and constant."""
+    first = {label: values[:1] for label, values in eta.items()}
+    varying = {
+        label
+        for r in series.regressions
+        if not r.constant or r.offset is not None
+        for label in r.labels
+    }
+    parameters = dict(_of_the_chain(series, first, varying))
+    for emission in series.emissions:
+        parameters.update(_of_a_variable(emission, first, varying, series.layout.model.states))
+    return parameters
+
+
+def _of_the_chain(series: Series, eta: Eta, varying: set[str]) -> Iterator[tuple[str, Variable]]:
+    layout = series.layout
+    states, discrete = layout.model.states, layout.model.time is None
+    origins = dict(zip(layout.transitions, (i for i, _ in layout.pairs), strict=True))
+    rows = sorted(set(origins.values()) - {i for label, i in origins.items() if label in varying})
+    if rows:
+        logits = stack(eta, layout.transitions)
+        link: Any = layout.link
+        matrix = (link.matrices(logits, None) if discrete else link.generator(logits))[..., 0]
+        axes = Axis("from_state", [states[i] for i in rows]), Axis("to_state", states)
+        yield "transitions" if discrete else "rates", Variable(matrix[np.array(rows)], axes)
+    window = series.window
+    if window is not None and not varying & set(window.labels):
+        gaps = None if series.gaps is None else series.gaps[:1]
+        matrix = window.link.matrices(stack(eta, window.labels), gaps)[..., 0]
+        yield "initial", Variable(periodic_law(matrix[None]), (Axis("state", states),))
+
+
+def _of_a_variable(
+    emission: Emission, eta: Eta, varying: set[str], states: Sequence[Any]
+) -> Iterator[tuple[str, Variable]]:
+    xp = namespace(*eta.values())
+    values = [_natural(emission, eta, state) for state in range(len(states))]
+    # A parameter may follow from several predictors. To find which, move them and look.
+    start = {label: np.full(1, 0.1) for label in eta}
+    steps = dict(zip(eta, np.sqrt(np.arange(len(eta)) + 1.0) / 10, strict=True))
+
+    def moves(labels: set[str], state: int) -> set[str]:
+        moved = {label: x + steps[label] * (label in labels) for label, x in start.items()}
+        before, after = (_natural(emission, point, state) for point in (start, moved))
+        return {name for name in before if np.any(before[name] != after[name])}
+
+    constant = [moves(set(eta), j) - moves(varying, j) for j in range(len(states))]
+    for parameter in values[0]:
+        name = f"{emission.law.name}.{parameter}"
+        own = [j for j, names in enumerate(constant) if parameter in names]
+        if own:
+            axis = Axis(
+                "state" if len(own) == len(states) else f"{name}_state", [states[j] for j in own]
+            )
+            yield name, Variable(xp.concatenate([values[j][parameter] for j in own]), (axis,))
+
+
+def _natural(emission: Emission, eta: Eta, state: int) -> dict[str, Array]:
+    """Angles are not wrapped: draws on both sides of pi would then average to zero."""
+    law, arguments = emission.law, emission.arguments(eta, state)
+    angles = {name: arguments[law.parameters.index(name)] for name in law.circular}
+    return law.natural(arguments) | angles
