@@ -61,13 +61,19 @@ def null_penalty(penalties: Sequence[np.ndarray]) -> np.ndarray | None:
     null = null_space(penalties)
     if not null.size:
         return None
-    return null.sum(axis=1) if penalties[0].ndim == 1 else null @ null.T
+    return null.sum(axis=1) if penalties[0].ndim == 1 else _tidy(null @ null.T)
 
 
 def restrict(penalty: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The penalty on new coefficients, which `basis` maps to the old."""
     matrix = basis.T * penalty @ basis if penalty.ndim == 1 else basis.T @ penalty @ basis
-    return (matrix + matrix.T) / 2
+    return _tidy(matrix)
+
+
+def _tidy(matrix: np.ndarray) -> np.ndarray:
+    """Make a penalty exactly symmetric, and exactly zero on coefficients that it doesn't touch."""
+    touched = np.diag(matrix) > _ROUNDING**2 * np.diag(matrix).max()
+    return (matrix + matrix.T) / 2 * np.outer(touched, touched)
 
 
 def diagonalise(penalties: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]] | None:

@@ -3,9 +3,10 @@
 A case is marked `arbitrary` where rounding error decides part of mgcv's answer:
 
 rotation
-    of the null space, in `cs` and `fs`. The fit changes a little.
+    of the null space, in `cs`. The fit changes a little. It does in `fs` too, by up to 3% of its
+    range on these data, so there the script first turns mgcv's columns to ours (`settled`).
 scale
-    of a thin-plate penalty on an even grid. Only its lambda changes.
+    of a thin-plate penalty on an even grid, or of a settled `fs`. Only the lambdas change.
 ties
     between the columns that a side constraint could drop. mgcv's choice, and with it the fit,
     changes with the order of the rows.

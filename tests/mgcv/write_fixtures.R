@@ -42,18 +42,35 @@ new <- rbind(covariates(12), covariates(12, beyond = 0.15))
 write.csv(data, file.path(folder, "data.csv"), row.names = FALSE, quote = FALSE)
 write.csv(new, file.path(folder, "new.csv"), row.names = FALSE, quote = FALSE)
 
+# Rounding error rotates the two null-space columns of an "fs" term. Turn them into a constant
+# and a centred line, so that the answer doesn't change with the order of the rows.
+settle_rotation <- function(setup) {
+  smooth <- setup$smooth[[1]]
+  size <- ncol(smooth$P)
+  pairs <- lapply(seq_along(smooth$flev), function(i) smooth$first.para - 1 + i * size - 1:0)
+  means <- rowSums(sapply(pairs, function(pair) colMeans(setup$X[, pair])))
+  turn <- qr.Q(qr(means), complete = TRUE)
+  for (pair in pairs) setup$X[, pair] <- setup$X[, pair] %*% turn
+  setup$smooth[[1]]$P[, size - 1:0] <- smooth$P[, size - 1:0] %*% turn
+  setup
+}
+
 fit_case <- function(case, response) {
   rows <- if (is.null(case$rows)) 400 else case$rows
-  fit <- suppressWarnings(gam(
+  setup <- suppressWarnings(gam(
     as.formula(paste(response, "~", case$formula)),
     family = if (response == "poisson") poisson() else gaussian(),
     data = typed(data[seq_len(rows), ]), knots = lapply(case$knots, unlist),
-    select = isTRUE(case$select), method = "REML", scale = 1,
-    control = gam.control(epsilon = 1e-10, newton = list(conv.tol = 1e-9))
+    select = isTRUE(case$select), fit = FALSE
   ))
+  fit <- gam(
+    G = if (isTRUE(case$settled)) settle_rotation(setup) else setup, method = "REML", scale = 1,
+    control = gam.control(epsilon = 1e-10, newton = list(conv.tol = 1e-9))
+  )
   list(
     width = unbox(length(coef(fit))), sp = unname(fit$sp), edf = unbox(sum(fit$edf)),
     reml = unbox(-unname(fit$gcv.ubre)), range = unbox(diff(range(fitted(fit)))),
+    boundary = diag(fit$outer.info$hess) < 1e-3, # where the criterion is flat in log(sp)
     dropped = as.integer(unlist(lapply(fit$smooth, attr, "del.index"))),
     fitted = unname(fitted(fit)[1:30]),
     predicted = as.vector(predict(fit, typed(new), type = "response"))
