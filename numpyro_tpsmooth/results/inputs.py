@@ -8,6 +8,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.model.binding import Binding, bind_table
+from numpyro_tpsmooth.results.bands import check_level
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.tables import as_frame, describe_rows
 
@@ -99,8 +100,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 def tail_levels(level: Any) -> np.ndarray:
     """The probabilities below the two ends of an equal-tailed interval."""
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r:.60}.")
+    level = check_level(level)
     return np.array([1 - level, 1 + level]) / 2
 
 

@@ -1,0 +1,96 @@
+"""Rows whose observations are yet to come, as simulations and forecasts need them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.model.binding import _allowed, bind_table
+from numpyro_tpsmooth.model.layout import Layout, Variable
+from numpyro_tpsmooth.model.series import Eta, Series
+from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.results.inputs import with_columns
+from numpyro_tpsmooth.tables import Tracks, describe_rows, numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    fit: Fitted
+    frame: pd.DataFrame
+    tracks: Tracks
+    rows: np.ndarray
+    """In track order, the rows to come: the whole of each track, or its end."""
+    series: Series
+    """On those rows. Its predictors that read observations mean nothing."""
+
+    @classmethod
+    def of(cls, fit: Fitted, frame: pd.DataFrame) -> "Stage":
+        binding = bind_table(fit._layout, with_columns(frame, _stand_ins(fit)), responses=False)
+        series, tracks = binding.series, binding.tracks
+        if fit.model.known_states is not None and fit.model.known_states in frame.columns:
+            series = replace(series, allowed=_allowed(fit.model, frame)[:, tracks.order])
+        return cls(fit, frame, tracks, np.arange(len(frame)), series)
+
+    def ends(self, kept: np.ndarray) -> "Stage":
+        """Only the end of each track. The law of its first state must then be given."""
+        rows, states = np.flatnonzero(kept), self.series.states
+        first = ~np.roll(kept, 1)[rows] | self.tracks.first[rows]
+        series = replace(self.series.take(rows, first), initial=(1 / states,) * states)
+        return replace(self, rows=rows, series=series)
+
+    def states(self, eta: Eta, before: np.ndarray | None = None) -> tuple[Chain, Smoothing]:
+        """The chain given any known states. `before` is its law a row earlier, (states, tracks)."""
+        series = self.series
+        chain = series.chain(eta, np.zeros((series.states, series.rows)))
+        if before is not None:
+            into = chain.gamma.take(series.starts, axis=-1, mode="clip")
+            chain = chain._replace(initial=(before[:, None] * into).sum(axis=0))
+        smoothing = forward_backward(chain)
+        if (impossible := ~np.isfinite(smoothing.log_predictive)).any():
+            raise InputError(
+                f"The known state can't be reached in {self.where(impossible)}. Check it against "
+                "the forbidden transitions and the initial law."
+            )
+        return chain, smoothing
+
+    def columns(self, index: int, y: np.ndarray) -> dict[str, np.ndarray]:
+        """A variable's draws, written as in the fitted table."""
+        columns = self.series.layout.variables[index].law.to_columns(y)
+        return {k: v % (2 * np.pi) if k in self.from_zero else v for k, v in columns.items()}
+
+    def where(self, rows: np.ndarray) -> str:
+        """Describe some of the rows to come, given as a mask or as positions."""
+        mask = np.zeros(len(self.frame), bool)
+        mask[self.tracks.order[self.rows[rows]]] = True
+        return describe_rows(self.frame, mask)
+
+    @cached_property
+    def from_zero(self) -> set[str]:
+        """The angles that the user keeps between 0 and 2 pi."""
+        names = [v.law.name for v in self.series.layout.variables if v.law.angular]
+        angles = {n: numbers(self.fit._binding.frame, n, allow_missing=True) for n in names}
+        return {n for n, v in angles.items() if np.nanmin(v) >= 0 and np.nanmax(v) > 3.15}
+
+
+def response_columns(layout: Layout) -> list[str]:
+    return [name for variable in layout.variables for name in variable.law.columns]
+
+
+def by_state(variable: Variable, eta: Eta) -> list[list[np.ndarray]]:
+    """For each of a law's predictors, its values in each state."""
+    return [
+        [eta[source] if isinstance(source, str) else np.full(1, source) for source in sources]
+        for sources in zip(*variable.sources, strict=True)
+    ]
+
+
+def _stand_ins(fit: Fitted) -> dict[str, object]:
+    """A value for each response, on which formulas that read it can be evaluated."""
+    frame, values = fit._binding.frame, {}
+    for name in response_columns(fit._layout):
+        seen = frame[name].dropna()
+        values[name] = seen.iloc[0] if len(seen) else np.nan
+    return values
