@@ -39,9 +39,14 @@ def variables_of(layout: Layout, groups: Iterable[Group], excluded: set[str]) ->
     for recipe in (layout.recipes[group.formula] for group in groups):
         texts = [x for term in recipe.terms if term.label not in excluded for x in term.variables]
         texts += [text for text in recipe.offsets if f"offset({text})" not in excluded]
-        leaves = (leaf for text in texts for leaf in _leaves(parse(text)))
+        leaves = leaves_of(texts)
         nodes += [x for x in leaves if not (isinstance(x, Name) and x.name in recipe.learned)]
     return list(dict.fromkeys(nodes))
+
+
+def leaves_of(texts: Iterable[str]) -> list[Node]:
+    """The names and lags in some variables."""
+    return [leaf for text in texts for leaf in _leaves(parse(text))]
 
 
 def column_names(variables: Iterable[Node]) -> list[str]:

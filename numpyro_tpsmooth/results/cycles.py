@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning
-from numpyro_tpsmooth.markov.stationary import laws_round_cycle
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.results.bands import CELLS
 from numpyro_tpsmooth.results.covariates import distinct_rows, regressions_at
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.quantities import Block, Blocks, Eta, matrices, transition_groups
+from numpyro_tpsmooth.results.state_laws import periodic_laws
 from numpyro_tpsmooth.tables import numbers
 
 _FINE_STEPS = 240
@@ -123,9 +123,9 @@ def cycle_blocks(
 def _laws(
     layout: Layout, cycle: Cycle, steps: np.ndarray, cycles: np.ndarray, eta: Eta
 ) -> Sequence[np.ndarray]:
-    gamma = np.moveaxis(matrices(layout, eta, cycle.gap), (0, 1), (-2, -1))
-    laws = laws_round_cycle(gamma.reshape(cycle.steps, -1, *gamma.shape[1:]))
-    return list(np.moveaxis(laws[steps, cycles], -1, 0))
+    gamma = matrices(layout, eta, cycle.gap)
+    laws = periodic_laws(gamma.reshape(*gamma.shape[:2], cycle.steps, -1, gamma.shape[-1]))
+    return list(laws[:, steps, cycles])
 
 
 def _in_continuous_time(

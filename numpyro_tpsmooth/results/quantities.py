@@ -10,9 +10,9 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
 from numpyro_tpsmooth.markov.links import FreeStart
-from numpyro_tpsmooth.markov.stationary import stationary_law
 from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.results.state_laws import stationary_laws
 
 Eta = Mapping[str, np.ndarray]
 """Each predictor's values, (rows, draws), with one row if it is constant."""
@@ -98,7 +98,9 @@ def transitions(layout: Layout, gap: float | None) -> Quantity:
 
     def values(eta: Eta) -> list[np.ndarray]:
         gamma = matrices(layout, eta, gap)
-        return [gamma[pair] for pair in pairs]
+        # A row of the matrix without covariates needs its quantiles only once.
+        moving = {i for (i, _), label in own.items() if len(eta[label]) > 1 or not discrete}
+        return [gamma[i, j] if i in moving else gamma[i, j, :1] for i, j in pairs]
 
     curves = [curve(*pair) for pair in pairs]
     return Quantity(("from_state", "to_state"), curves, values, 3 * len(every))
@@ -116,9 +118,7 @@ def stationary(layout: Layout) -> Quantity:
         )
 
     def values(eta: Eta) -> list[np.ndarray]:
-        # The law depends on the off-diagonal entries alone, so rates serve as probabilities do.
-        gamma = np.moveaxis(matrices(layout, eta, None), (0, 1), (-2, -1))
-        return list(np.moveaxis(stationary_law(gamma), -1, 0))
+        return list(stationary_laws(matrices(layout, eta, None)))
 
     curves = [Curve((state,), LOGIT) for state in layout.model.states]
     return Quantity(("state",), curves, values, 4 * count**2)

@@ -122,8 +122,8 @@ def _title(fit: Fitted) -> str:
 def _description(fit: Fitted) -> list[str]:
     model, record, series = fit.model, fit._estimate.record, fit._binding.series
     lines = [
-        f"{emission.law.name}: {family!r}, observed in {_count(int(emission.observed.sum()), 'row')}"
-        for emission, family in zip(series.emissions, model.observations.values(), strict=True)
+        f"{own.law.name}: {family!r}, observed in {_count(int(own.observed.sum()), 'row')}"
+        for own, family in zip(series.emissions, model.observations.values(), strict=True)
     ]
     if len(model.states) > 1:
         formulas = model.transitions
@@ -148,7 +148,8 @@ def _order(fit: Fitted) -> str:
     if (order != np.arange(len(order))).any():
         return f"States: {states}, in the order that the model or `start` gave them."
     among = ", among those with the same fixed parameters" * (len(set(state_kinds(series))) > 1)
-    return f"States: {states}, in increasing order of the mean of {series.emissions[0].law.name}{among}."
+    name = series.emissions[0].law.name
+    return f"States: {states}, in increasing order of the mean of {name}{among}."
 
 
 def _basis_hint(smooths: pd.DataFrame) -> list[str]:
@@ -170,6 +171,6 @@ def _verdict(check: LaplaceCheck | None) -> str:
     if check.reliable:
         return f"Pareto k is {check.pareto_k:.2f}: it can be trusted."
     return (
-        f"Pareto k is {check.pareto_k:.2f}: the posterior is not close to Gaussian, so intervals "
+        f"The posterior is not close to Gaussian (Pareto k is {check.pareto_k:.2f}), so intervals "
         "may be off. Draw from it with fit.sample(), and pass the result to predict(posterior=...)."
     )

@@ -1,0 +1,256 @@
+"""Probabilities, parameters and terms against covariates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.plot import style
+from numpyro_tpsmooth.plot.effect_tables import (
+    Held,
+    View,
+    observation_view,
+    state_view,
+    term_views,
+    transition_view,
+)
+from numpyro_tpsmooth.results.fit import Fit
+
+
+class Look(NamedTuple):
+    label: str
+    colour: str
+    dashes: Any = "-"
+
+
+def transitions(
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    pairs: Any = None,
+    at: Held = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Transition probabilities against one covariate with bands, or against two as surfaces.
+
+    A curve has the colour of the state that it leads to, and the dashes of the one that it leaves.
+
+    Parameters
+    ----------
+    fit
+        From `HMM.fit`.
+    x, y
+        Covariates. `x` defaults to the first. A numeric `y` gives surfaces, which are blank far
+        from the data, and a factor gives a panel for each level.
+    pairs
+        `(from, to)`, or a list of them. The default is every allowed change of state.
+    at
+        Values of other covariates; a list gives a panel for each. The rest are held at their
+        median or commonest level, and random effects are left out unless their group is named.
+    ax
+        Axes to draw in, one for each panel.
+    **options
+        For `Fit.predict`, such as `level`, `posterior`, `simultaneous` or `exclude`.
+    """
+    view = transition_view(fit, x, y, pairs, at, options)
+    colours, states = style.state_colours(fit), fit.model.states
+
+    def look(origin: Any, target: Any) -> Look:
+        dashes = style.DASHES[states.index(origin) % len(style.DASHES)]
+        return Look(f"{origin} → {target}", colours[target], dashes)
+
+    gap = "" if fit.model.time is None else f" over a gap of {options.get('gap') or 1:g}"
+    views = [(view, f"transition probability{gap}")]
+    return _figure(views, ["from_state", "to_state"], look, ax, (0, None))
+
+
+def stationary(
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    states: Any = None,
+    at: Held = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """The stationary probabilities of `states`, by default all. See `transitions` for the rest."""
+    view = state_view(fit, "stationary", x, y, states, at, options)
+    return _figure([(view, "stationary probability")], ["state"], _by_state(fit), ax, (0, 1))
+
+
+def periodic(
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    states: Any = None,
+    at: Held = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """The periodically stationary probabilities of `states`. See `transitions` for the rest.
+
+    The covariate that goes round is `x`, by default the first cyclic one, unless `cycle` is given.
+    """
+    view = state_view(fit, "periodic", x, y, states, at, options)
+    return _figure([(view, "state probability")], ["state"], _by_state(fit), ax, (0, 1))
+
+
+def observations(
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    parameters: Any = None,
+    states: Any = None,
+    at: Held = None,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Observation parameters in each of `states`. See `transitions` for the rest.
+
+    `parameters` are names such as "step.mean", by default all that change over the grid.
+    """
+    view = observation_view(fit, x, y, parameters, states, at, options)
+    parts = view.table.groupby(["variable", "parameter"], sort=False)
+    views = [(view._replace(table=table), ".".join(names)) for names, table in parts]
+    return _figure(views, ["state"], _by_state(fit), ax, (None, None))
+
+
+def terms(
+    fit: Fit, terms: Any = None, *, predictors: Any = None, ax: Any = None, **options: Any
+) -> Any:
+    """Each term's own effect on the link scale, in a panel for each predictor and term.
+
+    Parameters
+    ----------
+    fit
+        From `HMM.fit`.
+    terms, predictors
+        Labels as in the summary, such as "s(tod)" and "0->1". The default is all.
+    ax
+        Axes to draw in, one for each panel.
+    **options
+        For `Fit.predict`, such as `level`, `posterior` or `simultaneous`.
+    """
+    views = term_views(fit, terms, predictors, options)
+    axes = style.panels(len(views), ax)
+    for view, own in zip(views, axes, strict=True):
+        table = view.table
+        predictor, term = table["predictor"].iloc[0], table["term"].iloc[0]
+        look = Look(predictor, _predictor_colour(fit, predictor))
+        title = "\n".join(filter(None, [predictor, _held(view, table)]))
+        if view.y is not None:
+            reach = max(table["estimate"][table["near_data"]].abs().max(), 0.01)
+            _surface(own, view, table, term, title, "RdBu_r", (-reach, reach))
+            continue
+        own.axhline(0, color=style.GREY, linewidth=0.5)
+        if view.discrete:
+            levels = table[list(view.groups)].astype(str).agg(":".join, axis=1)
+            _points(own, table, look, np.arange(len(table)))
+            style.name_ticks(own, np.arange(len(table)), list(levels))
+        elif view.groups:
+            for _, part in table.groupby(list(view.groups), sort=False, observed=True):
+                _curve(own, view, part, look).set(linewidth=0.8, alpha=0.6)
+        else:
+            _curve(own, view, table, look)
+        style.name_axes(own, ":".join(view.groups) if view.discrete else view.x, term, title)
+    return style.result(axes)
+
+
+def _by_state(fit: Fit) -> Callable[[Any], Look]:
+    colours = style.state_colours(fit)
+    return lambda state: Look(style.state_name(state), colours[state])
+
+
+def _predictor_colour(fit: Fit, predictor: str) -> str:
+    """That of its own state, or of the state that its transition leads to."""
+    colours: Mapping[Any, str] = style.state_colours(fit)
+    own = [s for s in colours if predictor.endswith((f"[{s}]", f"->{s}"))]
+    return colours[max(own, key=lambda state: len(str(state)))] if own else style.GREY
+
+
+def _figure(
+    views: list[tuple[View, str]],
+    keys: list[str],
+    look: Callable[..., Look],
+    ax: Any,
+    limits: tuple[float | None, float | None],
+) -> Any:
+    """A panel for each view and set of held values and, with surfaces, for each curve too."""
+    parts = []
+    for view, label in views:
+        by = [*view.held, *(keys if view.y is not None else [])]
+        groups = view.table.groupby(by, sort=False, observed=True) if by else [((), view.table)]
+        parts += [(view, label, table) for _, table in groups]
+    axes = style.panels(len(parts), ax)
+    for (view, label, table), own in zip(parts, axes, strict=True):
+        curves = [(look(*key), part) for key, part in table.groupby(keys, sort=False)]
+        title = _held(view, table)
+        if view.y is not None:
+            # The panels of one curve share a scale, so that their colours can be compared.
+            same = view.table.merge(table[keys].iloc[:1])
+            shown = same["estimate"][same["near_data"]]
+            title = "\n".join(filter(None, [curves[0][0].label, title]))
+            _surface(own, view, table, label, title, "viridis", (shown.min(), shown.max()))
+            continue
+        handles = {}
+        for k, (one, part) in enumerate(curves):
+            if view.x is None:
+                _points(own, part, one, np.array([k]))
+            elif view.discrete:
+                shift = 0.6 * ((k + 0.5) / len(curves) - 0.5)
+                handles[one.label] = _points(own, part, one, np.arange(len(part)) + shift)
+            else:
+                handles[one.label] = _curve(own, view, part, one)
+        if view.discrete:
+            ticks = [c[0].label for c in curves] if view.x is None else list(part[view.x])
+            style.name_ticks(own, np.arange(len(ticks)), ticks)
+            own.set_xlim(-0.5, len(ticks) - 0.5)
+        if handles and own is axes[0]:
+            style.legend(own, handles)
+        top = view.table["upper" if "upper" in table else "estimate"].max()
+        own.set_ylim(*((0, min(1.05 * top, 1) or 1) if limits == (0, None) else limits))
+        style.name_axes(own, view.x or "", label, title)
+    return style.result(axes)
+
+
+def _held(view: View, table: pd.DataFrame) -> str:
+    return style.describe({name: table[name].iloc[0] for name in view.held})
+
+
+def _curve(ax: Any, view: View, table: pd.DataFrame, look: Look) -> Any:
+    x = table[view.x]
+    if "lower" in table:
+        ax.fill_between(x, table["lower"], table["upper"], color=look.colour, alpha=0.2, lw=0)
+    (line,) = ax.plot(x, table["estimate"], color=look.colour, linestyle=look.dashes)
+    ax.margins(x=0)
+    style.concise_dates(ax.xaxis, x)
+    return line
+
+
+def _points(ax: Any, table: pd.DataFrame, look: Look, positions: np.ndarray) -> Any:
+    if "lower" in table:
+        ax.vlines(positions, table["lower"], table["upper"], look.colour, look.dashes)
+    return ax.plot(positions, table["estimate"], "o", color=look.colour, markersize=4)[0]
+
+
+def _surface(
+    ax: Any, view: View, table: pd.DataFrame, label: str, title: str, colours: str, limits: Any
+) -> None:
+    shown = table.assign(estimate=table["estimate"].where(table["near_data"]))
+    heights = shown.pivot(index=view.y, columns=view.x, values="estimate")
+    low, high = limits
+    mesh = ax.pcolormesh(
+        heights.columns, heights.index, heights, cmap=colours, vmin=low, vmax=high, rasterized=True
+    )
+    if np.nanmax(heights) - np.nanmin(heights) > 1e-3 * (high - low) > 1e-12:
+        ax.contour(heights.columns, heights.index, heights, colors="k", linewidths=0.4, alpha=0.5)
+    ax.figure.colorbar(mesh, ax=ax).set_label(label, **style.PLAIN)
+    style.concise_dates(ax.xaxis, table[view.x])
+    style.concise_dates(ax.yaxis, table[view.y])
+    style.name_axes(ax, view.x, view.y, title)

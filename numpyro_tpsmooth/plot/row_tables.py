@@ -1,0 +1,156 @@
+"""Tables made from the fitted rows: densities, decoded states, residuals and the search's trace."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.result import Result
+from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
+from numpyro_tpsmooth.results.bands import normal_quantile
+from numpyro_tpsmooth.results.densities import density_table, observed_columns
+from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.tables import column, is_factor, numbers
+
+DEGREES = (
+    ("location-long", "location-lat"),
+    ("location_long", "location_lat"),
+    ("location.long", "location.lat"),
+    ("longitude", "latitude"),
+    ("lon", "lat"),
+    ("long", "lat"),
+)
+_COORDINATES = (("x", "y"), ("easting", "northing"), *DEGREES)
+_LEVEL = 0.95
+
+
+def densities(fit: Fit, variables: Any = None, *, bins: Any = None) -> pd.DataFrame:
+    """Columns `variable`, `source`, `state`, `value`, `left`, `right` and `density`.
+
+    The source "data" is the histogram. The source "model" is each state's density, times the
+    state's share of the rows, and averaged over its rows if it has covariates. Where `left` equals
+    `right`, the row is a point mass and `density` its probability.
+    """
+    chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
+    return _stacked({name: density_table(fit, name, bins) for name in chosen})
+
+
+def decoded(
+    fit: Fit, variables: Any = None, *, x: str | None = None, tracks: Any = None
+) -> pd.DataFrame:
+    """Columns `variable`, `track`, `x`, `value` and `state`, track by track."""
+    chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
+    frame, rows, table = _by_track(fit, tracks)
+    x = fit.model.time if x is None else x
+    table.insert(1, "x", np.arange(len(rows)) if x is None else _values(frame, x, rows))
+    parts = {name: table.copy() for name in chosen}
+    for name, part in parts.items():
+        part.insert(2, "value", _values(frame, name, rows))
+    return _stacked(parts)
+
+
+def track(
+    fit: Fit, x: str | None = None, y: str | None = None, *, tracks: Any = None
+) -> pd.DataFrame:
+    """Columns `track`, `x`, `y` and `state`, track by track."""
+    names = coordinates(fit, x, y)
+    frame, rows, table = _by_track(fit, tracks)
+    for place, (axis, name) in enumerate(zip("xy", names, strict=True), 1):
+        table.insert(place, axis, numbers(frame, name, allow_missing=True)[rows])
+    return table
+
+
+def qq(fit: Fit, variables: Any = None, *, seed: int = 0) -> pd.DataFrame:
+    """Columns `variable`, `theoretical`, `residual`, and a pointwise 95% `lower` and `upper`."""
+    from scipy.special import betaincinv, ndtri
+
+    parts = {}
+    for name, values in _residuals(fit, variables, seed).items():
+        ordered = np.sort(values.dropna())
+        count, ranks = len(ordered), np.arange(1, len(ordered) + 1)
+        theoretical = ndtri((ranks - 0.5) / count)
+        # The order statistics' quantiles are slow to compute, and smooth.
+        some = np.unique(np.searchsorted(theoretical, np.linspace(*theoretical[[0, -1]], 500)))
+        lower, upper = (
+            np.interp(theoretical, theoretical[some], ndtri(betaincinv(some + 1, count - some, p)))
+            for p in ((1 - _LEVEL) / 2, (1 + _LEVEL) / 2)
+        )
+        parts[name] = pd.DataFrame(
+            {"theoretical": theoretical, "residual": ordered, "lower": lower, "upper": upper}
+        )
+    return _stacked(parts)
+
+
+def acf(fit: Fit, variables: Any = None, *, lags: int = 40, seed: int = 0) -> pd.DataFrame:
+    """Columns `variable`, `lag`, `correlation`, and the 95% `lower` and `upper` of white noise.
+
+    Only pairs of observed rows within one track count, and a lag with no such pair is left out.
+    """
+    if not isinstance(lags, Integral) or lags < 1:
+        raise InputError(f"`lags` must be a positive whole number, not {lags!r:.40}.")
+    residuals, tracks = _residuals(fit, variables, seed), fit._binding.tracks
+    number, parts = np.cumsum(tracks.first), {}
+    for name, values in residuals.items():
+        centred, rows = (values - values.mean()).to_numpy()[tracks.order], []
+        variance = np.nanmean(centred**2)
+        for lag in range(1, min(lags + 1, tracks.lengths.max())):
+            products = (centred[lag:] * centred[:-lag])[number[lag:] == number[:-lag]]
+            if pairs := np.isfinite(products).sum():
+                bound = normal_quantile(_LEVEL) / pairs**0.5
+                rows.append([lag, np.nansum(products) / pairs / variance, -bound, bound])
+        if not rows:
+            raise InputError(f"No track has two values of {name!r} within {lags} rows.")
+        parts[name] = pd.DataFrame(rows, columns=["lag", "correlation", "lower", "upper"])
+    return _stacked(parts)
+
+
+def trace(fit: Result) -> pd.DataFrame:
+    """Columns `round`, `name` and `lambda`."""
+    if not isinstance(fit, Result):
+        raise InputError(f"This figure needs a fit, not {type(fit).__name__}.")
+    if fit.lambdas.empty:
+        raise InputError("The model has no smoothing parameters, so there is no trace to draw.")
+    wide = fit.trace.iloc[:, -len(fit.lambdas) :].rename_axis(columns="name")
+    return wide.stack().rename("lambda").reset_index()
+
+
+def coordinates(fit: Fit, x: str | None, y: str | None) -> tuple[str, str]:
+    """The columns of the positions."""
+    if x is not None and y is not None:
+        return x, y
+    names = {str(name).lower(): name for name in check_fit(fit)._binding.frame.columns}
+    for east, north in _COORDINATES if x is None and y is None else ():
+        if east in names and north in names:
+            return names[east], names[north]
+    raise InputError("Name both columns of the positions in the fitted table, with x= and y=.")
+
+
+def _by_track(fit: Fit, chosen: Any) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
+    """The fitted table, the rows of some tracks, and those rows' tracks and decoded states."""
+    frame, tracks = check_fit(fit)._binding.frame, fit._binding.tracks
+    names = pd.Index(tracks.names, tupleize_cols=False)
+    wanted = names.isin(pick(chosen, tracks.names, "tracks"))
+    rows = tracks.order[np.repeat(wanted, tracks.lengths)]
+    labels = names[wanted].repeat(tracks.lengths[wanted])
+    return frame, rows, pd.DataFrame({"track": labels, "state": fit.decode().array[rows]})
+
+
+def _values(frame: pd.DataFrame, name: str, rows: np.ndarray) -> Any:
+    values = column(frame, name)
+    if values.dtype.kind == "M" or (values.dtype.kind != "b" and is_factor(frame, name)):
+        return values.array[rows]
+    return numbers(frame, name, allow_missing=True)[rows]
+
+
+def _residuals(fit: Fit, variables: Any, seed: int) -> pd.DataFrame:
+    residuals = check_fit(fit).residuals(seed=seed).dropna(axis=1, how="all")
+    if residuals.empty:
+        raise InputError("Labels have no order, so a categorical variable has no residuals.")
+    return residuals[pick(variables, list(residuals), "variables")]
+
+
+def _stacked(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat(parts, names=["variable", None]).reset_index(level=0)
+    return table.reset_index(drop=True)
