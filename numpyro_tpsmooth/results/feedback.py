@@ -91,7 +91,7 @@ def unroll(
             "The transitions depend on the observations, so a simulation can't be steered through "
             f"known states. Drop the column {layout.model.known_states!r} from the table."
         )
-    table = _Table.of(stage)
+    table, read_now = _Table.of(stage), reads(layout, list(layout.groups)).now
     lengths, copies = np.diff(series.starts, append=series.rows), len(vectors)
     past, current = table.past(stage, copies), paths[:, series.starts]
     for step in range(lengths.max()):
@@ -112,6 +112,11 @@ def unroll(
                     drawn[index].lacking, table.own[name][stage.rows[rows]], new
                 )
                 now[name] = values[name].ravel()
+                if name in read_now and (blank := pd.isna(values[name]).any(axis=0)).any():
+                    raise InputError(
+                        f"Another formula reads {name!r}, which lacks the lags or trials to be "
+                        f"simulated in {stage.where(rows[blank])}. Give its value there."
+                    )
         for name, earlier in past.items():
             latest = np.empty(current.shape, values[name].dtype)
             latest[:, active] = values[name]
