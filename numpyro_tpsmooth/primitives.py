@@ -146,8 +146,10 @@ def stationary(gamma: Array, periodic: bool = False) -> Array:
 
 def hmm_factor(
     name: str, initial: Array, gamma: Array, log_probs: Array, track: Array | None = None
-) -> Array:
-    """Add the log-likelihood of a hidden Markov model to the NumPyro model, and return it.
+) -> None:
+    """Add the log-likelihood of a hidden Markov model to the NumPyro model, as a factor.
+
+    Its derivative is by forward-backward, and is exact with zeros in `gamma`.
 
     Parameters
     ----------
@@ -180,15 +182,36 @@ def hmm_factor(
             f"{(tracks, states)}, not {initial.shape}."
         )
     gamma = jnp.moveaxis(gamma.reshape(-1, states, states), 0, -1)
-    return chain_factor(name, Chain(initial.reshape(-1, states).T, gamma, log_probs.T, first))
+    chain_factor(name, Chain(initial.reshape(-1, states).T, gamma, log_probs.T, first))
 
 
-def chain_factor(name: str, chain: Chain) -> Array:
-    """`numpyro.factor`, with the chain left on the site for the pointwise terms."""
-    value = log_likelihood(chain)
+class ChainLikelihood(dist.Distribution):
+    """Like the distribution behind `numpyro.factor`, but its value is computed only if asked for.
+
+    `efs` asks for the chain instead, and differentiates the recursions itself.
+    """
+
+    support = constraints.real
+    pytree_data_fields = ("chain",)
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+        super().__init__((), (0,))
+
+    @property
+    def log_factor(self) -> Array:
+        return log_likelihood(self.chain)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.broadcast_to(self.log_factor, np.shape(value)[:-1])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.zeros((*sample_shape, 0))
+
+
+def chain_factor(name: str, chain: Chain) -> None:
     infer = {"is_auxiliary": True, "chain": chain}
-    numpyro.sample(name, dist.Unit(value), obs=jnp.zeros(0), infer=infer)
-    return value
+    numpyro.sample(name, ChainLikelihood(chain), obs=np.zeros(0), infer=infer)
 
 
 class Site(NamedTuple):

@@ -15,7 +15,7 @@ from numpyro.primitives import Messenger
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.objective import Block, Penalties
-from numpyro_tpsmooth.primitives import SmoothingPrior
+from numpyro_tpsmooth.primitives import ChainLikelihood, SmoothingPrior
 
 Trace = dict[str, dict[str, Any]]
 
@@ -44,8 +44,11 @@ class Density:
     """For each site that holds lambdas: which each entry is, or -1, and its own values."""
     rows: int
 
-    def evaluate(self, vector: Array, lambdas: Array) -> Evaluation:
-        """Run the model. To be called inside `jax.jit`, in 64 bits."""
+    def evaluate(self, vector: Array, lambdas: Array, *, chains: bool = True) -> Evaluation:
+        """Run the model. To be called inside `jax.jit`, in 64 bits.
+
+        Without `chains`, the log-likelihood leaves out the sites that `is_chain` picks.
+        """
         log_jacobians = []
 
         def fill(site: dict[str, Any]) -> Array | None:
@@ -65,13 +68,18 @@ class Density:
         trace = _run(self.model, fill)
         observed, ordinary, smoothing = [], log_jacobians, []
         for name, site in trace.items():
-            if site["type"] == "sample":
+            if site["type"] == "sample" and (chains or not is_chain(site)):
                 smooth = name in self.positions and _smoothing_prior(site) is not None
                 terms = observed if site["is_observed"] else smoothing if smooth else ordinary
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
         totals = (sum(terms, jnp.zeros(())) for terms in (observed, ordinary, smoothing))
         return Evaluation(trace, *totals)
+
+
+def is_chain(site: dict[str, Any]) -> bool:
+    """Whether a site is an `hmm_factor` that no handler has scaled, masked or expanded."""
+    return isinstance(site.get("fn"), ChainLikelihood) and site["scale"] is None
 
 
 class Inspection(NamedTuple):

@@ -106,6 +106,7 @@ def efs(
         first = start.lambdas.reindex(names).to_numpy()
 
     objective = AutodiffObjective(density)
+    objective.check_chains(vector)
     if not np.isfinite(position_at(objective, vector).value):
         raise InputError(
             "The log density or its gradient is not finite at the starting values. If some "

@@ -82,7 +82,8 @@ def linear_recursion(
     a matrix product, and only the blocks' ends are passed along one by one.
     """
     rows, memory, width = inputs.shape
-    blocks = rows // _BLOCK
+    # With many states a single step is already a sizeable product.
+    blocks = rows // _BLOCK if memory < 8 else 0
     whole, size = blocks * _BLOCK, _BLOCK * memory
     states = np.empty((rows + 1, memory, width))
     if not memory:  # One state: rows are independent.

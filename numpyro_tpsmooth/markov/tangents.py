@@ -1,0 +1,102 @@
+"""The log-likelihood's first and second derivatives in the chain's own arrays.
+
+This serves models whose dependence on the coefficients only JAX knows. A change in the chain
+changes the log probability of each path by a sum over rows. Its expectation given the state at
+row t splits into a part up to t and a part after t, and each obeys a linear recursion whose
+matrices are conditional probabilities, so nothing can overflow.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
+from numpyro_tpsmooth.markov.louis import linear_recursion
+
+_ENTRIES = 2**16
+"""In a piece of rows by states by directions, which then stays in the processor's cache."""
+
+
+class Arrays(NamedTuple):
+    """One array for each of a chain's. Changes have a last axis for several directions."""
+
+    initial: np.ndarray
+    gamma: np.ndarray
+    log_probs: np.ndarray
+
+
+def slopes(chain: Chain, smoothing: Smoothing) -> Arrays:
+    initial = _by_track(chain, smoothing.predicted_slope[:, chain.first])
+    return Arrays(initial, smoothing.gamma_slope, smoothing.smoothed)
+
+
+def slope_changes(chain: Chain, smoothing: Smoothing, change: Arrays) -> Arrays:
+    """The Hessian times `change`."""
+    first, slope = chain.first, smoothing.predicted_slope
+    earlier = np.where(first, 0.0, np.roll(smoothing.filtered, 1, axis=1))
+    states, rows, width = change.log_probs.shape
+    pieces = list(_pieces(rows, max(_ENTRIES // (states * max(width, states)), 256)))
+
+    track = np.cumsum(first) - 1 if chain.initial.shape[1] > 1 else np.zeros(rows, int)
+    past = np.zeros((states, rows + 1, width))  # Entry t is for row t - 1.
+    for piece in pieces:
+        weights = _ratio(earlier[:, None, piece], smoothing.predicted[:, piece])
+        gain = _contract(weights, _at(change.gamma, piece)) + change.log_probs[:, piece]
+        new = np.flatnonzero(first[piece])
+        which = track[piece][new]
+        gain[:, new] += _ratio(change.initial[:, which], chain.initial[:, which, None])
+        passage = (weights * _at(chain.gamma, piece)).T
+        values = linear_recursion(passage, gain.swapaxes(0, 1), past[:, piece.start])
+        past[:, piece.start + 1 : piece.stop + 1] = values[1:].swapaxes(0, 1)
+
+    result = Arrays(np.zeros((states, first.sum(), width)), *map(np.zeros_like, change[1:]))
+    carry, done = np.zeros((states, width)), first.sum()
+    for piece in reversed(pieces):
+        gamma, own = _at(chain.gamma, piece).swapaxes(0, 1), change.log_probs[:, piece]
+        onward = np.where(first[piece], 0.0, slope[:, piece])[:, None]
+        weights = _ratio(onward, (onward * gamma).sum(axis=0))
+        gain = _contract(weights, _at(change.gamma, piece).swapaxes(0, 1))
+        gain += np.einsum("jit,jtb->itb", weights * gamma, own)
+        values = linear_recursion((weights * gamma).T[::-1], gain.swapaxes(0, 1)[::-1], carry)
+        carry, future = values[-1], values[-2::-1].swapaxes(0, 1)
+
+        smoothed, upto = smoothing.smoothed[:, piece], past[:, piece.start + 1 : piece.stop + 1]
+        future = future - np.einsum("jt,jtb->tb", smoothed, upto + future)
+        result.log_probs[:, piece] = np.einsum("jt,jtb->jtb", smoothed, upto + future)
+        arriving = np.einsum("jt,jtb->jtb", slope[:, piece], future + own)
+        leaving = np.einsum("it,itb->itb", earlier[:, piece], past[:, piece])
+        if chain.gamma.shape[-1] == 1:
+            result.gamma[:, :, 0] += (earlier[:, piece] @ arriving).swapaxes(0, 1)
+            result.gamma[:, :, 0] += slope[:, piece] @ leaving
+        else:
+            result.gamma[:, :, piece] = np.einsum("it,jtb->ijtb", earlier[:, piece], arriving)
+            result.gamma[:, :, piece] += np.einsum("jt,itb->ijtb", slope[:, piece], leaving)
+        count = first[piece].sum()
+        result.initial[:, done - count : done] = arriving[:, first[piece]]
+        done -= count
+    return result._replace(initial=_by_track(chain, result.initial))
+
+
+def _pieces(rows: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def _at(gamma: np.ndarray, piece: slice) -> np.ndarray:
+    return gamma if gamma.shape[2] == 1 else gamma[:, :, piece]
+
+
+def _contract(weights: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The sum over the first state of (N, N, rows) weights times (N, N, #rows, n) changes."""
+    if change.shape[2] == 1:
+        return weights.transpose(1, 2, 0) @ change[:, :, 0].swapaxes(0, 1)
+    return np.einsum("ijt,ijtb->jtb", weights, change)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Zero for an impossible state, whose expectations have no weight."""
+    return top * np.divide(1.0, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-280)
+
+
+def _by_track(chain: Chain, values: np.ndarray) -> np.ndarray:
+    return values.sum(axis=1, keepdims=True) if chain.initial.shape[1] == 1 else values
