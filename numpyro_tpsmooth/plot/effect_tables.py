@@ -99,10 +99,12 @@ def transition_view(fit: Fit, x: Any, y: Any, pairs: Any, at: Held, options: dic
     if len(states) == 1:
         raise InputError("One state has no transitions. Try plot.terms or plot.observations.")
     every = [(i, j) for i in states for j in states]
-    if pairs is None:
-        pairs = [(i, j) for i, j in every if i != j and (i, j) not in fit.model.forbidden]
-    chosen = pick(pairs, every, "pairs")
+    changes = [(i, j) for i, j in every if i != j and (i, j) not in fit.model.forbidden]
+    chosen = pick(changes if pairs is None else pairs, every, "pairs")
     view = _view(fit, "transitions", x, y, at, options)
+    if pairs is None:
+        moving = set(view.table[_moves(view, ["from_state", "to_state"])]["from_state"])
+        chosen = [pair for pair in chosen if pair[0] in moving] or chosen
     return _only(
         view, pd.MultiIndex.from_frame(view.table[["from_state", "to_state"]]).isin(chosen)
     )
@@ -124,9 +126,8 @@ def observation_view(
     view = _only(view, view.table["state"].isin(chosen))
     table = view.table
     names = table["variable"] + "." + table["parameter"]
-    if parameters is None and view.x is not None:
-        curves = table.groupby([names, "state"], sort=False)["estimate"]
-        parameters = list(names[curves.transform("nunique") > 1].unique()) or None
+    if parameters is None:
+        parameters = list(names[_moves(view, ["variable", "parameter", "state"])].unique()) or None
     return _only(view, names.isin(pick(parameters, list(names.unique()), "parameters")))
 
 
@@ -220,7 +221,8 @@ def _predicted(
     options: dict,
 ) -> View:
     fit = check_fit(covariates.fit)
-    table = fit.predict(what, grid, **(({} if y is None else {"level": None}) | options))
+    options = options if y is None else {"level": None} | options
+    table = fit.predict(what, grid, **options)
     held = [_column(table, name) for name in held]
     if x is None:
         return View(table, None, True, None, held)
@@ -234,6 +236,13 @@ def _predicted(
 def _column(table: pd.DataFrame, name: str) -> str:
     """`predict` renames a covariate that has the name of a key."""
     return f"{name}_covariate" if f"{name}_covariate" in table else name
+
+
+def _moves(view: View, keys: list[str]) -> pd.Series:
+    """Whether each row's curve changes over the grid."""
+    curves = view.table.groupby(keys, sort=False)["estimate"]
+    high, low = curves.transform("max"), curves.transform("min")
+    return high - low > 1e-12 * high.abs()
 
 
 def _only(view: View, rows: Any) -> View:

@@ -46,7 +46,8 @@ def transitions(
         Covariates. `x` defaults to the first. A numeric `y` gives surfaces, which are blank far
         from the data, and a factor gives a panel for each level.
     pairs
-        `(from, to)`, or a list of them. The default is every allowed change of state.
+        `(from, to)`, or a list of them. The default is every allowed change of state, less those
+        from a state whose transitions are the same all over the grid.
     at
         Values of other covariates; a list gives a panel for each. The rest are held at their
         median or commonest level, and random effects are left out unless their group is named.
@@ -139,14 +140,19 @@ def terms(
     """
     views = term_views(fit, terms, predictors, options)
     axes = style.panels(len(views), ax)
+    # A term that has all but vanished should look it, beside its predictor's other terms.
+    least: dict[str, float] = {}
+    for table in (view.table for view in views):
+        predictor = table["predictor"].iloc[0]
+        least[predictor] = max(least.get(predictor, 1e-12), np.ptp(table["estimate"]) / 10)
     for view, own in zip(views, axes, strict=True):
         table = view.table
         predictor, term = table["predictor"].iloc[0], table["term"].iloc[0]
         look = Look(predictor, _predictor_colour(fit, predictor))
         title = "\n".join(filter(None, [predictor, _held(view, table)]))
         if view.y is not None:
-            reach = max(table["estimate"][table["near_data"]].abs().max(), 0.01)
-            _surface(own, view, table, term, title, "RdBu_r", (-reach, reach))
+            reach = max(table["estimate"][table["near_data"]].abs().max(), least[predictor])
+            _surface(own, view, table, f"effect of {term}", title, "RdBu_r", (-reach, reach))
             continue
         own.axhline(0, color=style.GREY, linewidth=0.5)
         if view.discrete:
@@ -158,7 +164,10 @@ def terms(
                 _curve(own, view, part, look).set(linewidth=0.8, alpha=0.6)
         else:
             _curve(own, view, table, look)
-        style.name_axes(own, ":".join(view.groups) if view.discrete else view.x, term, title)
+        low, high = own.get_ylim()
+        own.set_ylim(min(low, -least[predictor]), max(high, least[predictor]))
+        label = ":".join(view.groups) if view.discrete else view.x
+        style.name_axes(own, label, f"effect of {term}", title)
     return style.result(axes)
 
 

@@ -72,7 +72,8 @@ def qq(fit: Fit, variables: Any = None, *, seed: int = 0) -> pd.DataFrame:
         count, ranks = len(ordered), np.arange(1, len(ordered) + 1)
         theoretical = ndtri((ranks - 0.5) / count)
         # The order statistics' quantiles are slow to compute, and smooth.
-        some = np.unique(np.searchsorted(theoretical, np.linspace(*theoretical[[0, -1]], 500)))
+        even = np.linspace(theoretical[0], theoretical[-1], 500)
+        some = np.unique(np.searchsorted(theoretical, even))
         lower, upper = (
             np.interp(theoretical, theoretical[some], ndtri(betaincinv(some + 1, count - some, p)))
             for p in ((1 - _LEVEL) / 2, (1 + _LEVEL) / 2)

@@ -15,6 +15,7 @@ from numpyro_tpsmooth.inference.arviz_adapter import interval
 from numpyro_tpsmooth.inference.laplace import Gaussian
 from numpyro_tpsmooth.model.series import Regression
 from numpyro_tpsmooth.primitives import is_intercept, linear_predictor
+from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.results.quantities import Block, Blocks, Curve, Eta, Quantity
 
 LAMBDA_UNCERTAINTY = True
@@ -103,7 +104,7 @@ def bands(
     ends = np.empty((2, *estimate.shape))
     reach = np.zeros((len(curves), count))
     covariances: dict[str, np.ndarray] = {}
-    for rows, regressions, function in blocks(count):
+    for rows, regressions, function in _with_progress(blocks(count), estimate.shape[1]):
         if exact.any() and isinstance(uncertainty.source, Gaussian):
             centres = _at_point(regressions, uncertainty.source.mean)
             errors = _standard_errors(regressions, uncertainty.source, covariances)
@@ -122,15 +123,23 @@ def bands(
                 if uncertainty.simultaneous:
                     reach[k] = np.maximum(reach[k], _reach(curve, values, ends[:, k, rows]))
     for k, curve in enumerate(curves):
-        if uncertainty.simultaneous:
+        # A constant is one number, whose interval is simultaneous already.
+        if uncertainty.simultaneous and np.ptp(ends[:, k], axis=1).any():
             ends[:, k] = _stretched(curve, ends[:, k], np.quantile(reach[k], uncertainty.level))
         if curve.angle:
             ends[:, k] = np.clip(ends[:, k], estimate[k] - np.pi, estimate[k] + np.pi)
     return ends
 
 
+def _with_progress(blocks: Iterator[Block], rows: int) -> Iterator[Block]:
+    with Progress("Computing bands", "row", total=rows) as bar:
+        for block in blocks:
+            yield block
+            bar.advance(count=min(block.rows.stop, rows) - block.rows.start)
+
+
 def _at_point(regressions: Sequence[Regression], coefficients: np.ndarray) -> Eta:
-    eta = {}
+    eta: dict[str, np.ndarray] = {}
     for labels, terms, offset, positions in regressions:
         values = linear_predictor(terms, offset, coefficients[positions])
         eta |= dict(zip(labels, values[..., None], strict=True))
@@ -164,7 +173,7 @@ def _standard_errors(
         for label, positions in zip(regression.labels, regression.positions, strict=True):
             if label not in roots:
                 # Not the covariance itself, which loses all digits for covariates far from zero.
-                roots[label] = np.linalg.qr(gaussian.root[positions].T, mode="r").T
+                roots[label] = np.transpose(np.linalg.qr(gaussian.root[positions].T, mode="r"))
             errors[label] = np.linalg.norm(matrix @ roots[label], axis=1)
     return errors
 

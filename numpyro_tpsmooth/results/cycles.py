@@ -63,20 +63,22 @@ def find_cycle(fit: Fitted, name: str, period: Any = None, step: Any = None) -> 
     if series.gaps is not None:
         return _in_continuous_time(name, values, moves, series.gaps[~series.first], period, step)
 
-    if step is None:
-        step = _usual(moves if period is None else _shortest(moves, period))
-    if step is None:
+    own = _usual(moves if period is None else _shortest(moves, period)) or step
+    if own is None:
         raise InputError(
             f"In the fitted table {name!r} doesn't move by a steady amount from row to row, so "
             "the steps of its cycle aren't known. Pass step=, its change from one row to the next."
         )
     if period is None:
         # Where the covariate starts again, it falls short of a step by one period.
-        period = _usual(np.abs(step - moves[moves * step < 0]), 0.25 * abs(step))
+        period = _usual(np.abs(own - moves[moves * own < 0]), 0.25 * abs(own))
     if period is None and isinstance(model.initial, Periodic):
-        period = abs(step) * model.initial.rows
+        period = abs(own) * model.initial.rows
+    if period is None and ends is not None:
+        period = ends[1] - ends[0]
     if period is None:
         raise _unknown_period(name)
+    step = own if step is None else np.copysign(step, own)
     steps = round(period / abs(step))
     if not 1 <= steps <= _MAX_STEPS or abs(steps * abs(step) - period) > 0.02 * period:
         raise InputError(

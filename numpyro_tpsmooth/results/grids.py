@@ -62,8 +62,8 @@ class Covariates:
             return self.combinations([name], np.arange(len(column)))[name]
         values = numbers(self.frame, name, allow_missing=True)
         periods = (recipe.periods.get(name) for recipe in self.fit._layout.recipes.values())
-        ends = next(filter(None, periods), (np.nanmin(values), np.nanmax(values)))
-        return self._like(name, np.linspace(*ends, points))
+        low, high = next(filter(None, periods), (np.nanmin(values), np.nanmax(values)))
+        return self._like(name, np.linspace(low, high, points))
 
     def typical(self, name: str) -> Any:
         """The median, or the commonest level."""

@@ -1,6 +1,7 @@
 """A fit on one page."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,11 @@ from numpyro_tpsmooth.results.bands import check_level
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.rendering import Section, as_html, as_text
 
-_QUICK_CHECK = 30_000
-"""Rows times states, up to which the Laplace check's gradients take a second or two."""
+_QUICK_CHECK = 8_000
+"""Rows times states, up to which the Laplace check's gradients take a few seconds at most."""
+
+_checks: WeakKeyDictionary[Fitted, LaplaceCheck] = WeakKeyDictionary()
+"""A fit never changes, so its check is run once."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +77,9 @@ def summary(self: Fitted, level: float = 0.95, *, check: bool | None = None) -> 
     if check is None:
         small = self._rows * len(self.model.states) <= _QUICK_CHECK
         check = small and len(self._coefficients) <= 500 and self.converged
-    checked = self.laplace_check() if check else None
+    if check and self not in _checks:
+        _checks[self] = self.laplace_check()
+    checked = _checks[self] if check else None
     names = ["log_likelihood", "reml", "edf", "aic", "bic"]
     parts = {
         "criteria": pd.DataFrame({name: [getattr(self, name)] for name in names}),
@@ -167,7 +173,10 @@ def _boundary_hint(fit: Fitted) -> list[str]:
 
 def _verdict(check: LaplaceCheck | None) -> str:
     if check is None:
-        return "Not checked here. fit.laplace_check() says whether its intervals can be trusted."
+        return (
+            "Not checked. fit.summary(check=True) or fit.laplace_check() says whether these "
+            "intervals can be trusted, and fit.sample() gives ones that don't depend on it."
+        )
     if check.reliable:
         return f"Pareto k is {check.pareto_k:.2f}: it can be trusted."
     return (
