@@ -49,8 +49,9 @@ def densities(fit: Fit, variables: Any = None, *, bins: Any = None, ax: Any = No
         if not ordered:
             style.name_ticks(own, x.to_numpy(), list(bars["value"]))
         # A density may be unbounded at the end of its support.
-        tallest = max(bars["density"].max(), total["density"].quantile(0.98), 1e-300)
-        own.set(xlim=edges[[0, -1]], ylim=(0, 1.15 * tallest))
+        highest = bars["density"].max() or 1.0
+        tallest = np.clip(total["density"].max(), highest, 2 * highest)
+        own.set(xlim=edges[[0, -1]], ylim=(0, 1.08 * tallest))
         style.name_axes(own, name, "probability" if discrete else "density", _masses(table[masses]))
         if own is axes[0]:
             style.legend(own, handles)
