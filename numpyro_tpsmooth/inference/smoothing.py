@@ -13,6 +13,8 @@ METHODS = ("efs", "reml")
 TOLERANCE = 1e-4
 """On the gradient in log lambda. In lambda itself it is tiny wherever lambda is large."""
 
+_STIFFNESS = 2.0
+"""At the start, a penalty's trace over that of the Hessian."""
 _PLAIN_ROUNDS = 1
 _RADIUS = 3.0
 """The furthest that a rho moves on one Hessian."""
@@ -70,18 +72,15 @@ def rounds(
 
 
 def large_lambdas(objective: Objective, information: Information) -> Lambdas:
-    """Lambdas that leave each smooth a small part of its freedom, whatever the data's units.
+    """Lambdas that take most of each smooth's freedom, whatever the data's units.
 
-    Coming down from stiff smooths avoids poor local optima.
+    Coming down from stiff smooths avoids poor modes. Far stiffer would start on the plateau of
+    the restricted likelihood, which can have a maximum of its own.
     """
     curvature = np.abs(information.diagonal()) + 1e-6 / objective.units**2
-    lambdas = []
-    for diagonal in objective.penalties.diagonals:
-        ratios = curvature[diagonal > 0] / diagonal[diagonal > 0]
-        grid = np.geomspace(ratios.min(), ratios.max() * 10, 100)
-        freedom = (ratios / (ratios + grid[:, None])).mean(axis=1)
-        lambdas.append(np.exp(np.interp(-0.15, -freedom, np.log(grid))))
-    return np.array(lambdas)
+    diagonals = objective.penalties.diagonals
+    reached = diagonals > 1e-12 * diagonals.max(axis=1, keepdims=True)
+    return _STIFFNESS * (reached @ curvature) / diagonals.sum(axis=1)
 
 
 def information_along(

@@ -7,10 +7,9 @@ from mgcv.cases import CASES, EXPECTED, NEW, rows_of
 import numpyro_tpsmooth as tps
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cyclic smooth of x has no knots")
-STIFF_START = pytest.mark.xfail(reason="from large lambdas the search ends in a lower maximum")
 # Every case with Poisson data, and the first of each kind with normal data too.
 FITS = [
-    pytest.param(name, response, marks=[STIFF_START] * (name == "id_te"))
+    (name, response)
     for name, case in CASES.items()
     for response in ("poisson", "normal")
     if case.get("arbitrary") != "ties" and (response == "poisson" or "_" not in name)
