@@ -1,5 +1,9 @@
 """Hidden Markov models with penalised smooths and tensor-product interactions, for NumPyro."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from numpyro_tpsmooth.data import datasets, prepare_tracks
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.families import (
@@ -39,6 +43,9 @@ from numpyro_tpsmooth.primitives import (
 from numpyro_tpsmooth.results.comparison import compare
 from numpyro_tpsmooth.results.fit import Fit
 
+if TYPE_CHECKING:
+    from numpyro_tpsmooth import plot
+
 __all__ = [
     "HMM",
     "Bernoulli",
@@ -72,8 +79,20 @@ __all__ = [
     "efs",
     "family",
     "hmm_factor",
+    "plot",
     "predictor",
     "prepare_tracks",
     "stationary",
     "transition_matrix",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is slow to import, and a script that draws nothing should not wait for it.
+    if name == "plot":
+        return importlib.import_module(f"{__name__}.plot")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
