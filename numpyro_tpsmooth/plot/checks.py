@@ -52,7 +52,10 @@ def densities(fit: Fit, variables: Any = None, *, bins: Any = None, ax: Any = No
         highest = bars["density"].max() or 1.0
         tallest = np.clip(total["density"].max(), highest, 2 * highest)
         own.set(xlim=edges[[0, -1]], ylim=(0, 1.08 * tallest))
-        style.name_axes(own, name, "probability" if discrete else "density", _masses(table[masses]))
+        if discrete and ordered:
+            own.locator_params(axis="x", integer=True)
+        height = "probability" if discrete and (np.diff(edges) == 1).all() else "density"
+        style.name_axes(own, name, height, _masses(table[masses]))
         if own is axes[0]:
             style.legend(own, handles)
     return style.result(axes)

@@ -159,6 +159,7 @@ def terms(
             levels = table[list(view.groups)].astype(str).agg(":".join, axis=1)
             _points(own, table, look, np.arange(len(table)))
             style.name_ticks(own, np.arange(len(table)), list(levels))
+            own.set_xlim(-0.5, len(table) - 0.5)
         elif view.groups:
             for _, part in table.groupby(list(view.groups), sort=False, observed=True):
                 _curve(own, view, part, look).set(linewidth=0.8, alpha=0.6)
