@@ -60,6 +60,17 @@ class Penalties:
         np.fill_diagonal(total, np.diag(matrix) + lambdas @ self.diagonals)
         return total
 
+    def on(self, positions: np.ndarray) -> "Penalties":
+        """S on some sorted positions, among which are all those of the full blocks."""
+        blocks = []
+        for block in self.blocks:
+            inside = np.isin(block.positions, positions)
+            if inside.any():
+                matrices = block.penalty.matrices[..., inside]
+                places = np.searchsorted(positions, block.positions[inside])
+                blocks.append(Block(places, Penalty(matrices), block.lambdas))
+        return Penalties(len(positions), self.names, tuple(blocks))
+
     def log_determinant(self, lambdas: Lambdas) -> float:
         return float(sum(b.penalty.log_determinant(lambdas[b.lambdas]) for b in self.blocks))
 

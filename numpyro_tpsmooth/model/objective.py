@@ -12,6 +12,7 @@ from numpyro_tpsmooth.model.gradient import Pass, gradient, run_pass
 from numpyro_tpsmooth.model.hessian import hessian_pieces
 from numpyro_tpsmooth.model.priors import Priors
 from numpyro_tpsmooth.model.series import Series
+from numpyro_tpsmooth.model.sparsity import Sparsity, find_sparsity
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,14 @@ class SeriesObjective:
     @cached_property
     def raw(self) -> RawColumns:
         return RawColumns(self.series, self.penalties.size)
+
+    @cached_property
+    def sparsity(self) -> Sparsity | None:
+        return find_sparsity(self.raw, self.penalties)
+
+    @property
+    def hessian_entries(self) -> int:
+        return self.penalties.size**2 if self.sparsity is None else self.sparsity.shape.entries
 
     @cached_property
     def basis(self) -> Basis:
@@ -77,15 +86,25 @@ class SeriesObjective:
             return -np.inf, np.zeros(len(vector))
 
     def information(self, vector: Vector) -> Information:
-        total = np.zeros((self.raw.width,) * 2)
+        places, bend = self._prior_hessian(vector)
         with np.errstate(all="ignore"):
-            for columns, piece in hessian_pieces(self.raw, self.state_at(vector)):
+            pieces = hessian_pieces(self.raw, self.state_at(vector))
+            if self.sparsity is not None:
+                return self.sparsity.information(pieces, places, bend)
+            total = np.zeros((self.raw.width,) * 2)
+            for columns, piece in pieces:
                 total[np.ix_(columns, columns)] -= piece
             matrix = self.raw.fold(self.raw.fold(total).T)
-        if self.priors.distributions:
-            curvature = np.diag(self.priors.derivatives(self.basis.to_coefficients(vector))[2])
-            matrix -= self.basis.pull_back(self.basis.pull_back(curvature).T)
+        matrix[np.ix_(places, places)] -= bend
         return DenseInformation(matrix)
+
+    def _prior_hessian(self, vector: Vector) -> tuple[np.ndarray, np.ndarray]:
+        """The positions that the priors reach, and their Hessian there."""
+        basis = self.basis
+        places = np.union1d(np.flatnonzero(self.priors.chosen >= 0), basis.positions)
+        curvature = self.priors.derivatives(basis.to_coefficients(vector))[2][places]
+        local = Basis(np.searchsorted(places, basis.positions), basis.matrix)
+        return places, local.pull_back(local.pull_back(np.diag(curvature)).T)
 
 
 def predictor_scales(series: Series) -> dict[str, float]:
