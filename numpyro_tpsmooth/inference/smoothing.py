@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.inference.drift import gradient_slope, tilted
 from numpyro_tpsmooth.inference.mode import Mode, Position, find_mode, position_at, repaired
-from numpyro_tpsmooth.inference.objective import Information, Lambdas, Objective, Penalties, Vector
-from numpyro_tpsmooth.inference.working import WorkingPoint, ascend
+from numpyro_tpsmooth.inference.objective import Information, Lambdas, Objective, Vector
+from numpyro_tpsmooth.inference.working import WorkingPoint, ascend, newton_step
 
 METHODS = ("efs", "reml")
 TOLERANCE = 1e-4
@@ -41,30 +42,32 @@ def rounds(
     radius, last_move = np.where(free, _RADIUS, 0.0), np.zeros(len(rho))
     plain_rounds = 0 if warm else _PLAIN_ROUNDS
     tolerance = 1e-2 if free.any() else 1e-5
+    gradients: list[float] = []
+    careful = False
     while True:
         mode = find_mode(objective, np.exp(rho), position, factor, tolerance)
         point = WorkingPoint(mode, objective.penalties, np.zeros(len(start)), rho, mode.factor)
         if method == "reml" and not plain_rounds:
-            point = _tilted(objective, point, free)
+            point = tilted(objective, point, free)
         steepest = float(np.abs(point.slopes.gradient[free]).max(initial=0))
         converged = steepest < TOLERANCE and tolerance <= 1e-5 and not plain_rounds
         yield Round(point, steepest, converged and mode.found)
         if converged:
             return
 
-        goal = ascend(
-            point,
-            rho - radius,
-            rho + radius,
-            plain=plain_rounds > 0,
-            steps=3 if plain_rounds else 6,
-            tolerance=max(steepest / 30, TOLERANCE / 30),
-        )
+        gradients.append(steepest)
+        careful = careful or _stalled(gradients)
+        if careful:
+            goal = _careful_step(objective, point, free, radius)
+        else:
+            plain, enough = plain_rounds > 0, max(steepest, TOLERANCE) / 30
+            low, high = rho - radius, rho + radius
+            goal = ascend(point, low, high, plain=plain, steps=3 if plain else 6, tolerance=enough)
         move = goal.rho - rho
-        # H changes with the lambdas, which the working model can't see: a lambda that swings
-        # back as far as it came is reined in.
+        # A lambda that swings back nearly as far as it came is reined in.
         swung = (move * last_move < 0) & (np.abs(move) > 0.6 * np.abs(last_move))
-        radius = np.where(swung, np.abs(move) / 2 + 1e-3, np.minimum(2 * radius, _RADIUS) * free)
+        wider = np.minimum(radius * (1.3 if careful else 2), _RADIUS)
+        radius = np.where(swung, np.abs(move) / 2 + 1e-2, wider)
         rho, last_move, factor = goal.rho, move, goal.factor
         position = _better_start(objective, mode, goal)
         plain_rounds = max(plain_rounds - 1, 0)
@@ -83,45 +86,26 @@ def large_lambdas(objective: Objective, information: Information) -> Lambdas:
     return _STIFFNESS * (reached @ curvature) / diagonals.sum(axis=1)
 
 
-def information_along(
-    objective: Objective, point: WorkingPoint, direction: Vector
-) -> tuple[Information, Information, float]:
-    """H a little way before and after the mode along a direction, and that way's length."""
-    centre = point.mode.position.vector
-    length = 1e-3 / max(np.abs(direction / objective.units).max(), 1e-100)
-    before, after = (objective.information(centre + sign * length * direction) for sign in (-1, 1))
-    return before, after, length
+def _stalled(gradients: list[float]) -> bool:
+    """Whether three rounds have failed to halve the gradient."""
+    return len(gradients) > 4 and min(gradients[-3:]) > min(gradients[:-3]) / 2
 
 
-def _tilted(objective: Objective, point: WorkingPoint, free: np.ndarray) -> WorkingPoint:
-    """The working point with the term that EFS leaves out: how log|J| changes with the mode."""
-    mode, penalties, lambdas = point.mode, point.penalties, np.exp(point.rho)
-    directions = _orthonormal(point.slopes.drift[:, free], mode, penalties, lambdas)
-    tilt = np.zeros(penalties.size)
-    for direction, dual in directions:
-        *ends, length = information_along(objective, point, direction)
-        before, after = (end.factorise(penalties, lambdas, mode.ridge) for end in ends)
-        if before is not None and after is not None:
-            tilt -= (after.log_determinant - before.log_determinant) / (4 * length) * dual
-    return WorkingPoint(mode, penalties, tilt, point.rho, point.factor)
+def _careful_step(
+    objective: Objective, point: WorkingPoint, free: np.ndarray, radius: Lambdas
+) -> WorkingPoint:
+    """One Newton step on the gradient's true slope.
 
-
-def _orthonormal(
-    columns: np.ndarray, mode: Mode, penalties: Penalties, lambdas: Lambdas
-) -> list[tuple[Vector, Vector]]:
-    """A basis d of the columns' span with d_i' J d_j = [i = j], and each J d."""
-    basis: list[tuple[Vector, Vector]] = []
-    for column in columns.T:
-        dual = mode.information.times(column) + lambdas @ penalties.times(column)
-        dual = dual + mode.ridge * column
-        size = column @ dual
-        for earlier, earlier_dual in basis:
-            overlap = column @ earlier_dual
-            column, dual = column - overlap * earlier, dual - overlap * earlier_dual
-        if column @ dual > 1e-10 * size > 0:
-            norm = np.sqrt(column @ dual)
-            basis.append((column / norm, dual / norm))
-    return basis
+    Where a smooth is weakly determined, H can change so fast that the working model even has
+    the wrong sign of curvature, and its steps go round the solution for ever.
+    """
+    movable = free & ~point.slopes.settled
+    if not movable.any():
+        return point
+    slopes = point.slopes._replace(hessian=gradient_slope(objective, point, movable))
+    step = np.clip(newton_step(slopes, movable), -radius, radius)
+    trials = (point.moved(point.rho + step / 3**k) for k in range(8))
+    return next((trial for trial in trials if trial is not None), point)
 
 
 def _better_start(objective: Objective, mode: Mode, goal: WorkingPoint) -> Position:

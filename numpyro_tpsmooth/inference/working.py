@@ -34,6 +34,11 @@ class Slopes(NamedTuple):
     drift: np.ndarray
     """The mode's derivative, with a column for each rho."""
 
+    @property
+    def settled(self) -> np.ndarray:
+        """The lambdas so far out towards a boundary that they no longer matter."""
+        return np.maximum(np.abs(self.gradient), np.abs(np.diag(self.hessian))) < 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class WorkingPoint:
@@ -97,10 +102,13 @@ def newton_step(slopes: Slopes, movable: np.ndarray) -> Lambdas:
     gradient, hessian = slopes.gradient[movable], slopes.hessian[np.ix_(movable, movable)]
     # Near a boundary both derivatives are tiny, and only scaling keeps their ratio.
     scale = (np.abs(np.diag(hessian)) + np.abs(gradient) + 1e-12) ** -0.5
-    values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
-    full = scale * (vectors @ (vectors.T @ (scale * gradient) / np.maximum(np.abs(values), 1e-6)))
+    hessian = hessian * np.outer(scale, scale)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    # A slope that includes the change of H isn't symmetric, since EFS maximises nothing.
+    bowl = vectors * np.maximum(np.abs(values), 1e-6) @ vectors.T - (hessian - hessian.T) / 2
+    full = scale * np.linalg.solve(bowl, scale * gradient)
     capped = np.clip(full, -_CAP, _CAP)
-    if capped @ gradient <= 0:
+    if capped @ gradient < 0:
         capped = full * _CAP / np.abs(full).max()
     step = np.zeros(len(movable))
     step[movable] = capped
@@ -114,8 +122,7 @@ def ascend(
     for _ in range(steps):
         slopes = point.slopes
         room = np.where(slopes.gradient > 0, high - point.rho, point.rho - low) > 1e-9
-        settled = np.maximum(np.abs(slopes.gradient), np.abs(np.diag(slopes.hessian))) < 1e-6
-        movable = room & ~settled
+        movable = room & ~slopes.settled
         if np.abs(slopes.gradient[movable]).max(initial=0) < tolerance:
             break
         step = (fellner_schall_step if plain else newton_step)(slopes, movable)
