@@ -1,5 +1,6 @@
 """The likelihood of a hidden Markov model, and the law of its states given the data."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,9 @@ from jaxtyping import Bool, Float
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.chunks import scan
+
+_FEW = 8
+"""Up to this many states, sums over them are written out."""
 
 
 class Chain(NamedTuple):
@@ -35,6 +39,14 @@ class Smoothing(NamedTuple):
     """The log-likelihood's derivative in gamma. Times gamma, the law of (S_t-1, S_t)."""
     predicted_slope: Float[Array, "states rows"]
     """At a track's first row, the log-likelihood's derivative in the initial law."""
+
+
+class _Slopes(NamedTuple):
+    """The log-likelihood's derivatives in the parts of a chain."""
+
+    initial: Float[Array, "tracks states"]
+    gamma: Float[Array, "#rows states states"]
+    log_probs: Float[Array, "rows states"]
 
 
 def forward_backward(chain: Chain) -> Smoothing:
@@ -72,21 +84,91 @@ def log_likelihood(chain: Chain) -> Float[Array, ""]:
 
 
 @jax.custom_jvp
-def _log_likelihood(initial: Array, gamma: Array, log_probs: Array, first: Array) -> Array:
-    return forward_backward(Chain(initial, gamma, log_probs, first)).log_predictive.sum()
+def _log_likelihood(*parts: Array) -> Array:
+    return _value_and_slopes(Chain(*map(jnp.asarray, parts)))[0]
 
 
 @_log_likelihood.defjvp
-def _log_likelihood_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Array:
-    chain = Chain(*map(jnp.asarray, primals))
-    change = Chain(tangents[0], tangents[1], tangents[2], chain.first)
-    smoothing = forward_backward(chain)
-    tangent = (
-        (jnp.where(chain.first, smoothing.predicted_slope, 0.0) * _restart(change)).sum()
-        + (smoothing.gamma_slope * change.gamma).sum()
-        + (smoothing.smoothed * change.log_probs).sum()
-    )
-    return smoothing.log_predictive.sum(), tangent
+def _log_likelihood_jvp(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
+    value, slopes = _value_and_slopes(Chain(*map(jnp.asarray, parts)))
+    pairs = zip(slopes, changes[:3], strict=True)
+    return value, sum((slope * jnp.moveaxis(change, -1, 0)).sum() for slope, change in pairs)
+
+
+def _value_and_slopes(chain: Chain) -> tuple[Array, _Slopes]:
+    """`forward_backward` cut down to a gradient, which is where a sampler spends its time.
+
+    XLA makes one tight loop of each recursion. With a few states, work is quicker inside that
+    loop, written out term by term, than in passes of its own. Rows are the first axis here.
+    """
+    first, (states, rows), tracks = chain.first, chain.log_probs.shape, chain.initial.shape[1]
+    gamma, log_probs = jnp.moveaxis(chain.gamma, -1, 0), chain.log_probs.T
+    restart, floor = _restart(chain).T, _smallest(log_probs)
+    top = _constant(reduce(jnp.maximum, chain.log_probs))
+    top = jnp.where(jnp.isfinite(top), top, 0.0)
+    probs = jnp.exp(log_probs - top[:, None])
+    # Unrolling saves a third of the time, but a short series would lose more in compiling.
+    unroll = 4 if rows > 2000 and states <= _FEW else 1
+
+    def forward(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        joint = carry[0] * _row(probs, t - 1)
+        step = _total(joint[:, None] * _row(gamma, t)) / jnp.maximum(_total(joint), floor)
+        now = jnp.where(_row(first, t), _row(restart, t), step)
+        return now, _with_row(carry[1], t, now)
+
+    begin = restart[0], jnp.broadcast_to(restart, probs.shape)
+    predicted = jax.lax.fori_loop(1, rows, forward, begin, unroll=unroll)[1]
+    scale = _total((predicted * probs).T)
+    safe = jnp.where(first, scale, reduce(jnp.minimum, predicted.T)).min() > floor
+    # The floor and the cap only keep this branch finite where vmap runs and discards it.
+    inverse = 1 / jnp.maximum(scale, floor)
+    track = jnp.cumsum(first) - 1 if tracks > 1 else jnp.zeros(1, int)
+
+    def backward(k: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
+        (later, slopes), t = carry, rows - 1 - k
+        before, starts = jnp.maximum(t - 1, 0), _row(first, t)
+        slope = _row(probs, t) * _row(inverse, t) * later
+        filtered = _row(predicted, before) * _row(probs, before) * _row(inverse, before)
+        earlier = jnp.minimum(_total((_row(gamma, t) * slope).T), 1 / floor)
+        return jnp.where(starts, 1.0, earlier), _Slopes(
+            # Going backwards, a track's first row is the last to be written.
+            _with_row(slopes.initial, _row(track, t), jnp.where(starts, slope, 0.0)),
+            _with_row(slopes.gamma, t, jnp.where(starts, 0.0, filtered)[:, None] * slope),
+            _with_row(slopes.log_probs, t, _row(predicted, t) * slope),
+        )
+
+    def scaled() -> tuple[Array, _Slopes]:
+        zeros = _Slopes(*(jnp.zeros(x.shape, probs.dtype) for x in (chain.initial.T, gamma, probs)))
+        begin = jnp.ones(states, probs.dtype), zeros
+        slopes = jax.lax.fori_loop(0, rows, backward, begin, unroll=unroll)[1]
+        return (top - jnp.log(inverse)).sum(), slopes
+
+    def in_logs() -> tuple[Array, _Slopes]:
+        exact = smooth_in_logs(Chain(chain.initial, jnp.moveaxis(gamma, 0, -1), log_probs.T, first))
+        starts = jnp.where(first, exact.predicted_slope, 0.0).T
+        initial = jax.ops.segment_sum(starts, jnp.broadcast_to(track, rows), tracks)
+        slopes = _Slopes(initial, jnp.moveaxis(exact.gamma_slope, -1, 0), exact.smoothed.T)
+        return exact.log_predictive.sum(), slopes
+
+    return jax.lax.cond(safe, scaled, in_logs)
+
+
+def _with_row(array: Array, t: Array, row: Array) -> Array:
+    """An array of length one stands for every row, and so takes their sum."""
+    if len(array) == 1:
+        return array + row
+    return jax.lax.dynamic_update_index_in_dim(array, row, t, 0, allow_negative_indices=False)
+
+
+def _row(array: Array, t: Array) -> Array:
+    """An array of length one holds for every row."""
+    if len(array) == 1:
+        return array[0]
+    return jax.lax.dynamic_index_in_dim(array, t, keepdims=False, allow_negative_indices=False)
+
+
+def _total(terms: Array) -> Array:
+    return reduce(jnp.add, terms) if len(terms) <= _FEW else terms.sum(axis=0)
 
 
 def _forward_step(
