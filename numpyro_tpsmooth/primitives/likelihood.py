@@ -1,0 +1,105 @@
+"""The likelihood of a hidden Markov model, as a NumPyro site."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from numpyro.distributions import constraints
+
+from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.markov.forward_backward import Chain, log_likelihood
+
+
+def hmm_factor(
+    name: str, initial: Array, gamma: Array, log_probs: Array, track: Array | None = None
+) -> None:
+    """Add the log-likelihood of a hidden Markov model to the NumPyro model, as a factor.
+
+    Its derivative is by forward-backward, and is exact with zeros in `gamma`.
+
+    Parameters
+    ----------
+    name
+        The factor's site.
+    initial
+        The state's law at a track's first row: (N,), or (tracks, N) in the order of the rows.
+    gamma
+        (N, N), or (rows, N, N), where row t holds the step into row t.
+    log_probs
+        (rows, N): each row's log density in each state, and zero where it is missing.
+    track
+        (rows,): each row's track. A track's rows must be adjacent.
+    """
+    initial, gamma, log_probs = (jnp.asarray(a, dtype=float) for a in (initial, gamma, log_probs))
+    if log_probs.ndim != 2 or not log_probs.size:
+        raise InputError(f"{name}: log_probs must be (rows, states), not {log_probs.shape}.")
+    rows, states = log_probs.shape
+    first = _first_rows(name, track, rows)
+    if gamma.shape not in [(states, states), (1, states, states), (rows, states, states)]:
+        raise InputError(
+            f"{name}: with log_probs of shape {log_probs.shape}, gamma must be {(states, states)} "
+            f"or {(rows, states, states)}, not {gamma.shape}. Row t holds the step into row t, so "
+            "the first row is there but unused."
+        )
+    tracks = int(first.sum()) if isinstance(first, np.ndarray) else len(initial)
+    if initial.shape not in [(states,), (1, states), (tracks, states)]:
+        raise InputError(
+            f"{name}: initial must be {(states,)} or, with a law for each track, "
+            f"{(tracks, states)}, not {initial.shape}."
+        )
+    gamma = jnp.moveaxis(gamma.reshape(-1, states, states), 0, -1)
+    chain_factor(name, Chain(initial.reshape(-1, states).T, gamma, log_probs.T, first))
+
+
+class ChainLikelihood(dist.Distribution):
+    """Like the distribution behind `numpyro.factor`, but its value is computed only if asked for.
+
+    `efs` asks for the chain instead, and differentiates the recursions itself.
+    """
+
+    support = constraints.real
+    pytree_data_fields = ("chain",)
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+        super().__init__((), (0,))
+
+    @property
+    def log_factor(self) -> Array:
+        return log_likelihood(self.chain)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.broadcast_to(self.log_factor, np.shape(value)[:-1])
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.zeros((*sample_shape, 0))
+
+
+def chain_factor(name: str, chain: Chain) -> None:
+    infer = {"is_auxiliary": True, "chain": chain}
+    numpyro.sample(name, ChainLikelihood(chain), obs=np.zeros(0), infer=infer)
+
+
+def _first_rows(name: str, track: Array | None, rows: int) -> Array:
+    if track is None:
+        return np.arange(rows) == 0
+    if np.shape(track) != (rows,):
+        raise InputError(f"{name}: track must have shape {(rows,)}, not {np.shape(track)}.")
+    if isinstance(track, jax.core.Tracer):
+        return jnp.concatenate([jnp.ones(1, bool), track[1:] != track[:-1]])
+    track = np.asarray(track)
+    if (missing := pd.isna(track)).any():
+        raise InputError(f"{name}: row {missing.argmax()} has no track. Give every row one.")
+    first = np.concatenate([[True], track[1:] != track[:-1]])
+    seen = set()
+    for row, label in zip(np.flatnonzero(first), track[first].tolist(), strict=True):
+        if label in seen:
+            raise InputError(
+                f"{name}: the track {label!r} at row {row} has come up before. Sort the rows by "
+                "track and then by time."
+            )
+        seen.add(label)
+    return first
