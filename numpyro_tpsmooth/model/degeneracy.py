@@ -1,35 +1,69 @@
 """Optima that are no answer: a collapsed state, an empty one, and two that coincide."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
+from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.gradient import Pass
+from numpyro_tpsmooth.model.layout import Source
 from numpyro_tpsmooth.model.series import Series
+
+_SPIKE = 4.0
+"""A density this many times the inverse of the gap to the next value is a spike: for a normal law,
+a standard deviation of a tenth of that gap."""
 
 
 def collapses(series: Series, state: Pass) -> list[str]:
-    """A state whose density has narrowed onto one value, where the likelihood has no bound."""
+    """A state whose density has narrowed onto single values, where the likelihood has no bound."""
     messages = []
-    for emission in series.emissions:
-        law = emission.law
-        if law.discrete:
-            continue
-        used = emission.observed & ~np.isin(emission.y[:, 0], law.atoms)
-        values, which = np.unique(emission.y[used, 0], return_inverse=True)
-        for j, label in enumerate(series.layout.model.states):
-            weights = np.bincount(which, state.smoothing.smoothed[j, used], minlength=1)
-            if len(emission.labels(j)) and weights.max() > max(0.999 * weights.sum(), 0.5):
-                typical = [float(np.mean(x)) for x in emission.arguments(state.eta, j)]
-                gaps = np.diff(values)
-                if (law.spread(typical) or np.inf) < 0.1 * (np.median(gaps) if len(gaps) else 1):
-                    messages.append(
-                        f"the spread of {law.name!r} in state {label!r} has collapsed on the value "
-                        f"{values[weights.argmax()]:g}, which {weights.max():.0f} rows hold. If "
-                        "that is a code or a detection limit, make it missing or give it a point "
-                        "mass (tps.ZeroInflated); otherwise fix that spread, or use fewer states."
-                    )
+    for emission in (emission for emission in series.emissions if not emission.law.discrete):
+        for column, name in enumerate(emission.law.columns):
+            values = emission.y[:, column]
+            used = emission.observed & ~np.isnan(values) & ~np.isin(values, emission.law.atoms)
+            if not used.any():
+                continue
+            logs = _marginal(emission, column).log_probs(state.eta)[:, used]
+            spikes = logs + np.log(_resolution(values[used])) > np.log(_SPIKE)
+            for j, label in enumerate(series.layout.model.states):
+                weights = state.smoothing.smoothed[j, used]
+                # A law's first parameter is its location. With the rest fixed, it can't narrow.
+                free = any(isinstance(source, str) for source in emission.sources[j][1:])
+                if free and weights @ spikes[j] > max(weights.sum() / 2, 0.5):
+                    held = values[used][spikes[j] & (weights >= weights[spikes[j]].max() / 2)]
+                    messages.append(_collapse(name, label, held))
     return messages
+
+
+def _marginal(emission: Emission, column: int) -> Emission:
+    width = len(emission.law.columns)
+    if width == 1:
+        return emission
+    return replace(emission, y=np.where(np.arange(width) == column, emission.y, np.nan))
+
+
+def _resolution(values: np.ndarray) -> np.ndarray:
+    """Each value's distance from the nearest other, or the usual such distance if that is less."""
+    distinct, which = np.unique(values, return_inverse=True)
+    if len(distinct) == 1:
+        return np.full(len(values), abs(distinct[0]) or 1.0)
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    return np.minimum(np.minimum(gaps[:-1], gaps[1:]), np.median(gaps[1:-1]))[which]
+
+
+def _collapse(name: str, label: object, held: np.ndarray) -> str:
+    start = f"the spread of {name!r} in state {label!r} has collapsed on"
+    if np.ptp(held):
+        return (
+            f"{start} {len(held)} rows that it fits exactly. Fix that spread, or use fewer terms."
+        )
+    rows = "one row holds" if len(held) == 1 else f"{len(held)} rows hold"
+    return (
+        f"{start} the value {held[0]:g}, which {rows}. If that is a code or a detection limit, "
+        "make it missing or give it a point mass (tps.ZeroInflated); otherwise fix that spread, "
+        "or use fewer states."
+    )
 
 
 def redundancies(series: Series, state: Pass) -> list[str]:
@@ -44,13 +78,26 @@ def redundancies(series: Series, state: Pass) -> list[str]:
     log_probs = sum(emission.log_probs(state.eta) for emission in series.emissions)
     observed = np.any([emission.observed for emission in series.emissions], axis=0)
     for i, j in combinations(np.flatnonzero(~empty), 2):
+        # Parameters that are fixed or shared make two laws equal by design.
+        if all(_same_by_design(series, e.sources[i], e.sources[j]) for e in series.emissions):
+            continue
         weights = (smoothed[i] + smoothed[j]) * observed
         with np.errstate(invalid="ignore"):
             difference = np.nan_to_num(np.abs(log_probs[i] - log_probs[j]), posinf=1e3)  # type: ignore[index]
-        if weights @ difference < 0.02 * weights.sum():
+        # With rare events, a small difference in most rows can add up to clear evidence.
+        if weights @ difference < 0.02 * weights.sum() and weights @ difference**2 < 4:
             messages.append(
                 f"States {labels[i]!r} and {labels[j]!r} coincide: they have the same observation "
                 "law, so the data can't tell which is which. Use fewer states, or try other "
                 "starting values."
             )
     return messages
+
+
+def _same_by_design(series: Series, one: tuple[Source, ...], other: tuple[Source, ...]) -> bool:
+    places: dict[Source, object] = {
+        label: tuple(row)
+        for regression in series.regressions
+        for label, row in zip(regression.labels, regression.positions, strict=True)
+    }
+    return [places.get(x, x) for x in one] == [places.get(x, x) for x in other]

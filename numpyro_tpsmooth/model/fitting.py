@@ -12,10 +12,11 @@ from numpyro_tpsmooth.inference.mode import position_at
 from numpyro_tpsmooth.model.binding import Binding, bind_table
 from numpyro_tpsmooth.model.degeneracy import collapses, redundancies
 from numpyro_tpsmooth.model.given_start import given_values
+from numpyro_tpsmooth.model.labelling import Labelling
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts, pilot_fit, tells_states_apart
-from numpyro_tpsmooth.model.projection import order_by_mean, project, relabelled
+from numpyro_tpsmooth.model.projection import project
 from numpyro_tpsmooth.tables import describe_rows
 
 
@@ -83,27 +84,26 @@ def ordered(
     The pilot fit has them in order, but smooths can change it.
     """
     series, layout, record = objective.series, objective.series.layout, estimate.record
-    order = order_by_mean(series, objective.state_at(record.vector).eta)
-    sources = relabelled(layout, order)
-    if (order == np.arange(len(order))).all() or sources is None or not record.free.all():
+    labelling = Labelling(objective)
+    order = labelling.by_mean(objective.state_at(record.vector).eta)
+    if (order == np.arange(series.states)).all():
         return estimate
-    formulas = {label: g.formula for g in layout.groups for label in g.labels}
-    places = {x: row for g in layout.groups for x, row in zip(g.labels, g.positions, strict=True)}
-    told_apart = series.allowed is not None or objective.priors.distributions
-    if isinstance(series.initial, tuple):
-        told_apart = told_apart or (np.array(series.initial)[order] != series.initial).any()
-    if told_apart or any(formulas[new] != formulas[old] for new, old in sources.items()):
-        return estimate
-
-    index = np.arange(len(record.vector))
-    for new, old in sources.items():
-        index[places[new]] = places[old]
+    index = labelling.positions(order)
     vector, lambdas = record.vector[index], record.lambdas.copy()
     blocks = {block.positions[0]: block for block in objective.penalties.blocks}
+    ties = [k for block in blocks.values() for k in block.lambdas]
     for first, block in blocks.items():
-        lambdas[block.lambdas] = record.lambdas[blocks[index[first]].lambdas]
+        source = blocks[index[first]].lambdas
+        lambdas[block.lambdas] = record.lambdas[source]
+        sizes = [np.bincount(ties)[own] for own in (block.lambdas, source)]
+        held = ~(record.free[block.lambdas] & record.free[source])
+        # Lambdas that are fixed or tied for only some states tell those states apart.
+        if (sizes[0] != sizes[1]).any() or (lambdas != record.lambdas)[block.lambdas[held]].any():
+            return estimate
     if layout.initial:
-        positions = np.concatenate([places[label] for label in layout.initial])
+        positions = np.concatenate(
+            [g.positions[:, 0] for g in layout.groups if g.name == "initial"]
+        )
         logits = np.r_[0, record.vector[positions]][order]
         vector[positions] = logits[1:] - logits[0]
     return search(vector, lambdas)

@@ -37,7 +37,8 @@ def given_values(layout: Layout, start: Mapping[str, Any]) -> dict[str, float]:
 
 
 def _parameter(name: str, given: Any, link: Link, sources: list[Source]) -> dict[str, float]:
-    entries = list(given) if np.ndim(given) == 1 else [given] * len(sources)
+    listed = isinstance(given, list | tuple) or np.ndim(given) == 1
+    entries = list(given) if listed else [given] * len(sources)
     if len(entries) != len(sources):
         raise InputError(
             f"start[{name!r}] has {len(entries)} values, but there are {len(sources)} states. "

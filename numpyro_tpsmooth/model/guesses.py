@@ -1,71 +1,88 @@
 """First guesses at which rows belong to which state, and EM steps that turn them into values."""
 
 from collections.abc import Iterator, Mapping
-from itertools import count, islice, permutations
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.model.gradient import run_pass
-from numpyro_tpsmooth.model.projection import state_kinds
-from numpyro_tpsmooth.model.series import Series
+from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.gradient import Pass, run_pass
+from numpyro_tpsmooth.model.series import Regression, Series
 
-_EM_STEPS = 6
 _SWITCHING = 0.1
+_RARE = 0.05
+_WINDOW = 9
+"""Rows in a running mean, which shows what states' persistence adds to the single rows."""
 
 
-def guesses(series: Series, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Endless weights, (states, rows): first from splits of the data, then random ones."""
+class Guess(NamedTuple):
+    labels: np.ndarray
+    """Each row's state."""
+    by_covariates: bool = False
+    """Whether the states differ in their covariates' effects, which constants can't show."""
+
+
+def guesses(series: Series, rng: np.random.Generator) -> Iterator[Guess]:
+    """Endless: first from splits of the data, each for one way to differ, then random ones."""
     states, features = series.states, _features(series)
-    lead = features[:, 0]
-    splits = [
-        _k_means(features, _quantile_centres(features, states)),
-        _by_rank(lead, np.ones(states)),
-        _by_rank(_running_mean((lead - np.median(lead)) ** 2, 9), np.ones(states)),
-        _by_rank(_running_mean(lead, 9), np.ones(states)),
-    ]
-    for labels in splits:
-        for assignment in assignments(series):
-            yield _weights(assignment[labels], states)
+    lead, even = features[:, 0], np.ones(series.states)
+    lasting = _running_mean(features)
+    yield Guess(_k_means(features, _quantile_centres(features, states)))
+    effects = _effects(series)
+    if effects is not None:
+        yield Guess(_k_means(effects, _quantile_centres(effects, states)), True)
+    yield Guess(_by_rank(lead, even))
+    yield Guess(_by_rank(_running_mean((lead - np.median(lead))[:, None] ** 2)[:, 0], even))
+    yield Guess(_k_means(lasting, _quantile_centres(lasting, states)))
+    if effects is not None:
+        yield Guess(_by_rank(effects[:, 0], even), True)
+    rare = np.r_[np.full(states - 1, (1 - _RARE) / max(states - 1, 1)), _RARE]
+    yield Guess(_by_rank(lasting[:, 0], rare))
+    yield Guess(_by_rank(lasting[:, 0], rare[::-1]))
     for turn in count():
-        if turn % 2:
-            labels = _by_rank(lead, rng.dirichlet(np.full(states, 2.0)))
+        if effects is not None and turn % 2 == 0:
+            yield Guess(_k_means(effects, _spread_centres(effects, states, rng)), True)
+        elif turn % 3 == 1:
+            yield Guess(_by_rank(lead, rng.dirichlet(np.full(states, 1.5))))
         else:
-            labels = _k_means(features, _spread_centres(features, states, rng))
-        yield _weights(rng.permutation(states)[labels], states)
+            points = features if turn % 3 else lasting
+            yield Guess(_k_means(points, _spread_centres(points, states, rng)))
 
 
-def assignments(series: Series) -> list[np.ndarray]:
-    """The different ways to hand clusters to states, where fixed parameters tell states apart."""
-    kinds = np.array(state_kinds(series))
-    distinct: dict[tuple[int, ...], np.ndarray] = {}
-    for order in islice(permutations(range(series.states)), 720):
-        distinct.setdefault(tuple(kinds[list(order)]), np.array(order))
-    return list(distinct.values())[:6]
+def regressions_of(series: Series, emission: Emission) -> list[Regression]:
+    """Those of a variable's parameters that have covariates."""
+    labels = {label for row in emission.sources for label in row}
+    return [r for r in series.regressions if r.labels[0] in labels and r.terms and not r.constant]
 
 
-def expectation_maximisation(
-    series: Series, weights: np.ndarray, given: Mapping[str, float], steps: int = _EM_STEPS
-) -> dict[str, np.ndarray]:
-    """Constant predictors, by the families' quick estimates. Those `given` are held."""
+def soft(labels: np.ndarray, states: int) -> np.ndarray:
+    """Weights, (states, rows). Each state gets a little of every row, and so has some spread."""
+    members = labels == np.arange(states)[:, None]
+    return members + 0.02 * np.maximum(members.mean(axis=1, keepdims=True), 1e-3)
+
+
+def em_steps(series: Series, weights: np.ndarray, given: Mapping[str, float]) -> Iterator[Pass]:
+    """Constant predictors, by the families' quick estimates, until the likelihood is zero.
+
+    Those `given` are held.
+    """
     states, layout = series.states, series.layout
     unit = 1.0 if series.gaps is None else float(np.median(series.gaps))
     counts = np.where(np.eye(states), 1.0, _SWITCHING / max(states - 1, 1))
     if series.allowed is not None:
-        weights = weights * series.allowed / (weights * series.allowed).sum(axis=0)
-    for step in range(steps + 1):
+        weights = np.where(series.allowed.all(axis=0), weights, series.allowed)
+    while True:
         moves = [np.log(counts[i, j] / counts[i, i] / unit) for i, j in layout.pairs]
         values = dict(zip(layout.transitions, moves, strict=True))
         values |= _estimates(series, weights, given) | dict(given)
-        eta = {label: np.full(1, value) for label, value in values.items()}
-        if step == steps:
-            break
         with np.errstate(all="ignore"):
-            state = run_pass(series, eta)
+            state = run_pass(series, {label: np.full(1, value) for label, value in values.items()})
+        yield state
         if not np.isfinite(state.log_likelihood):
-            break
+            return
         weights = state.smoothing.smoothed
         counts = (state.chain.gamma * state.smoothing.gamma_slope).sum(axis=-1) + 0.5
-    return eta
 
 
 def _estimates(series: Series, weights: np.ndarray, given: Mapping[str, float]) -> dict[str, float]:
@@ -92,9 +109,32 @@ def _features(series: Series) -> np.ndarray:
     return np.column_stack(columns or [np.zeros(series.rows)])
 
 
-def _weights(labels: np.ndarray, states: int) -> np.ndarray:
-    """A little of every row goes to every state, so that none starts without spread."""
-    return 0.98 * (labels == np.arange(states)[:, None]) + 0.02 / states
+def _effects(series: Series) -> np.ndarray | None:
+    """How regression coefficients would move if fitted locally in time, main directions first.
+
+    None if no observation parameter has covariates.
+    """
+    columns = []
+    for emission in series.emissions:
+        own, seen = regressions_of(series, emission), emission.observed
+        matrices = [term.matrix.dense()[seen] for r in own for term in r.terms]
+        if not matrices or not seen.any():
+            continue
+        design = np.hstack([np.ones((seen.sum(), 1)), *matrices])
+        left, sizes, _ = np.linalg.svd(design / (np.abs(design).max(axis=0) + 1e-300), False)
+        basis = left[:, sizes > 1e-9 * sizes[0]]
+        values = emission.law.features(emission.y[seen])[:, 0]
+        errors = values - basis @ (basis.T @ values)
+        scores = np.zeros((series.rows, basis.shape[1]))
+        scores[seen] = basis * (errors / (errors.std() or 1.0))[:, None]
+        # Dividing by the leverage keeps a row with extreme covariates from making a state.
+        leverage = np.zeros((series.rows, 1))
+        leverage[seen, 0] = (basis**2).sum(axis=1)
+        columns.append(_running_mean(scores) / (_running_mean(leverage) + 0.2 * leverage.mean()))
+    if not columns:
+        return None
+    left, sizes, _ = np.linalg.svd(np.hstack(columns), False)
+    return (left * sizes)[:, : series.states]
 
 
 def _by_rank(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -102,8 +142,9 @@ def _by_rank(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.searchsorted(np.cumsum(shares)[:-1] / shares.sum(), ranks, side="right")
 
 
-def _running_mean(values: np.ndarray, width: int) -> np.ndarray:
-    return np.convolve(np.pad(values, width // 2, "edge"), np.ones(width) / width, "valid")
+def _running_mean(columns: np.ndarray) -> np.ndarray:
+    sums = np.pad(columns, ((_WINDOW // 2 + 1, _WINDOW // 2), (0, 0)), "edge").cumsum(axis=0)
+    return (sums[_WINDOW:] - sums[:-_WINDOW]) / _WINDOW
 
 
 def _quantile_centres(features: np.ndarray, states: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.series import Eta, Series
 
 _ROWS = 2000
@@ -26,40 +25,21 @@ def project(series: Series, eta: Eta, size: int) -> np.ndarray:
     return total / np.maximum(count, 1)
 
 
-def relabelled(layout: Layout, order: np.ndarray) -> dict[str, str] | None:
-    """For each predictor, the one that takes its place if state `order[j]` becomes state j.
-
-    None if the model tells those states apart, by a forbidden transition or a fixed parameter.
-    """
-    states = layout.model.states
-    moves = {
-        f"{states[i]}->{states[j]}": f"{states[order[i]]}->{states[order[j]]}"
-        for i in range(len(states))
-        for j in range(len(states))
-    }
-    result = {label: moves[label] for label in layout.transitions}
-    if set(result.values()) != set(result):
-        return None
-    for variable in layout.variables:
-        for new, old in enumerate(order):
-            for mine, theirs in zip(variable.sources[new], variable.sources[old], strict=True):
-                if isinstance(mine, str) and isinstance(theirs, str):
-                    result[mine] = theirs
-                elif mine != theirs:
-                    return None
-    return result
-
-
-def order_by_mean(series: Series, eta: Eta) -> np.ndarray:
-    """States by the first variable's mean, among those with the same parameters fixed."""
+def rising_means(series: Series, eta: Eta) -> np.ndarray:
+    """The states in the order of the first variable's mean."""
     first = series.emissions[0]
     typical = [[float(np.mean(x)) for x in first.arguments(eta, j)] for j in range(series.states)]
     # Where the means are equal by construction, as in a volatility model, the spread decides.
     keys = [(first.law.location(values), first.law.spread(values) or 0.0) for values in typical]
-    order, kinds = np.arange(series.states), state_kinds(series)
+    return np.array(sorted(range(series.states), key=keys.__getitem__))
+
+
+def order_by_mean(series: Series, eta: Eta) -> np.ndarray:
+    """`rising_means`, among the states that have the same parameters fixed."""
+    rising, kinds = rising_means(series, eta), np.array(state_kinds(series))
+    order = np.arange(series.states)
     for kind in set(kinds):
-        members = [j for j in range(series.states) if kinds[j] == kind]
-        order[members] = sorted(members, key=keys.__getitem__)
+        order[kinds == kind] = rising[kinds[rising] == kind]
     return order
 
 
