@@ -29,7 +29,7 @@ from numpyro_tpsmooth.families import (
     family,
 )
 from numpyro_tpsmooth.formula import design
-from numpyro_tpsmooth.hmm import HMM
+from numpyro_tpsmooth.hmm import HMM, load
 from numpyro_tpsmooth.inference.efs import efs
 from numpyro_tpsmooth.inference.estimate import Interrupted
 from numpyro_tpsmooth.model.specification import Periodic
@@ -79,6 +79,7 @@ __all__ = [
     "efs",
     "family",
     "hmm_factor",
+    "load",
     "plot",
     "predictor",
     "prepare_tracks",

@@ -1,18 +1,22 @@
 """The formula level's front door."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
-from numpyro_tpsmooth.model.binding import bind_model
-from numpyro_tpsmooth.model.fitting import checked, cold_start, ordered, warm_start
+from numpyro_tpsmooth.model.binding import Binding, bind_model
+from numpyro_tpsmooth.model.fitting import Start, checked, cold_start, ordered, warm_start
+from numpyro_tpsmooth.model.limits import checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
-from numpyro_tpsmooth.model.priors import resolve_priors
-from numpyro_tpsmooth.model.specification import Specification
-from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.model.specification import Specification, is_whole
+from numpyro_tpsmooth.results.fit import Fit, restored
+from numpyro_tpsmooth.storage.archive import FileName
+from numpyro_tpsmooth.storage.checkpoints import Checkpoint
+from numpyro_tpsmooth.storage.fits import read_fit
 from numpyro_tpsmooth.tables import as_frame
 
 
@@ -67,6 +71,7 @@ class HMM(Specification):
         starts: int | None = None,
         seed: int = 0,
         max_rounds: int = 100,
+        checkpoint: FileName | None = None,
         progress: bool = True,
     ) -> Fit:
         """Estimate the coefficients and the lambdas. Neither the model nor the table changes.
@@ -94,32 +99,44 @@ class HMM(Specification):
             For the random ones among those starts.
         max_rounds
             How many times the lambdas may be updated.
+        checkpoint
+            A file to keep the progress in. If the process is killed, the same call goes on from
+            the last finished round.
         progress
             Show a bar if the fit takes more than a few seconds.
         """
         check_settings(method, max_rounds)
-        if starts is not None and (not isinstance(starts, int | np.integer) or starts < 1):
-            raise InputError(f"`starts` must be a positive whole number, not {starts!r}.")
-        if starts is not None and isinstance(start, Fit):
-            raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
+        _check_start(start, starts, seed)
         # The fit keeps its own copy, so that later changes to the user's table can't reach it.
         binding = bind_model(self, as_frame(data).copy(), select=select)
-        layout = binding.series.layout
-        fixed = fixed_lambdas(layout.penalties.names, lambdas)
-        objective = SeriesObjective(binding.series, layout.penalties, resolve_priors(layout))
-        if isinstance(start, Fit):
-            first = warm_start(binding, objective, start._binding, start._estimate, seed)
-        else:
-            first = cold_start(binding, objective, start, starts, seed)
+        objective = checked_objective(binding.series)
+        fixed = fixed_lambdas(objective.penalties.names, lambdas)
+        free = np.isnan(fixed)
+        keeper = None
+        if checkpoint is not None:
+            # An earlier fit goes by its terms, since it may itself have been resumed.
+            origin = start._labels if isinstance(start, Fit) else start
+            keeper = Checkpoint.of(
+                checkpoint, binding, [origin, fixed, method, select, starts, seed]
+            )
+        resumed = None if keeper is None else keeper.resume(objective)
+        first = resumed or _first(binding, objective, start, starts, seed)
 
         def present(result: Estimate) -> Fit:
             return Fit(binding, objective, checked(objective, result), first.starts)
 
         def search(vector: np.ndarray, lambdas: np.ndarray) -> Estimate:
-            free = np.isnan(fixed)
-            options = {"method": method, "max_rounds": max_rounds, "progress": progress}
-            begin = np.where(free, lambdas, fixed)
-            return estimate(objective, vector, begin, free, present=present, **options)  # type: ignore[arg-type]
+            return estimate(
+                objective,
+                vector,
+                np.where(free, lambdas, fixed),
+                free,
+                method=method,
+                max_rounds=max_rounds,
+                progress=progress,
+                present=present,
+                on_round=None if keeper is None else partial(keeper.write, first),
+            )
 
         result = search(first.vector, first.lambdas)
         if not first.labelled and result.record.failure is None:
@@ -128,3 +145,46 @@ class HMM(Specification):
         for message in fit._concerns:
             warn(message)
         return fit
+
+
+def load(
+    path: FileName,
+    *,
+    families: Mapping[str, Any] | None = None,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Open a file that `Fit.save` wrote. Nothing in it is run.
+
+    A file holds no code, so what was your own is passed again. An error names what is lacking.
+
+    Parameters
+    ----------
+    path
+        The file.
+    families
+        Names to what `family` returned, as in `{"Gumbel": Gumbel}`.
+    functions
+        The model's `functions`.
+    priors
+        The model's `priors`, if some aren't plain NumPyro distributions such as `Normal` or
+        `StudentT`, which the file holds itself.
+    """
+    return restored(read_fit(path, HMM, families, functions, priors))
+
+
+def _check_start(start: Any, starts: Any, seed: Any) -> None:
+    if starts is not None and (not is_whole(starts) or starts < 1):
+        raise InputError(f"`starts` must be a positive whole number, not {starts!r:.60}.")
+    if starts is not None and isinstance(start, Fit):
+        raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
+    if not is_whole(seed) or seed < 0:
+        raise InputError(f"`seed` must be a whole number, 0 or more, not {seed!r:.60}.")
+
+
+def _first(
+    binding: Binding, objective: SeriesObjective, start: Any, starts: int | None, seed: int
+) -> Start:
+    if isinstance(start, Fit):
+        return warm_start(binding, objective, start._binding, start._estimate, seed)
+    return cold_start(binding, objective, start, starts, seed)

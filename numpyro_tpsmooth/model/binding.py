@@ -1,6 +1,6 @@
 """Reads a table for a model: every check on the data happens here, before anything compiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.formula import Design, design
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
+from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Regression, Series, designs_at
 from numpyro_tpsmooth.model.specification import Periodic, Specification
 from numpyro_tpsmooth.tables import Tracks, describe_rows, labels, numbers, split_tracks
@@ -34,11 +36,29 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
         knots, functions, track = model.knots, model.functions, model.track
         return design(formula, frame, knots=knots, select=select, functions=functions, track=track)
 
+    check_rows(len(model.states), len(frame))
     laws = [family.bind(key, frame) for key, family in model.observations.items()]
     for law in laws:
         if not law.read(frame)[1].any():
             raise InputError(f"Column {law.name!r} is missing in every row. Leave it out.")
+    try:
+        return bind_fitted(model, frame, laws, design_of)
+    except MemoryError as error:
+        raise InputError(
+            f"The formulas' bases on {len(frame):,} rows don't fit in memory ({error}). Lower k, "
+            "or round the covariates to fewer distinct values."
+        ) from None
+
+
+def bind_fitted(
+    model: Specification,
+    frame: pd.DataFrame,
+    laws: Sequence[Law],
+    design_of: Callable[[str], Design],
+) -> Binding:
+    """For the fitted table, given its laws and designs, which may be new or stored."""
     layout = lay_out(model, laws, design_of)
+    check_size(layout)
     layout.penalties  # noqa: B018  Checks the names in `tie`.
     return _bind(layout, frame, {formula: design_of(formula) for formula in layout.recipes}, True)
 

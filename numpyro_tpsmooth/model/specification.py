@@ -26,7 +26,7 @@ class Periodic:
     rows: int
 
     def __post_init__(self) -> None:
-        if not _is_whole(self.rows) or self.rows < 1:
+        if not is_whole(self.rows) or self.rows < 1:
             raise InputError(f"Periodic needs the number of rows in a cycle, not {self.rows!r}.")
 
 
@@ -147,23 +147,23 @@ def transition_formula(model: Specification, i: int, j: int) -> str:
     return model.transitions.get((model.states[i], model.states[j]), "1")
 
 
-def _is_whole(value: Any) -> bool:
+def is_whole(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def _state_labels(states: Any) -> tuple[Any, ...]:
-    if isinstance(states, str) or not (_is_whole(states) or hasattr(states, "__len__")):
+    if isinstance(states, str) or not (is_whole(states) or hasattr(states, "__len__")):
         raise InputError(f"`states` must be a count or a list of labels, not {states!r}.")
-    count = states if _is_whole(states) else len(states)
+    count = states if is_whole(states) else len(states)
     if not 1 <= count <= MAX_STATES:
         raise InputError(
             f"The formula level takes 1 to {MAX_STATES} states, not {count}: each of the "
             "N * (N - 1) transitions has its own predictor. For more, write a NumPyro model "
             "with hmm_factor."
         )
-    given = range(count) if _is_whole(states) else states
+    given = range(count) if is_whole(states) else states
     labels = tuple(label.item() if isinstance(label, np.generic) else label for label in given)
-    plain = all(isinstance(label, str) or _is_whole(label) for label in labels)
+    plain = all(isinstance(label, str) or is_whole(label) for label in labels)
     if not plain or len(set(map(str, labels))) < count:
         raise InputError(f"State labels must be distinct strings or integers, not {list(labels)}.")
     return labels

@@ -1,5 +1,7 @@
 """The result of `HMM.fit`: a thin front, whose methods are the functions of this package."""
 
+from typing import Any
+
 from numpyro_tpsmooth.results.decoding import decode, score, state_paths, state_probs
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.forecast import forecast
@@ -9,6 +11,9 @@ from numpyro_tpsmooth.results.residuals import residuals
 from numpyro_tpsmooth.results.simulation import predictive_check, simulate
 from numpyro_tpsmooth.results.summary import summary
 from numpyro_tpsmooth.results.variance_components import variance_components
+from numpyro_tpsmooth.storage.archive import FileName
+from numpyro_tpsmooth.storage.fits import write_fit
+from numpyro_tpsmooth.storage.snapshot import Snapshot, restore, snapshot
 
 
 class Fit(Fitted):
@@ -27,3 +32,23 @@ class Fit(Fitted):
     simulate = simulate
     predictive_check = predictive_check
     forecast = forecast
+
+    def save(self, path: FileName) -> None:
+        """Write the fit to one file, which `load` opens in this release and in later ones.
+
+        The file holds the whole table, but no pickle and no code.
+
+        Parameters
+        ----------
+        path
+            Such as "fit.tps". A file that is there already is replaced, or on failure left whole.
+        """
+        write_fit(path, snapshot(self._binding, self._estimate, self._starts))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Designs, Hessians and compiled programs stay behind: they are large, or can't be pickled.
+        return restored, (snapshot(self._binding, self._estimate, self._starts),)
+
+
+def restored(saved: Snapshot) -> Fit:
+    return Fit(*restore(saved))

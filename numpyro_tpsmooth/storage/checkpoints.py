@@ -1,0 +1,80 @@
+"""A search's progress, in a file small enough to write after every round."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.estimate import Estimate
+from numpyro_tpsmooth.inference.objective import Objective
+from numpyro_tpsmooth.model.binding import Binding
+from numpyro_tpsmooth.model.fitting import Start
+from numpyro_tpsmooth.model.pilot import Starts
+from numpyro_tpsmooth.storage import archive
+from numpyro_tpsmooth.storage.archive import FileName
+from numpyro_tpsmooth.storage.codec import decode, encode
+from numpyro_tpsmooth.storage.frames import pack_frame
+from numpyro_tpsmooth.storage.models import pack_model
+from numpyro_tpsmooth.storage.snapshot import agrees
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    digests: Mapping[str, str]
+    """Of all that decides the answer, so that no other fit takes up this one's progress."""
+
+    @classmethod
+    def of(cls, path: FileName, binding: Binding, settings: Any) -> "Checkpoint":
+        series = binding.series
+        covariates = sorted({name for d in binding.designs.values() for name in d.covariates})
+        table = [
+            pack_frame(binding.frame.filter(covariates).reset_index(drop=True))[0],
+            [(emission.y, emission.observed) for emission in series.emissions],
+            [binding.tracks.order, series.first, series.gaps, series.allowed],
+        ]
+        parts = {"model": pack_model(series.layout.model), "table": table, "arguments": settings}
+        return cls(archive.writable(path), {name: _digest(part) for name, part in parts.items()})
+
+    def resume(self, objective: Objective) -> Start | None:
+        """Where an earlier call left off, if there was one."""
+        if not self.path.exists():
+            return None
+        saved = decode(*archive.read(self.path, "checkpoint"), {})
+        for name, digest in self.digests.items():
+            if saved["digests"][name] != digest:
+                raise self._refusal(name)
+        vector = objective.basis.to_working(saved["coefficients"])
+        if not agrees(objective, vector, saved["objective"]):
+            raise self._refusal("model's own families, functions or priors")
+        return Start(vector, saved["lambdas"], Starts(*saved["starts"]), saved["labelled"])
+
+    def write(self, first: Start, estimate: Estimate) -> None:
+        saved = {
+            "digests": self.digests,
+            "coefficients": estimate.objective.basis.to_coefficients(estimate.record.vector),
+            "lambdas": estimate.record.lambdas,
+            "objective": estimate.point.mode.position.value,
+            "starts": [first.starts.tried, first.starts.reached_best],
+            "labelled": first.labelled,
+        }
+        archive.write(self.path, "checkpoint", *encode(saved))
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} is of another fit, which differs in the {what}. Repeat "
+            "the call that wrote it, or delete it, or give another path."
+        )
+
+
+def _digest(value: Any) -> str:
+    content, arrays = encode(value)
+    digest = hashlib.sha256(json.dumps(content).encode())
+    for array in arrays:
+        digest.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()

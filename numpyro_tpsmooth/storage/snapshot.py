@@ -1,0 +1,90 @@
+"""The least from which a fit can be rebuilt. Files and pickles both hold this."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.families import Law
+from numpyro_tpsmooth.formula import Design, Recipe
+from numpyro_tpsmooth.inference.estimate import Estimate, Record
+from numpyro_tpsmooth.inference.objective import Objective
+from numpyro_tpsmooth.model.binding import Binding, bind_fitted
+from numpyro_tpsmooth.model.limits import checked_objective
+from numpyro_tpsmooth.model.objective import SeriesObjective
+from numpyro_tpsmooth.model.pilot import Starts
+from numpyro_tpsmooth.model.specification import Specification
+
+Parts = tuple[Binding, SeriesObjective, Estimate, Starts]
+"""The fields of a fit."""
+
+
+class Snapshot(NamedTuple):
+    model: Specification
+    frame: pd.DataFrame
+    laws: Sequence[Law]
+    recipes: Mapping[str, Recipe]
+    found: Mapping[str, Any]
+    """What the search found, under the names that the file format gives."""
+
+
+def snapshot(binding: Binding, estimate: Estimate, starts: Starts) -> Snapshot:
+    layout, record, point = binding.series.layout, estimate.record, estimate.point
+    basis = estimate.objective.basis
+    found = {
+        "labels": layout.coefficient_labels,
+        "coefficients": basis.to_coefficients(record.vector),
+        "tilt": basis._replace(matrix=np.linalg.inv(basis.matrix)).pull_back(point.tilt),
+        "lambda_names": list(layout.penalties.names),
+        "lambdas": record.lambdas,
+        "free": record.free,
+        "method": record.method,
+        "failure": record.failure,
+        "history": record.history,
+        "starts": [starts.tried, starts.reached_best],
+        "objective": point.mode.position.value,
+        # The same again, to the last bit, since NUTS would magnify any rounding error.
+        "working": {"vector": record.vector, "tilt": point.tilt, "log_lambdas": point.rho},
+    }
+    laws = [variable.law for variable in layout.variables]
+    return Snapshot(layout.model, binding.frame, laws, dict(layout.recipes), found)
+
+
+def restore(saved: Snapshot) -> Parts:
+    """Evaluate the stored bases and laws on the stored table, and take one Hessian."""
+    model, frame, laws, recipes, found = saved
+
+    @cache
+    def design_of(formula: str) -> Design:
+        return recipes[formula].at(frame, track=model.track, functions=model.functions)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # The fit gave these already.
+        binding = bind_fitted(model, frame, laws, design_of)
+    objective = checked_objective(binding.series)
+    basis, working = objective.basis, found["working"]
+    vector, tilt = working["vector"], working["tilt"]
+    if not np.allclose(basis.to_coefficients(vector), found["coefficients"], 1e-13, 0):
+        vector, tilt = basis.to_working(found["coefficients"]), basis.pull_back(found["tilt"])
+    if not agrees(objective, vector, found["objective"]):
+        raise InputError(
+            "The saved coefficients no longer give the likelihood that was saved with them. Pass "
+            "the same families, functions and priors as the model had."
+        )
+    record = Record(
+        vector, found["lambdas"], found["free"], found["method"], found["failure"], found["history"]
+    )
+    rho = working["log_lambdas"]
+    rebuilt = Estimate.rebuilt(objective, replace(record, lambdas=np.exp(rho)))
+    estimate = replace(rebuilt, record=record, point=replace(rebuilt.point, tilt=tilt, rho=rho))
+    return binding, objective, estimate, Starts(*found["starts"])
+
+
+def agrees(objective: Objective, vector: np.ndarray, value: float) -> bool:
+    """Whether the objective is as it was, which vouches for the code that no file can hold."""
+    return bool(np.isclose(objective.value_and_gradient(vector)[0], value, rtol=1e-8, atol=1e-4))
