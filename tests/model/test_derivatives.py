@@ -32,7 +32,9 @@ def dense_hessian(objective, vector):
 def assert_equal_to_autodiff(model, table):
     fast = objective_of(model, table)
     lambdas = dict.fromkeys(fast.penalties.names, 1.0)
-    plain = AutodiffObjective(inspect_model(NumPyroModel(fast.series, fast.priors, lambdas)).density)
+    plain = AutodiffObjective(
+        inspect_model(NumPyroModel(fast.series, fast.priors, lambdas)).density
+    )
     assert plain.penalties.names == fast.penalties.names
     np.testing.assert_array_equal(plain.penalties.diagonals, fast.penalties.diagonals)
 
@@ -73,7 +75,7 @@ def test_random_effects_shared_terms_and_constraints():
         "group + s(track, bs='re') + s(hour, bs='cc', k=4, by=group)"
         " + ti(track, hour, bs=c('re', 'cc'), k=c(6, 4))"
     )
-    mean = "z + shared(count_lag) + offset(x) + shared(te(x, z, k=3))"
+    mean = "hour + shared(count_lag) + offset(x) + shared(te(x, z, k=3))"
     table["count_lag"] = table["count"].shift(1).fillna(0) + 1000
     observations = {"y": tps.Normal(mean=mean, sd=[1.0, "x"])}
     assert_equal_to_autodiff(tps.HMM(2, observations, transitions, **COMMON), table)
