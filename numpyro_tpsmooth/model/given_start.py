@@ -22,7 +22,7 @@ def given_values(layout: Layout, start: Mapping[str, Any]) -> dict[str, float]:
         for k, (parameter, link) in enumerate(law.predictors.items())
     }
     known = [*parameters, "transitions", *["initial"] * bool(layout.initial)]
-    values = {}
+    values: dict[str, float] = {}
     for name, given in start.items():
         if name not in known:
             raise InputError(f"`start` names {name!r}, which isn't among {known}.")

@@ -25,13 +25,16 @@ class Guess(NamedTuple):
 
 def guesses(series: Series, rng: np.random.Generator) -> Iterator[Guess]:
     """Endless: first from splits of the data, each for one way to differ, then random ones."""
-    states, features = series.states, _features(series)
+    states, by_variable = series.states, _features(series)
+    features = np.hstack(by_variable)
     lead, even = features[:, 0], np.ones(series.states)
     lasting = _running_mean(features)
     yield Guess(_k_means(features, _quantile_centres(features, states)))
     effects = _effects(series)
     if effects is not None:
         yield Guess(_k_means(effects, _quantile_centres(effects, states)), True)
+    for own in by_variable[1 : 1 + further_variables(series)]:
+        yield Guess(_k_means(own, _quantile_centres(own, states)))
     yield Guess(_by_rank(lead, even))
     yield Guess(_by_rank(_running_mean((lead - np.median(lead))[:, None] ** 2)[:, 0], even))
     yield Guess(_k_means(lasting, _quantile_centres(lasting, states)))
@@ -50,6 +53,12 @@ def guesses(series: Series, rng: np.random.Generator) -> Iterator[Guess]:
             yield Guess(_k_means(points, _spread_centres(points, states, rng)))
 
 
+def further_variables(series: Series) -> int:
+    """How many variables beside the first get a guess of their own, as they may split otherwise."""
+    linear = sum(e.observed.any() and not e.law.angular for e in series.emissions)
+    return int(np.clip(linear - 1, 0, 3))
+
+
 def regressions_of(series: Series, emission: Emission) -> list[Regression]:
     """Those of a variable's parameters that have covariates."""
     labels = {label for row in emission.sources for label in row}
@@ -60,6 +69,16 @@ def soft(labels: np.ndarray, states: int) -> np.ndarray:
     """Weights, (states, rows). Each state gets a little of every row, and so has some spread."""
     members = labels == np.arange(states)[:, None]
     return members + 0.02 * np.maximum(members.mean(axis=1, keepdims=True), 1e-3)
+
+
+def nearest_states(series: Series, given: Mapping[str, float]) -> np.ndarray:
+    """Weights that give each row to the state whose `given` values suit it best.
+
+    Spreads estimated from all rows would be so wide that the states could drift from those values.
+    """
+    logs = next(em_steps(series, np.ones((series.states, series.rows)), given)).chain.log_probs
+    best = logs == logs.max(axis=0)
+    return best / np.maximum(best.sum(axis=0), 1) + 0.01 / series.states
 
 
 def em_steps(series: Series, weights: np.ndarray, given: Mapping[str, float]) -> Iterator[Pass]:
@@ -86,7 +105,7 @@ def em_steps(series: Series, weights: np.ndarray, given: Mapping[str, float]) ->
 
 
 def _estimates(series: Series, weights: np.ndarray, given: Mapping[str, float]) -> dict[str, float]:
-    values = {}
+    values: dict[str, float] = {}
     for emission in series.emissions:
         y = emission.y[emission.observed]
         for sources, own in zip(emission.sources, weights, strict=True):
@@ -97,16 +116,17 @@ def _estimates(series: Series, weights: np.ndarray, given: Mapping[str, float]) 
     return values
 
 
-def _features(series: Series) -> np.ndarray:
-    """Standardised, with missing rows taken from their neighbours. Angles count for less."""
-    columns, rows = [], np.arange(series.rows)
+def _features(series: Series) -> list[np.ndarray]:
+    """Each variable's, standardised, with missing rows taken from their neighbours."""
+    features, rows = [], np.arange(series.rows)
     for emission in sorted(series.emissions, key=lambda emission: emission.law.angular):
         if emission.observed.any():
-            for column in emission.law.features(emission.y[emission.observed]).T:
-                standard = (column - column.mean()) / (column.std() or 1.0)
-                weight = 0.3 if emission.law.angular else 1.0
-                columns.append(weight * np.interp(rows, rows[emission.observed], standard))
-    return np.column_stack(columns or [np.zeros(series.rows)])
+            columns = emission.law.features(emission.y[emission.observed]).T
+            standard = [(x - x.mean()) / (x.std() or 1.0) for x in columns]
+            filled = [np.interp(rows, rows[emission.observed], x) for x in standard]
+            # Angles are mostly noise in any one row.
+            features.append((0.3 if emission.law.angular else 1.0) * np.column_stack(filled))
+    return features or [np.zeros((series.rows, 1))]
 
 
 def _effects(series: Series) -> np.ndarray | None:

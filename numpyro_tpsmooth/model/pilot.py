@@ -16,7 +16,15 @@ from numpyro_tpsmooth.inference.mode import Position, climb, position_at, repair
 from numpyro_tpsmooth.inference.smoothing import large_lambdas
 from numpyro_tpsmooth.model.degeneracy import collapses
 from numpyro_tpsmooth.model.gradient import Pass
-from numpyro_tpsmooth.model.guesses import Guess, em_steps, guesses, regressions_of, soft
+from numpyro_tpsmooth.model.guesses import (
+    Guess,
+    em_steps,
+    further_variables,
+    guesses,
+    nearest_states,
+    regressions_of,
+    soft,
+)
 from numpyro_tpsmooth.model.labelling import Labelling
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.projection import project, rising_means
@@ -61,7 +69,7 @@ def pilot_fit(
     search = _Search(pilot)
     own = series.states == 1 or tells_states_apart(series, given)
     if own:
-        search.run(em_steps(series, np.ones((series.states, series.rows)), given))
+        search.run(em_steps(series, nearest_states(series, given), given))
     # If the user's own values are impossible, that is an error to report, not one to mend.
     if not own or (starts is not None and series.states > 1 and search.found):
         for guess in guesses(series, np.random.default_rng(seed)):
@@ -110,7 +118,7 @@ class _Search:
 
     def has_settled(self) -> bool:
         """A handful of starts will do if they agree. If not, there may be more optima to find."""
-        least = 2 * self.pilot.series.states
+        least = 2 * self.pilot.series.states + further_variables(self.pilot.series)
         agreed = self.reached_best >= max(0.6 * self.tried, 1) and self.best.sound
         return self.tried >= (least if agreed else least + 6)
 

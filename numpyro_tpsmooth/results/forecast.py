@@ -104,7 +104,8 @@ def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
     """The columns that the model reads."""
     layout, model, keys = fit._layout, fit.model, track_columns(fit.model.track)
     used = reads(layout, list(layout.groups)).columns
-    used |= {model.time, *(name for v in layout.variables for name in v.law.inputs)}
+    used |= {name for v in layout.variables for name in v.law.inputs}
+    used |= set() if model.time is None else {model.time}
     needed = [c for c in history.frame if c in used and c not in [*response_columns(layout), *keys]]
     heads = history.frame[keys].iloc[history.tracks.order[history.tracks.starts]]
     if isinstance(future, int | np.integer):

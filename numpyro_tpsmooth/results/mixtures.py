@@ -25,7 +25,7 @@ class Mixture(NamedTuple):
         law = self.law
         if not law.ordered:
             return {f"{law.name}.{k}": self._mix(v) for k, v in law.natural(self.eta).items()}
-        result = {}
+        result: dict[str, np.ndarray] = {}
         for index, name in enumerate(law.columns):
             values = self._arc(levels) if law.angular else self._interval(index, levels)
             keys = (f"{name}.{key}" for key in ("mean", "lower", "upper"))

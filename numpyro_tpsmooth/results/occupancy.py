@@ -231,7 +231,7 @@ def _dwell(
     fit: Fitted, course: _Course, coefficients: np.ndarray, durations: np.ndarray | None
 ) -> np.ndarray:
     layout, groups = fit._layout, course.groups
-    eta = {}
+    eta: dict[str, np.ndarray] = {}
     for labels, terms, offset, positions in course.regressions:
         eta.update(
             zip(labels, linear_predictor(terms, offset, coefficients[positions]), strict=True)

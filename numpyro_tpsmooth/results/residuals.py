@@ -51,7 +51,7 @@ def residuals(self: Fitted, data: Any = None, *, seed: Any = 0) -> pd.DataFrame:
         # A known state that the model all but rules out can have underflowed.
         weights = np.where(weights.any(axis=0), weights, series.allowed)
         weights = weights / weights.sum(axis=0)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for emission in series.emissions:
         values = _residuals(emission, eta, weights, rng.random(series.rows))
         columns.update(zip(emission.law.columns, binding.tracks.restore(values).T, strict=True))

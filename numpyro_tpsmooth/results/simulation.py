@@ -163,7 +163,8 @@ def _replicates(stage: Stage, vectors: np.ndarray, rng: np.random.Generator) -> 
             yield from _fed_replicates(stage, vectors[start : start + batch], rng)
         return
     for vector in vectors:
-        eta, values = series.predictors(vector), {}
+        values: dict[str, np.ndarray] = {}
+        eta = series.predictors(vector)
         states = _path(stage, vector, rng)
         for index, variable in enumerate(series.layout.variables):
             own = [np.choose(states, choices) for choices in by_state(variable, eta)]
@@ -234,7 +235,7 @@ def _like(new: pd.Series, old: pd.Series) -> pd.Series:
 
 
 def _missing(fit: Fitted, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    masks = {}
+    masks: dict[str, np.ndarray] = {}
     for law in (variable.law for variable in fit._layout.variables):
         y, observed = law.read(frame)
         masks |= {name: ~observed | np.isnan(y[:, k]) for k, name in enumerate(law.columns)}

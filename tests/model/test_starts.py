@@ -115,7 +115,7 @@ def test_known_states_decide_the_labels_of_regressions():
 
 @pytest.mark.filterwarnings("ignore:Some parameters end on their boundary")
 def test_the_order_holds_when_smooths_change_it():
-    """Each state shows mostly where its curve is far from its own average."""
+    """The lower state shows mostly in the higher group, and `w` alone tells the states."""
     rng = np.random.default_rng(0)
     x = np.tile(np.repeat([0.0, 1.0], 25), 16)
     shows = np.where(x == 1, 0.85, 0.15)
