@@ -47,7 +47,7 @@ for day, colour in [(90, "#0072B2"), (270, "#D55E00")]:
     axes[2].fill_between(curve["hour"], curve["lower"], curve["upper"], color=colour, alpha=0.25)
     axes[2].plot(curve["hour"], curve["estimate"], color=colour, label=f"day {day}")
     axes[2].plot(curve["hour"], curve["truth"], "k--", linewidth=1)
-axes[2].set(title="95% bands, and the truth (dashed)", xlabel="hour", ylim=(0, 0.7))
+axes[2].set(title="95% bands, and the truth (dashed)", xlabel="hour", ylim=(0, 0.8))
 axes[2].legend(frameon=False, ncols=2, loc="upper center")
 figure.savefig("first_fit.png", dpi=110)
 print("Saved first_fit.png")

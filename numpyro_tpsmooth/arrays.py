@@ -14,3 +14,12 @@ def namespace(*arrays: Array) -> Any:
         if not isinstance(array, np.ndarray | np.generic) and hasattr(array, "__array_namespace__"):
             return array.__array_namespace__()
     return np
+
+
+def fresh(array: np.ndarray) -> np.ndarray:
+    """A new view of a kept array, for handing to JAX.
+
+    JAX remembers an array object in the precision in which it first saw it, so a fit in 64 bits
+    would break the user's own later run of the same model in 32.
+    """
+    return array.view()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.arrays import Array, fresh, namespace
 from numpyro_tpsmooth.errors import InputError
 
 _NULL = 1e-11
@@ -65,14 +65,14 @@ class Penalty:
     def times(self, coefficients: Float[Array, "... width"]) -> Float[Array, "... count width"]:
         """Each S_j b."""
         if self.diagonal:
-            return coefficients[..., None, :] * self.matrices
-        return namespace(coefficients).tensordot(coefficients, self.matrices, axes=(-1, 1))
+            return coefficients[..., None, :] * fresh(self.matrices)
+        return namespace(coefficients).tensordot(coefficients, fresh(self.matrices), axes=(-1, 1))
 
     def log_determinant(self, lambdas: Float[Array, "... count"]) -> Float[Array, "..."]:
         """The log of the product of the eigenvalues of S that are not zero."""
         xp = namespace(lambdas)
         reduced, offset = self._on_range
-        total = xp.tensordot(lambdas, reduced, axes=1)
+        total = xp.tensordot(lambdas, fresh(reduced), axes=1)
         if reduced.ndim == 2:
             return xp.log(total).sum(axis=-1) + offset
         root = xp.linalg.cholesky(total)

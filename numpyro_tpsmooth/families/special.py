@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.arrays import Array, fresh
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -71,7 +71,7 @@ def _coefficients(exact: Exact, order: int) -> np.ndarray:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _interpolant(exact: Exact, order: int, log_x: Array) -> Array:
-    value = _evaluate(_coefficients(exact, order), log_x)
+    value = _evaluate(fresh(_coefficients(exact, order)), log_x)
     if order:
         return value
     first, last = _coefficients(exact, 1)[[0, -1], 0].tolist()  # the slopes beyond the pieces

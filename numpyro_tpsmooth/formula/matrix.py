@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.arrays import Array, fresh, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,8 @@ class TermMatrix:
         lines = 1 if plan.factors is None else len(plan.factors)
         table = table.reshape(size, lines, plan.cell_count)
         if plan.cells is not None:
-            table = xp.take(table, plan.cells, axis=2, mode="clip")
-        return table[:, 0] if plan.factors is None else (table * plan.factors).sum(axis=1)
+            table = xp.take(table, fresh(plan.cells), axis=2, mode="clip")
+        return table[:, 0] if plan.factors is None else (table * fresh(plan.factors)).sum(axis=1)
 
     def transpose_dot(self, values: np.ndarray) -> np.ndarray:
         """`values @ matrix`, for values of shape (size, rows)."""
@@ -130,7 +130,7 @@ class _Plan(NamedTuple):
 def along(matrix: np.ndarray, array: Array, axis: int) -> Array:
     """Multiply one axis of an array by a matrix."""
     xp = namespace(array)
-    return xp.moveaxis(xp.tensordot(array, matrix, axes=(axis, 1)), -1, axis)
+    return xp.moveaxis(xp.tensordot(array, fresh(matrix), axes=(axis, 1)), -1, axis)
 
 
 def row_kronecker(matrices: list[np.ndarray]) -> np.ndarray:
