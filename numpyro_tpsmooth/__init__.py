@@ -37,6 +37,7 @@ from numpyro_tpsmooth.primitives import (
     SmoothingPrior,
     hmm_factor,
     predictor,
+    semi_markov_matrix,
     stationary,
     transition_matrix,
 )
@@ -83,6 +84,7 @@ __all__ = [
     "plot",
     "predictor",
     "prepare_tracks",
+    "semi_markov_matrix",
     "stationary",
     "transition_matrix",
 ]

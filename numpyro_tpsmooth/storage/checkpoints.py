@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.objective import Objective

@@ -25,7 +25,7 @@ def unpack_arguments(packed: Mapping[str, Any], priors: Mapping[str, Any]) -> di
     if packed["priors"] is None:
         return dict(packed)
     stored = packed["priors"].items()
-    return {**packed, "priors": {name: _prior(name, *entry, priors) for name, entry in stored}}
+    return {**packed, "priors": {name: _prior(name, entry, priors) for name, entry in stored}}
 
 
 def own_sources(families: Any) -> dict[str, Source]:
@@ -49,7 +49,8 @@ def _pack_prior(prior: dist.Distribution) -> list[Any]:
     return [kind, None]
 
 
-def _prior(name: str, kind: str, parameters: Any, given: Mapping[str, Any]) -> dist.Distribution:
+def _prior(name: str, entry: list[Any], given: Mapping[str, Any]) -> dist.Distribution:
+    kind, parameters = entry
     if parameters is not None and kind in PRIORS:
         return getattr(dist, kind)(**{key: parameters[key] for key in PRIORS[kind]})
     if name not in given:
