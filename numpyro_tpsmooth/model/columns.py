@@ -95,11 +95,16 @@ class RawColumns:
 
     series: Series
     size: int
+    like: "RawColumns | None" = None
 
     @cached_property
     def regressions(self) -> list[RawRegression]:
         regressions = [r for r in self.series.regressions if r.terms]
-        return [RawRegression(r, parametric(r.terms)) for r in regressions]
+        own = [parametric(r.terms) for r in regressions]
+        if self.like is not None:
+            pairs = zip(own, self.like.regressions, strict=True)
+            own = [theirs.parametric._replace(terms=mine.terms) for mine, theirs in pairs]
+        return [RawRegression(*pair) for pair in zip(regressions, own, strict=True)]
 
     @cached_property
     def offsets(self) -> dict[str, int]:

@@ -20,12 +20,14 @@ class SeriesObjective:
     series: Series
     penalties: Penalties
     priors: Priors
+    like: RawColumns | None = None
+    """Of another table, whose working coordinates are to be used."""
     _last: list[tuple[Vector, Pass]] = field(default_factory=list)
     """A Hessian is mostly asked for where the last gradient was."""
 
     @cached_property
     def raw(self) -> RawColumns:
-        return RawColumns(self.series, self.penalties.size)
+        return RawColumns(self.series, self.penalties.size, self.like)
 
     @cached_property
     def sparsity(self) -> Sparsity | None:
