@@ -1,11 +1,32 @@
 import os
 
+# Before NumPy is imported: workers that each spread over all cores only get in each other's way.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 import pytest
 from hypothesis import settings
 
-os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    # These are errors where our own code is their cause. The last field is a pattern of modules.
+    for category in ("Deprecation", "PendingDeprecation", "Future", "Runtime"):
+        config.addinivalue_line("filterwarnings", f"error::{category}Warning:numpyro_tpsmooth.*")
+
+
+def pytest_sessionfinish(session):
+    """In CI every test must run: a skip or an expected failure would hide a fault."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if not os.environ.get("CI") or reporter is None or hasattr(session.config, "workerinput"):
+        return
+    if evaded := [kind for kind in ("skipped", "xfailed", "xpassed") if reporter.stats.get(kind)]:
+        reporter.write_line(f"\nCI allows no {' or '.join(evaded)} tests.", red=True)
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Regression, Series, designs_at
 from numpyro_tpsmooth.model.specification import Periodic, Specification
 from numpyro_tpsmooth.tables import Tracks, describe_rows, labels, numbers, split_tracks
+from numpyro_tpsmooth.tables.frames import skeleton
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +44,14 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
         if not law.read(frame)[1].any():
             raise InputError(f"Column {law.name!r} is missing in every row. Leave it out.")
     try:
-        return bind_fitted(model, frame, laws, design_of)
+        binding = bind_fitted(model, frame, laws, design_of)
     except MemoryError as error:
         raise InputError(
             f"The formulas' bases on {len(frame):,} rows don't fit in memory ({error}). Lower k, "
             "or round the covariates to fewer distinct values."
         ) from None
+    _check_knots(binding)
+    return binding
 
 
 def bind_fitted(
@@ -139,6 +143,22 @@ def _allowed(model: Specification, frame: pd.DataFrame) -> np.ndarray:
             )
     known = np.array([*(model.states.index(level) for level in levels), -1])[codes]
     return (known < 0) | (known == np.arange(len(model.states))[:, None])
+
+
+def _check_knots(binding: Binding) -> None:
+    """Knots for other models' covariates may come along, but a misspelt name is a mistake."""
+    layout = binding.series.layout
+    terms = [term for recipe in layout.recipes.values() for term in recipe.terms if term.smooth]
+    unused = [str(name) for name in layout.model.knots or () if name not in binding.frame.columns]
+    smoothed = {text.strip("`") for term in terms for text in term.variables}
+    bare = smoothed.intersection(binding.frame.columns).difference(layout.model.knots or ())
+    lacking = {skeleton(name): name for name in bare}
+    for name in unused:
+        near = get_close_matches(skeleton(name), lacking, n=1)
+        if near and not any(mark in name for mark in "(`"):
+            raise InputError(
+                f"`knots` names {name!r}, which is no column. Did you mean {lacking[near[0]]!r}?"
+            )
 
 
 def _check_windows(series: Series, tracks: Tracks) -> None:

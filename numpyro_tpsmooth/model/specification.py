@@ -1,6 +1,7 @@
 """What a user says about a model, checked and put in one form. It has seen no table yet."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family
 from numpyro_tpsmooth.markov.links import off_diagonal
+from numpyro_tpsmooth.tables.tracks import track_columns
 
 MAX_STATES = 30
 
@@ -55,16 +57,23 @@ class Specification:
 
         keep("states", _state_labels(self.states))
         keep("observations", _observations(self.observations))
-        keep("forbidden", tuple(self._pair(pair, "forbidden") for pair in self.forbidden or ()))
+        keep("forbidden", self._forbidden())
         keep("transitions", self._transitions())
         keep("initial", self._initial())
-        keep("track", tuple(self.track) if isinstance(self.track, list) else self.track)
+        columns = tuple(track_columns(self.track))
+        keep("track", self.track if isinstance(self.track, str) else columns or None)
+        for name in ("time", "known_states"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"`{name}` must be a column's name, not a {type(value).__name__}.")
         keep("tie", _tie(self.tie))
         for name in ("knots", "priors", "functions"):
             value = getattr(self, name)
             if value is not None and not isinstance(value, Mapping):
                 raise InputError(f"`{name}` must be a dict from names, not {value!r:.60}.")
             keep(name, None if value is None else dict(value))
+        keep("knots", deepcopy(self.knots))
+        if not all(map(callable, (self.functions or {}).values())):
+            raise InputError("`functions` must map names to functions, as in {'f': numpy.tanh}.")
 
     def __repr__(self) -> str:
         given = [(f.name, getattr(self, f.name), f.default) for f in fields(self)]
@@ -86,6 +95,11 @@ class Specification:
                 "from the other entries. Name pairs of different states only."
             )
         return origin, target
+
+    def _forbidden(self) -> tuple[tuple[Any, Any], ...]:
+        given: Any = () if self.forbidden is None else self.forbidden
+        pairs = given if np.iterable(given) else [given]
+        return tuple(self._pair(pair, "forbidden") for pair in pairs)
 
     def _transitions(self) -> str | dict[tuple[Any, Any], str]:
         given = self.transitions
@@ -152,7 +166,9 @@ def is_whole(value: Any) -> bool:
 
 
 def _state_labels(states: Any) -> tuple[Any, ...]:
-    if isinstance(states, str) or not (is_whole(states) or hasattr(states, "__len__")):
+    # A set has no order, and would give the labels to other states in each session.
+    listed = np.iterable(states) and hasattr(states, "__len__")
+    if isinstance(states, str | Set) or not (is_whole(states) or listed):
         raise InputError(f"`states` must be a count or a list of labels, not {states!r}.")
     count = states if is_whole(states) else len(states)
     if not 1 <= count <= MAX_STATES:
