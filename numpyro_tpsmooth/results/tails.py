@@ -79,12 +79,12 @@ def log_density(
 
 
 def _end_of_support(beyond: LogDensity, rows: int) -> np.ndarray:
-    """By bisection in the log of the distance."""
-    low, high = np.full((rows, 1), -700.0), np.full((rows, 1), 700.0)
-    for _ in range(50):
-        middle = (low + high) / 2
-        inside = beyond(np.exp(middle)) > -np.inf
-        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    """On ever finer grids in the log of the distance."""
+    low, width, parts = np.full((rows, 1), -700.0), 1400.0, 32
+    for _ in range(10):
+        width /= parts
+        inside = beyond(np.exp(low + width * np.arange(1, parts))) > -np.inf
+        low += width * inside.cumprod(axis=1).sum(axis=1, keepdims=True)
     return np.exp(low)
 
 
