@@ -1,8 +1,11 @@
 """A bound formula-level model as an ordinary NumPyro model."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -11,7 +14,7 @@ from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.priors import Priors
 from numpyro_tpsmooth.model.series import Series
-from numpyro_tpsmooth.primitives import chain_factor, lambda_sites, sample_site
+from numpyro_tpsmooth.primitives import Site, chain_factor, lambda_sites, sample_site
 
 OBSERVATIONS = "observations"
 """The site that holds the likelihood."""
@@ -24,18 +27,29 @@ class NumPyroModel:
     lambdas: Mapping[str, float]
 
     def __call__(self) -> None:
-        layout = self.series.layout
+        series, sites = self._in_64_bits if jax.config.jax_enable_x64 else self._in_32_bits
+        layout = series.layout
         distinct = lambda_sites(self.lambdas)
         lambdas = {name: distinct[tied] for name, tied in layout.ties.items()}
         values = [
             jnp.ravel(sample_site(site, lambdas, self.priors.on_site(positions)))
-            for site, positions in layout.sites.values()
+            for site, positions in sites.values()
         ]
-        eta = self.series.predictors(jnp.concatenate(values))
+        eta = series.predictors(jnp.concatenate(values))
         eta = {label: jnp.asarray(values) for label, values in eta.items()}
-        for name, parameter in natural_parameters(self.series, eta).items():
+        for name, parameter in natural_parameters(series, eta).items():
             numpyro.deterministic(name, parameter.values)
-        chain_factor(OBSERVATIONS, self.series.chain(eta))
+        chain_factor(OBSERVATIONS, series.chain(eta))
+
+    @property
+    def _in_64_bits(self) -> tuple[Series, dict[str, tuple[Site, np.ndarray]]]:
+        return self.series, self.series.layout.sites
+
+    @cached_property
+    def _in_32_bits(self) -> tuple[Series, dict[str, tuple[Site, np.ndarray]]]:
+        """A copy, since JAX remembers the precision in which it first saw an array."""
+        layout = self.series.layout
+        return deepcopy(self._in_64_bits, {id(layout): layout})
 
 
 def density_of(model: NumPyroModel) -> Density:

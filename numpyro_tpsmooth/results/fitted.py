@@ -1,11 +1,13 @@
 """What a formula-level fit holds, for the functions of this package to work on."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_tpsmooth.inference.arviz_adapter import Variable
 from numpyro_tpsmooth.inference.density import Density
@@ -21,7 +23,8 @@ from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts
 from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns
 from numpyro_tpsmooth.model.specification import Specification
-from numpyro_tpsmooth.results.posterior_groups import observed_data, site_axes
+from numpyro_tpsmooth.progress import Progress
+from numpyro_tpsmooth.results.posterior_groups import by_row, responses, site_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +53,9 @@ class Fitted(Result):
     @property
     def numpyro_model(self) -> NumPyroModel:
         return NumPyroModel(self._binding.series, self._objective.priors, self.lambdas.to_dict())
+
+    @abstractmethod
+    def predictive_check(self, *args: Any, **kwargs: Any) -> Any: ...
 
     @property
     def _layout(self) -> Layout:
@@ -96,4 +102,27 @@ class Fitted(Result):
     def _data_groups(
         self, vectors: np.ndarray, replicate: bool, seed: int, progress: bool
     ) -> Mapping[str, dict[str, Variable]]:
-        return {"observed_data": observed_data(self._binding)}
+        observed = responses(self._layout, self._binding.frame)
+        replicates = self._replicates(vectors, seed, progress) if replicate else {}
+        return {"observed_data": by_row(observed), "posterior_predictive": by_row(replicates)}
+
+    def _replicates(self, vectors: np.ndarray, seed: int, progress: bool) -> dict[str, np.ndarray]:
+        """The tables that a predictive check would see, one for each draw."""
+        rows, tables = vectors.reshape(-1, vectors.shape[-1]), []
+        draws = {name: rows[:, at] for name, (_, at) in self._layout.sites.items()}
+        with Progress("Simulating", "draw", progress, len(rows) + 1) as bar:
+
+            def keep(table: pd.DataFrame) -> float:
+                tables.append(responses(self._layout, table))
+                bar.advance()
+                return 0.0
+
+            # A stream of its own, so that the simulations owe nothing to the draws' noise.
+            rng = np.random.default_rng([seed, 1])
+            self.predictive_check(keep, draws=len(rows), seed=rng, posterior=draws)
+        return {
+            name: np.reshape(
+                [table[name] for table in tables[-len(rows) :]], (*vectors.shape[:2], -1)
+            )
+            for name in tables[0]
+        }

@@ -1,11 +1,11 @@
 """The formula level's names for what ArviZ holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
-from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.series import Series
@@ -24,14 +24,24 @@ def site_axes(series: Series, coefficients: np.ndarray) -> dict[str, tuple[Axis,
     }
 
 
-def observed_data(binding: Binding) -> dict[str, Variable]:
-    """The responses in the table's order. Categories go by their positions among the levels."""
-    rows, columns = (Axis("row", np.arange(binding.series.rows)),), {}
-    for emission in binding.series.emissions:
-        values = binding.tracks.restore(np.where(emission.observed[:, None], emission.y, np.nan))
-        for k, name in enumerate(emission.law.columns):
-            columns[name] = Variable(values[:, k], rows)
+def responses(layout: Layout, table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """As numbers, NaN where missing: angles about zero, and labels by their level's position."""
+    columns = {}
+    for law, _ in layout.variables:
+        if law.angular or not all(table[name].dtype.kind in "iuf" for name in law.columns):
+            y, observed = law.read(table)
+            values = np.where(observed[:, None], y, np.nan)
+        else:
+            values = table[list(law.columns)].to_numpy(float, na_value=np.nan)
+        columns.update(zip(law.columns, values.T, strict=False))
     return columns
+
+
+def by_row(columns: Mapping[str, np.ndarray]) -> dict[str, Variable]:
+    return {
+        name: Variable(values, (Axis("row", np.arange(values.shape[-1])),))
+        for name, values in columns.items()
+    }
 
 
 def _predictor_axis(layout: Layout, name: str, labels: Sequence[str]) -> Axis:
