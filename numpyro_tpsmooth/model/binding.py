@@ -168,9 +168,20 @@ def _check_windows(series: Series, tracks: Tracks) -> None:
             raise InputError(
                 f"{series.initial} needs a whole cycle in each track, but {len(short)} are "
                 f"shorter: the track {tracks.names[short[0]]!r} has {tracks.lengths[short[0]]} "
-                "rows. Add rows with covariates and missing observations to complete the cycle, "
-                "or use initial='stationary'."
+                "rows. Use initial='stationary', or add rows with covariates and missing "
+                "observations to complete the cycle" + _dropping(series.layout.model) + "."
             )
+
+
+def _dropping(model: Specification) -> str:
+    track, rows = model.track, model.initial.rows
+    if track is None:
+        return ""
+    keys = track if isinstance(track, str) else list(track)
+    return (
+        ", or leave those tracks out with "
+        f"table.groupby({keys!r}).filter(lambda track: len(track) >= {rows})"
+    )
 
 
 def _check_lags(

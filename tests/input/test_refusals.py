@@ -84,6 +84,12 @@ FITS = [
     ({}, TABLE.rename(columns={"y": " y"}), {}, "stray spaces"),
     ({}, TABLE.rename(columns={"y": "Y"}), {}, "letter case"),
     ({"track": "id"}, TABLE, {}, "no column 'id'"),
+    (
+        {"transitions": "x", "track": "hour", "initial": tps.Periodic(34)},
+        TABLE,
+        {},
+        r"8 are shorter.*groupby\('hour'\).filter\(lambda track: len\(track\) >= 34\)",
+    ),
     ({"time": "x"}, TABLE, {}, "must increase"),
     ({"known_states": "group"}, TABLE, {}, "has 'a'.*states are"),
     ({"priors": {"y.mu": dist.Normal()}}, TABLE, {}, "isn't among"),
