@@ -20,7 +20,7 @@ LONGEST = 6  # Longer stays keep the hazard that they had at this length.
 
 def model(design, y):
     logits = tps.predictor("hazard", design, size=2).reshape(-1, LONGEST, 2)
-    gamma = tps.primitives.semi_markov_matrix(jax.nn.sigmoid(logits.swapaxes(1, 2)))
+    gamma = tps.semi_markov_matrix(jax.nn.sigmoid(logits.swapaxes(1, 2)))
     mean = numpyro.sample("mean", dist.Normal(0, 10).expand([2]).to_event(1))
     sd = numpyro.sample("sd", dist.HalfNormal(5))
     log_probs = dist.Normal(mean, sd).log_prob(jnp.asarray(y)[:, None])

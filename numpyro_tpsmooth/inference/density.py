@@ -1,6 +1,6 @@
 """A NumPyro model as a function of one unconstrained vector and of its lambdas."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,9 +15,12 @@ from numpyro.primitives import Messenger
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.objective import Block, Penalties
-from numpyro_tpsmooth.primitives import ChainLikelihood, SmoothingPrior
+from numpyro_tpsmooth.primitives import ChainLikelihood, SmoothingPrior, gather
+from numpyro_tpsmooth.primitives.predictors import Predictor
 
 Trace = dict[str, dict[str, Any]]
+Filler = Callable[[dict[str, Any]], Array | None]
+"""Gives a message its value, or None to leave it alone."""
 
 
 class Evaluation(NamedTuple):
@@ -43,11 +46,16 @@ class Density:
     lambda_sites: dict[str, tuple[np.ndarray, np.ndarray]]
     """For each site that holds lambdas: which each entry is, or -1, and its own values."""
     rows: int
+    predictors: tuple[Predictor, ...] = ()
+    """In the model's order. Empty unless all have the same rows and only latent coefficients."""
 
-    def evaluate(self, vector: Array, lambdas: Array, *, chains: bool = True) -> Evaluation:
+    def evaluate(
+        self, vector: Array, lambdas: Array, *, chains: bool = True, offsets: Sequence[Array] = ()
+    ) -> Evaluation:
         """Run the model. To be called inside `jax.jit`, in 64 bits.
 
-        Without `chains`, the log-likelihood leaves out the sites that `is_chain` picks.
+        Without `chains`, the log-likelihood leaves out the sites that `is_chain` picks. Each of
+        `offsets` is added to one of `predictors`.
         """
         log_jacobians = []
 
@@ -65,8 +73,11 @@ class Density:
                 log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(loose, value)))
             return value
 
-        trace = _run(self.model, fill)
-        observed, ordinary, smoothing = [], log_jacobians, []
+        remaining = iter(offsets)
+        trace = _run(self.model, fill, lambda message: message["value"] + next(remaining, 0.0))
+        observed: list[Array] = []
+        smoothing: list[Array] = []
+        ordinary = log_jacobians
         for name, site in trace.items():
             if site["type"] == "sample" and (chains or not is_chain(site)):
                 smooth = name in self.positions and _smoothing_prior(site) is not None
@@ -110,7 +121,8 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
                 if name not in params:
                     value = jnp.asarray(_declared(site, start), float)
                     steps = sum(p.size for p in params.values()) + np.arange(value.size) + 1
-                    params[name] = value * (1 + nudge * np.sqrt(steps).reshape(value.shape))
+                    shift = nudge * np.sqrt(steps).reshape(value.shape)
+                    params[name] = value + jnp.where(value == 0, shift, value * shift)
                     if given is None:
                         loose[name] = biject_to(_support(site)).inv(value)
                     else:
@@ -121,7 +133,14 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
             loose[name] = _start_of(site, start)
             return biject_to(_support(site))(loose[name] + nudge)
 
-        trace = _run(model, fill)
+        calls: list[dict[str, Any]] = []
+        trace = _run(model, fill, calls.append)
+        # Handlers may have renamed the sites.
+        names = {id(site.get("infer", {}).get("layout")): name for name, site in trace.items()}
+        found["calls"] = [
+            (c["design"], len(c["value"]), c["sites"], [names.get(id(s)) for s in c["sites"]])
+            for c in calls
+        ]
         priors = {name: _smoothing_prior(trace[name]) for name in loose}
         found.update(order=list(loose), params=list(params), rows=_rows(trace))
         found["smooth"] = {name: p.penalty for name, p in priors.items() if p is not None}
@@ -191,27 +210,41 @@ def _inspection(
         Penalties(int(ends[-1]), names, blocks),
         {name: (which, params[name]) for name, which in holders.items()},
         found["rows"],
+        _predictors(found["calls"], positions),
     )
     vector = np.concatenate([loose[name].ravel() for name in latent])
     return Inspection(density, vector, np.where(estimated, np.nan, declared), declared)
 
 
+def _predictors(calls: list[Any], positions: dict[str, np.ndarray]) -> tuple[Predictor, ...]:
+    predictors = []
+    for design, size, sites, names in calls:
+        shapes = [positions[name].shape if name in positions else None for name in names]
+        if not sites or design.rows != calls[0][0].rows or shapes != [s.shape for s in sites]:
+            return ()
+        predictors.append(Predictor(design, gather(sites, [positions[n] for n in names], size)))
+    return tuple(predictors)
+
+
 class _Fill(Messenger):
     """Like `handlers.substitute`, but it leaves observed sites and plates alone."""
 
-    def __init__(self, fill: Callable[[dict[str, Any]], Array | None]) -> None:
+    def __init__(self, fill: Filler, on_predictor: Filler) -> None:
         super().__init__()
-        self.fill = fill
+        self.fill, self.on_predictor = fill, on_predictor
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        value = None
         if msg["type"] == "param" or (msg["type"] == "sample" and not msg["is_observed"]):
             value = self.fill(msg)
-            if value is not None:
-                msg["value"] = value
+        elif msg["type"] == "predictor":
+            value = self.on_predictor(msg)
+        if value is not None:
+            msg["value"] = value
 
 
-def _run(model: Callable[[], Any], fill: Callable[[dict[str, Any]], Array | None]) -> Trace:
-    with handlers.trace() as trace, _Fill(fill):
+def _run(model: Callable[[], Any], fill: Filler, on_predictor: Filler) -> Trace:
+    with handlers.trace() as trace, _Fill(fill, on_predictor):
         model()
     return trace
 

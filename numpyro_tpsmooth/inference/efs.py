@@ -92,6 +92,13 @@ def efs(
         Show a bar if the fit takes more than a few seconds.
     """
     check_settings(method, max_rounds)
+    if not callable(model):
+        raise InputError(
+            f"efs needs a NumPyro model, which is a function, not a {type(model).__name__}. A "
+            "tps.HMM has its own method `fit`."
+        )
+    if not isinstance(start, Mapping | Result | None):
+        raise InputError("`start` must map site names to values, or be an earlier result.")
     arrays = [a.to_numpy() if isinstance(a, pd.Series) else a for a in args]
     named = {k: a.to_numpy() if isinstance(a, pd.Series) else a for k, a in kwargs.items()}
     values = start.estimates if isinstance(start, Result) else dict(start or {})
@@ -113,6 +120,7 @@ def efs(
             "observations are missing, replace them with a valid number before taking log_prob, "
             "and set their log_probs to zero afterwards. Otherwise give a `start`."
         )
+    objective.check_lambdas(vector)
     result = estimate(
         objective,
         vector,
@@ -123,11 +131,7 @@ def efs(
         progress=progress,
         present=lambda partway: EFSResult(partway, density),
     )
-    labels = [
-        name + (str(list(at)) if at else "")
-        for name, where in density.positions.items()
-        for at in np.ndindex(where.shape)
-    ]
-    for message in result.concerns(labels):
+    fitted = EFSResult(result, density)
+    for message in result.concerns(fitted._labels):
         warn(message)
-    return EFSResult(result, density)
+    return fitted

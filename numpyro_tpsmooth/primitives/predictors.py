@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+from numpyro.primitives import apply_stack
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
@@ -48,7 +49,19 @@ def predictor(name: str, design: Design, size: int | None = None) -> Array:
     eta = jnp.zeros((len(labels), design.rows)) + linear_predictor(
         design.terms, design.offset, gather(sites, values, len(labels))
     )
+    # `efs` listens for this message, to differentiate in the predictor instead of its coefficients.
+    eta = apply_stack({"type": "predictor", "value": eta, "design": design, "sites": sites})[
+        "value"
+    ]
     return eta[0] if size is None else eta.T
+
+
+class Predictor(NamedTuple):
+    """One call of `predictor`."""
+
+    design: Design
+    positions: np.ndarray
+    """In the vector: a row for each predictor and a column for each of the design's."""
 
 
 class Site(NamedTuple):

@@ -166,7 +166,7 @@ def _checked_jumps(jumps: Array | None, states: int) -> Array:
     valid = jumps is not None and np.shape(jumps)[-2:] == (states, states)
     if valid and _known(jumps):
         jumps = np.asarray(jumps, float)
-        valid = (jumps >= 0).all() and np.allclose(jumps.sum(axis=-1), 1, atol=1e-4)
+        valid = bool((jumps >= 0).all()) and np.allclose(jumps.sum(axis=-1), 1, atol=1e-4)
         valid = valid and not np.diagonal(jumps, axis1=-2, axis2=-1).any()
     if not valid:
         raise InputError(

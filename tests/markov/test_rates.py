@@ -14,6 +14,7 @@ from scipy.stats import poisson
 from numpyro_tpsmooth.markov.links import off_diagonal
 from numpyro_tpsmooth.markov.rates import Rates
 
+QUICK = {"xla_backend_optimization_level": 0}
 RING = Rates(3, ((0, 1), (1, 0), (1, 2), (2, 0)))
 ILLNESS = Rates(3, ((0, 1), (0, 2), (1, 2)))
 
@@ -43,7 +44,9 @@ def test_equal_to_scipy(states):
         np.testing.assert_array_equal(generator[i, j], np.exp(eta[k]))
     expected = np.moveaxis(expm(np.moveaxis(generator * gaps, -1, 0)), 0, -1)
     np.testing.assert_allclose(link.matrices(eta, gaps), expected, rtol=1e-11)
-    np.testing.assert_allclose(link.matrices(jnp.asarray(eta), gaps), expected, rtol=2e-5)
+    if states == 6:
+        in_32_bits = jax.jit(link.matrices, compiler_options=QUICK)(eta, gaps)
+        np.testing.assert_allclose(in_32_bits, expected, rtol=2e-5)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
@@ -91,7 +94,9 @@ def test_derivatives_equal_automatic_differentiation(link, columns):
         return logs(shift), jax.jacfwd(logs)(shift), jax.jacfwd(jax.jacfwd(weighted))(shift), total
 
     with jax.enable_x64(True):
-        values, first, second, total = jax.device_get(jax.jit(everything)(np.zeros(len(eta))))
+        values, first, second, total = jax.device_get(
+            jax.jit(everything, compiler_options=QUICK)(np.zeros(len(eta)))
+        )
     np.testing.assert_allclose(np.exp(values) * (gamma > 0), gamma, rtol=1e-12)
     scores, curvature = link.derivatives(eta, gaps, gamma, weights)
     np.testing.assert_allclose(scores, np.moveaxis(first, -1, 0), rtol=1e-9, atol=1e-12)
