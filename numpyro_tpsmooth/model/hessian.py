@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.chunks import CHUNK
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
 from numpyro_tpsmooth.markov.links import TransitionLink
 from numpyro_tpsmooth.markov.louis import (
     Coupling,
@@ -16,6 +17,7 @@ from numpyro_tpsmooth.markov.louis import (
     product_coupling,
 )
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
+from numpyro_tpsmooth.markov.tangents import resolved, step_slopes
 from numpyro_tpsmooth.model.columns import Active, RawColumns
 from numpyro_tpsmooth.model.gradient import Pass, weighted
 from numpyro_tpsmooth.model.series import Series, Window, stack
@@ -167,6 +169,10 @@ class _Derivatives:
         labels = [label for label, _ in self.varying] + self.constants
         return {label: k for k, label in enumerate(labels)}
 
+    @cached_property
+    def _resolved(self) -> tuple[Chain, Smoothing]:
+        return resolved(self.state.chain, self.state.smoothing)
+
     @property
     def step(self) -> int:
         """Rows in one coupling."""
@@ -216,11 +222,7 @@ class _Derivatives:
         series, smoothing = self.raw.series, self.state.smoothing
         gamma, first = _at(self.state.chain.gamma, rows), np.flatnonzero(series.first[rows])
         smoothed = smoothing.smoothed[:, rows]
-        earlier = smoothing.filtered[:, np.arange(rows.start, rows.stop) - 1]
-        joint = earlier[:, None] * gamma
-        arrival = joint.sum(axis=0)
-        pairs = np.divide(joint, arrival, out=np.zeros_like(joint), where=arrival > 0) * smoothed
-        pairs[:, :, first] = 0
+        pairs = step_slopes(*self._resolved, rows) * gamma
         layout = series.layout
         scores, curvature = self.of_link(layout.link, layout.transitions, rows, gamma, pairs)
         # No step leads into a first row, so the state is paired with itself there.

@@ -120,3 +120,22 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     monkeypatch.setattr(hessian, "_WIDE", 100)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
+
+
+@pytest.mark.parametrize("transitions", ["1", "x"])
+def test_a_state_that_the_past_all_but_rules_out(transitions):
+    """An outlier leaves state 1 a filtered probability of exp(-2000), but state 2 needs it."""
+    table = normal_series(3, (30,)).assign(seen=np.nan)
+    table.loc[10, "y"], table.loc[11, "seen"] = -700.0, 2
+    family = tps.Normal(mean=None, sd=1)
+    model = tps.HMM(3, {"y": family}, transitions, forbidden=[(0, 2)], known_states="seen")
+    objective = objective_of(model, table)
+    vector = np.r_[np.full(objective.penalties.size - 3, -1.0), 0, 3, 6]
+    assert objective.state_at(vector).smoothing.filtered[1, 10] == 0
+    moves = 1e-5 * np.eye(len(vector))
+    ends = np.array(
+        [[objective.value_and_gradient(vector + s * m)[1] for m in moves] for s in (-1, 1)]
+    )
+    np.testing.assert_allclose(
+        dense_hessian(objective, vector), (ends[0] - ends[1]) / 2e-5, atol=1e-4
+    )
