@@ -4,6 +4,7 @@ import copy
 import io
 import json
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -113,8 +114,6 @@ def test_bad_arguments(arguments, message):
 
 @pytest.mark.parametrize(("arguments", "table", "options", "message"), FITS)
 def test_bad_input_is_refused_before_anything_compiles(arguments, table, options, message):
-    import jax
-
     def note(event, *_, **__):
         events.append(event)
 

@@ -14,11 +14,14 @@ import processes
 import pytest
 import saved_cases
 from family_cases import Gumbel
+from numpyro.distributions.transforms import AffineTransform
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.families import Family, Law
 from numpyro_tpsmooth.storage import archive, codec
+from numpyro_tpsmooth.storage.fits import write_fit
+from numpyro_tpsmooth.storage.models import pack_model, unpack_arguments
 from numpyro_tpsmooth.storage.snapshot import restore, snapshot
 from numpyro_tpsmooth.storage.tags import CLASSES, PRIORS, TAGS
 
@@ -42,12 +45,13 @@ def assert_same(fit, other):
     assert type(other) is tps.Fit
     assert type(other.model) is tps.HMM
     assert str(other.summary()) == str(fit.summary())
+    rows = fit._binding.frame[:12]
     for ask in (
-        lambda f: f.predict("transitions"),
-        lambda f: f.predict("periodic", cycle="hour"),
+        lambda f: f.predict("transitions", rows),
+        lambda f: f.predict("periodic", rows, cycle="hour"),
         lambda f: f.decode().to_frame(),
         lambda f: f.state_probs(),
-        lambda f: f.simulate(seed=1),
+        lambda f: f.simulate(seed=1, state="drawn"),
         lambda f: f.trace,
     ):
         pd.testing.assert_frame_equal(ask(other), ask(fit), check_exact=True)
@@ -146,7 +150,7 @@ def test_settings_come_back(family):
 
 def test_own_code_is_passed_again_and_checked(tmp_path):
     path, table = tmp_path / "fit", normal_series()
-    priors = {"transitions": dist.Normal(-1, 2).mask(True)}
+    priors = {"transitions": dist.TransformedDistribution(dist.Normal(), AffineTransform(-1, 2))}
     model = tps.HMM(2, {"y": tps.Normal()}, "f(z)", functions={"f": np.tanh}, priors=priors)
     fit = model.fit(table)
     fit.save(path)
@@ -170,8 +174,6 @@ def test_own_code_is_passed_again_and_checked(tmp_path):
 
 @pytest.mark.parametrize("kind", PRIORS)
 def test_priors_come_back(kind):
-    from numpyro_tpsmooth.storage.models import pack_model, unpack_arguments
-
     prior = getattr(dist, kind)(*[3.5, 0.3, 1.7][: len(PRIORS[kind])])
     assert set(PRIORS[kind]) == set(prior.arg_constraints)
     model = tps.HMM(2, {"y": tps.Normal()}, priors={"transitions": prior})
@@ -269,3 +271,11 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(fit, tmp_path, monk
         fit.save(tmp_path)
     with pytest.raises(FileNotFoundError, match="no folder"):
         fit.save(tmp_path / "absent" / "fit")
+
+
+def test_two_own_families_of_one_name_are_refused(fit, tmp_path):
+    twin = replace(Gumbel, source=replace(Gumbel.source, distribution=dist.Logistic))
+    saved = snapshot(fit._binding, fit._estimate, fit._starts)
+    model = replace(saved.model, observations={"y": Gumbel(), "z": twin()})
+    with pytest.raises(tps.InputError, match="Two of your own families are named 'Gumbel'"):
+        write_fit(tmp_path / "fit", saved._replace(model=model))

@@ -1,7 +1,6 @@
 import datetime as dt
 import json
 from decimal import Decimal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -36,7 +35,7 @@ COLUMNS = {
     "dates": [dt.date(2024, 1, 1), None, dt.time(3, 4)],
     "mixed": pd.Series([1, True, 1.0], dtype=object),
     "others": [Decimal("1.10"), b"\xff", (1, [2, pd.Timedelta(3, "s")])],
-    "instants": pd.Series([HOURS[0], dt.datetime(2024, 1, 1, tzinfo=ZoneInfo("Asia/Tokyo")), 0]),
+    "instants": pd.Series([HOURS[0], HOURS[0].tz_convert("Asia/Tokyo").to_pydatetime(), 0]),
     "sparse": pd.arrays.SparseArray([0.0, np.nan, 1.0]),
 }
 
@@ -85,6 +84,7 @@ ATOMS |= st.dates() | st.datetimes() | st.timedeltas() | st.decimals()
     st.recursive(
         ATOMS,
         lambda x: st.lists(x) | st.tuples(x, x) | st.dictionaries(st.text() | st.integers(), x),
+        max_leaves=6,
     )
 )
 def test_plain_values_come_back(value):

@@ -3,6 +3,7 @@
 import io
 from datetime import date
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from numpyro_tpsmooth.tables import (
 
 pytestmark = pytest.mark.filterwarnings("error::numpyro_tpsmooth.errors.ModelWarning")
 
-STAMPS = pd.date_range("1970-01-02 01:00", periods=3, freq="12h", tz="Europe/Berlin")
+STAMPS = pd.date_range("1970-01-02 01:00", periods=3, freq="12h", tz=ZoneInfo("Europe/Berlin"))
 COLUMNS = {
     "step length": [0.5, None, 2.25],
     "n.dives": [3, 0, None],
