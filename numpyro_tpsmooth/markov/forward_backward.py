@@ -11,8 +11,11 @@ from jaxtyping import Bool, Float
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.chunks import scan
 
-_FEW = 8
-"""Up to this many states, sums over them are written out."""
+_FEW, _UNROLL = (3, 4) if jax.__version_info__ >= (0, 12) else (2, 1)
+"""The most states, and rows at a time, for which XLA keeps the gradient's loops tight.
+
+A loop body past its limit runs one operation at a time, ten times as slowly.
+"""
 
 
 class Chain(NamedTuple):
@@ -102,13 +105,15 @@ def _value_and_slopes(chain: Chain) -> tuple[Array, _Slopes]:
     loop, written out term by term, than in passes of its own. Rows are the first axis here.
     """
     first, (states, rows), tracks = chain.first, chain.log_probs.shape, chain.initial.shape[1]
+    if states > _FEW:
+        return _from_smoothing(chain, forward_backward(chain))
     gamma, log_probs = jnp.moveaxis(chain.gamma, -1, 0), chain.log_probs.T
     restart, floor = _restart(chain).T, _smallest(log_probs)
     top = _constant(reduce(jnp.maximum, chain.log_probs))
     top = jnp.where(jnp.isfinite(top), top, 0.0)
     probs = jnp.exp(log_probs - top[:, None])
     # Unrolling saves a third of the time, but a short series would lose more in compiling.
-    unroll = 4 if rows > 2000 and states <= _FEW else 1
+    unroll = _UNROLL if rows > 2000 else 1
 
     def forward(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         joint = carry[0] * _row(probs, t - 1)
@@ -144,13 +149,20 @@ def _value_and_slopes(chain: Chain) -> tuple[Array, _Slopes]:
         return (top - jnp.log(inverse)).sum(), slopes
 
     def in_logs() -> tuple[Array, _Slopes]:
-        exact = smooth_in_logs(Chain(chain.initial, jnp.moveaxis(gamma, 0, -1), log_probs.T, first))
-        starts = jnp.where(first, exact.predicted_slope, 0.0).T
-        initial = jax.ops.segment_sum(starts, jnp.broadcast_to(track, rows), tracks)
-        slopes = _Slopes(initial, jnp.moveaxis(exact.gamma_slope, -1, 0), exact.smoothed.T)
-        return exact.log_predictive.sum(), slopes
+        same = Chain(chain.initial, jnp.moveaxis(gamma, 0, -1), log_probs.T, first)
+        return _from_smoothing(chain, smooth_in_logs(same))
 
     return jax.lax.cond(safe, scaled, in_logs)
+
+
+def _from_smoothing(chain: Chain, smoothing: Smoothing) -> tuple[Array, _Slopes]:
+    starts, tracks = jnp.where(chain.first, smoothing.predicted_slope, 0.0).T, len(chain.initial.T)
+    if tracks == 1:
+        initial = starts.sum(axis=0, keepdims=True)
+    else:
+        initial = starts[jnp.flatnonzero(chain.first, size=tracks)]
+    slopes = _Slopes(initial, jnp.moveaxis(smoothing.gamma_slope, -1, 0), smoothing.smoothed.T)
+    return smoothing.log_predictive.sum(), slopes
 
 
 def _with_row(array: Array, t: Array, row: Array) -> Array:
@@ -168,7 +180,7 @@ def _row(array: Array, t: Array) -> Array:
 
 
 def _total(terms: Array) -> Array:
-    return reduce(jnp.add, terms) if len(terms) <= _FEW else terms.sum(axis=0)
+    return reduce(jnp.add, terms)
 
 
 def _forward_step(
