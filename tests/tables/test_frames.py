@@ -34,6 +34,8 @@ COLUMNS = {
     "day": [date(1970, 1, 3), date(1970, 1, 1), date(1969, 12, 31)],
     "time": list(STAMPS.to_pydatetime()),
 }
+# Older releases of polars turn a list of zoned times into UTC.
+POLARS = pl.DataFrame(COLUMNS).with_columns(pl.col("time").dt.convert_time_zone("Europe/Berlin"))
 KINDS = {
     "dict of lists": lambda: COLUMNS,
     "pandas": lambda: pd.DataFrame(COLUMNS),
@@ -46,8 +48,8 @@ KINDS = {
     "category": lambda: pd.DataFrame(COLUMNS).astype("category"),
     "Arrow": lambda: pa.table(COLUMNS),
     "pandas on Arrow": lambda: pa.table(COLUMNS).to_pandas(types_mapper=pd.ArrowDtype),
-    "polars": lambda: pl.DataFrame(COLUMNS),
-    "polars category": lambda: pl.DataFrame(COLUMNS).cast({"espèce": pl.Categorical}),
+    "polars": lambda: POLARS,
+    "polars category": lambda: POLARS.cast({"espèce": pl.Categorical}),
 }
 
 
