@@ -1,4 +1,8 @@
-"""Several chains of NumPyro's NUTS on one potential, which compiles once."""
+"""Several chains of NumPyro's NUTS on a potential that is near a standard normal law's.
+
+The first half of the warm-up finds the few directions in which it is not, and the second tunes
+the step size for coordinates that are stretched along them. All of it compiles once.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -11,7 +15,10 @@ from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.inference.parallel import meanwhile, run_side_by_side
 from numpyro_tpsmooth.progress import Progress
 
-MAX_TREE_DEPTH = 10
+_RANK = 32
+"""How many directions may be stretched."""
+_DOUBT = 0.05
+"""Added to both covariances, so that a direction which the warm-up missed stays as it is."""
 _UNKNOWN = 1e12
 """Stands for the potential at a start, so that the gradient need not compile a second time.
 
@@ -23,7 +30,6 @@ class Settings(NamedTuple):
     draws: int
     warmup: int
     target_accept: float
-    adapt_mass: bool
 
 
 class Chains(NamedTuple):
@@ -32,6 +38,39 @@ class Chains(NamedTuple):
     positions: np.ndarray
     stats: dict[str, np.ndarray]
     """Under the names that ArviZ looks for."""
+
+
+class Stretch(NamedTuple):
+    """A linear map that scales some orthonormal directions, and leaves the rest alone."""
+
+    directions: Array
+    factors: Array
+
+    def __call__(self, points: Array) -> Array:
+        return points + (points @ self.directions * (self.factors - 1)) @ self.directions.T
+
+    def inverse(self, points: Array) -> Array:
+        return Stretch(self.directions, 1 / self.factors)(points)
+
+
+def best_stretch(positions: np.ndarray, gradients: np.ndarray) -> Stretch:
+    """From rows of draws and of their gradients, as in Seyboldt, Carlson and Carpenter's nutpie.
+
+    It makes their two covariances equal, as a standard normal law's are in any sample however
+    small. So it adds no noise where the coordinates are right already.
+    """
+    size = positions.shape[1]
+    spread, steepness = (np.cov(x.T) + _DOUBT * np.eye(size) for x in (positions, gradients))
+
+    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(values, _DOUBT**2) ** exponent @ vectors.T
+
+    root, inverse = power(steepness, 0.5), power(steepness, -0.5)
+    values, vectors = np.linalg.eigh(inverse @ power(root @ spread @ root, 0.5) @ inverse)
+    factors = np.sqrt(np.maximum(values, 1e-12))
+    worst = np.argsort(-np.abs(np.log(factors)))[:_RANK]
+    return Stretch(vectors[:, worst], factors[worst])
 
 
 def run_nuts(
@@ -43,26 +82,37 @@ def run_nuts(
     prepare: Callable[[], object],
 ) -> Chains:
     """A chain from each row of `starts`. `prepare` is done while the sampler compiles."""
-    begin, advance = _kernel(potential, starts.shape[1], settings)
-    table = np.empty((len(starts), settings.draws, starts.shape[1] + 6))
+    (chains, size), half = starts.shape, settings.warmup // 2
+    begin, advance = _kernel(potential, size, half, settings.target_accept)
+    rank = min(size, _RANK)
+    none = Stretch(np.eye(size, rank), np.ones(rank))
     with jax.enable_x64(True):
-        states = [begin(start, seed) for start, seed in zip(starts, seeds, strict=True)]
-        lowered = advance.lower(states[0])
+        lowered = advance.lower(begin(starts[0], seeds[0], 0), none)
     compiled = []
     meanwhile(lambda: compiled.append(lowered.compile()), prepare)
 
-    def chain(k: int) -> Iterator[None]:
-        state = states[k]
-        for draw in range(-settings.warmup, settings.draws):
-            state, row = compiled[0](state)
-            table[k, max(draw, 0)] = row
-            yield
+    def run(starts: np.ndarray, stretch: Stretch, stage: int, count: int) -> list[np.ndarray]:
+        table = np.empty((chains, count, 2 * size + 6))
 
-    total = len(starts) * (settings.warmup + settings.draws)
-    with Progress("Sampling", "draw", progress, total) as bar:
-        run_side_by_side([chain(k) for k in range(len(starts))], bar)
-    lp, energy, accepted, step_size, steps, diverging = np.moveaxis(table[..., -6:], -1, 0).copy()
-    stats = {
+        def chain(k: int) -> Iterator[None]:
+            state, fixed = begin(starts[k], seeds[k], stage), jax.device_put(stretch)
+            for draw in range(count):
+                state, table[k, draw] = compiled[0](state, fixed)
+                yield
+
+        run_side_by_side([chain(k) for k in range(chains)], bar)
+        return np.split(table, [size, 2 * size], axis=-1)
+
+    with Progress("Sampling", "draw", progress, chains * (2 * half + settings.draws)) as bar:
+        positions, gradients, _ = run(starts, none, 0, half)
+        stretch = best_stretch(
+            *(x[:, half // 5 :].reshape(-1, size) for x in (positions, gradients))
+        )
+        positions, _, stats = run(
+            stretch.inverse(positions[:, -1]), stretch, 1, half + settings.draws
+        )
+    lp, energy, accepted, step_size, steps, diverging = np.moveaxis(stats[:, half:], -1, 0).copy()
+    named = {
         "lp": lp,
         "energy": energy,
         "acceptance_rate": accepted,
@@ -71,34 +121,39 @@ def run_nuts(
         "tree_depth": np.log2(steps).astype(int) + 1,
         "diverging": diverging.astype(bool),
     }
-    return Chains(table[..., :-6], stats)
+    return Chains(stretch(positions[:, half:]), named)
 
 
-def _kernel(potential: Callable[[Array], Array], size: int, settings: Settings) -> tuple[Any, Any]:
+def _kernel(
+    potential: Callable[[Array], Array], size: int, warmup: int, target_accept: float
+) -> tuple[Any, Any]:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
-    init_kernel, sample_kernel = hmc(potential, algo="NUTS")
+    def stretched(stretch: Stretch) -> Callable[[Array], Array]:
+        return lambda position: potential(stretch(position))
 
-    def begin(start: Array, seed: Array) -> Any:
+    init_kernel, sample_kernel = hmc(potential_fn_gen=stretched, algo="NUTS")
+
+    def begin(start: Array, seed: Array, stage: Array) -> Any:
         state = init_kernel(
             ParamInfo(start, _UNKNOWN, jnp.zeros(size)),
-            settings.warmup,
-            # What suits a standard normal law, which the coordinates are meant to give.
-            step_size=0.5 * size**-0.25,
-            adapt_mass_matrix=settings.adapt_mass,
-            target_accept_prob=settings.target_accept,
-            max_tree_depth=MAX_TREE_DEPTH,
+            warmup,
+            # Tuning begins at ten times this, which is then too long by only a little.
+            step_size=0.25 * size**-0.25,
+            adapt_mass_matrix=False,
+            target_accept_prob=target_accept,
             trajectory_length=None,
-            rng_key=jax.random.key(seed),
+            model_args=(None,),
+            rng_key=jax.random.key(2 * seed + stage),
         )
         return _strongly_typed(state)
 
-    def advance(state: Any) -> tuple[Any, Array]:
-        new = sample_kernel(state)
+    def advance(state: Any, stretch: Stretch) -> tuple[Any, Array]:
+        new = sample_kernel(state, (stretch,))
         stats = [-new.potential_energy, new.energy, new.accept_prob, state.adapt_state.step_size]
-        row = jnp.concatenate([new.z, jnp.array([*stats, new.num_steps, new.diverging], float)])
-        return _strongly_typed(new), row
+        stats += [new.num_steps, new.diverging]
+        return _strongly_typed(new), jnp.concatenate([new.z, new.z_grad, jnp.array(stats, float)])
 
     return jax.jit(begin), jax.jit(advance)
 

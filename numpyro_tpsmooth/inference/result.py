@@ -62,7 +62,7 @@ class Result(ABC):
 
     @cached_property
     def corrected_aic(self) -> float:
-        """The AIC with the degrees of freedom that choosing the lambdas costs, as mgcv's is."""
+        """The AIC with the degrees of freedom that choosing the lambdas costs."""
         extra = freedom_of_lambdas(self._estimate, self._laplace, self._rho_covariance)
         return self.aic + 2 * extra
 
@@ -124,7 +124,7 @@ class Result(ABC):
         seed
             The same seed gives the same draws.
         warmup
-            Draws for tuning. The default is 150, or 400 if the lambdas are sampled.
+            Draws for tuning. The default is 200, or 400 if the lambdas are sampled.
         lambdas
             "fixed" holds them at their fitted values. "sample" samples those that the fit
             estimated too.
@@ -157,7 +157,7 @@ class Result(ABC):
             raise InputError("`lambda_prior` has no effect unless lambdas='sample'. Add that.")
         if not isinstance(target_accept, float | np.floating) or not 0 < target_accept < 1:
             raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
-        warmup = (400 if sampled else 150) if warmup is None else warmup
+        warmup = (400 if sampled else 200) if warmup is None else warmup
         _check_counts(draws=(draws, 1), chains=(chains, 1), seed=(seed, 0), warmup=(warmup, 10))
         with jax.enable_x64(True):
             priors = (
@@ -171,7 +171,7 @@ class Result(ABC):
             self._estimate,
             self._density,
             whitening(self._estimate, self._laplace, priors),
-            Settings(draws, warmup, float(target_accept), adapt_mass=sampled),
+            Settings(draws, warmup, float(target_accept)),
             chains,
             seed,
             progress,

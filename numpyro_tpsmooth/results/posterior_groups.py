@@ -26,7 +26,7 @@ def site_axes(series: Series, coefficients: np.ndarray) -> dict[str, tuple[Axis,
 
 def responses(layout: Layout, table: pd.DataFrame) -> dict[str, np.ndarray]:
     """As numbers, NaN where missing: angles about zero, and labels by their level's position."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for law, _ in layout.variables:
         if law.angular or not all(table[name].dtype.kind in "iuf" for name in law.columns):
             y, observed = law.read(table)
