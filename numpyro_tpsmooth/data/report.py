@@ -8,7 +8,7 @@ from numpyro_tpsmooth.data.schedule import Schedule, spell
 from numpyro_tpsmooth.tables import Tracks, describe_rows
 
 
-def count(number: int, noun: str) -> str:
+def count(number: int | np.integer, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
