@@ -34,7 +34,9 @@ def report(name, value, must=None, aim=None, unit="", higher=False):
         met = value >= target if higher else value <= target
         return f"  {label} {target:g}: {'met' if met else 'MISSED'}"
 
-    print(f"{name:<62}{value:>9.4g} {unit:<3}{judged('must', must)}{judged('aim', aim)}", flush=True)
+    print(
+        f"{name:<62}{value:>9.4g} {unit:<3}{judged('must', must)}{judged('aim', aim)}", flush=True
+    )
 
 
 def elephant_model(transitions=ELEPHANT):

@@ -6,10 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_tpsmooth.distributed.agreement import agreed_table
+from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
+from numpyro_tpsmooth.distributed.objective import SummedObjective
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
 from numpyro_tpsmooth.model.binding import Binding, bind_model
-from numpyro_tpsmooth.model.fitting import Start, checked, cold_start, ordered, warm_start
+from numpyro_tpsmooth.model.fitting import (
+    Start,
+    checked,
+    cold_start,
+    ordered,
+    unexpected_order,
+    warm_start,
+)
 from numpyro_tpsmooth.model.limits import checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.specification import Specification, is_whole
@@ -18,6 +28,7 @@ from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
 from numpyro_tpsmooth.storage.fits import read_fit
 from numpyro_tpsmooth.tables import as_frame
+from numpyro_tpsmooth.threads import small_blas
 
 
 class HMM(Specification):
@@ -72,6 +83,7 @@ class HMM(Specification):
         seed: int = 0,
         max_rounds: int = 100,
         checkpoint: FileName | None = None,
+        distributed: bool = False,
         progress: bool = True,
     ) -> Fit:
         """Estimate the coefficients and the lambdas. Neither the model nor the table changes.
@@ -94,7 +106,8 @@ class HMM(Specification):
         select
             Penalise each smooth's null space too, so that a term can drop out.
         starts
-            How many starts to try, on the model without its smooths. The default is a handful.
+            How many starts to try, on the model without its large smooths. The default is two for
+            each state, and more if they disagree.
         seed
             For the random ones among those starts.
         max_rounds
@@ -102,14 +115,20 @@ class HMM(Specification):
         checkpoint
             A file to keep the progress in. If the process is killed, the same call goes on from
             the last finished round.
+        distributed
+            Take `data` as this process's share of the tracks, after `jax.distributed.initialize`.
         progress
             Show a bar if the fit takes more than a few seconds.
         """
         check_settings(method, max_rounds)
         _check_start(start, starts, seed)
         # The fit keeps its own copy, so that later changes to the user's table can't reach it.
-        binding = bind_model(self, as_frame(data).copy(), select=select)
+        frame = as_frame(data).copy()
+        binding = bind_model(
+            self, agreed_table(self, frame) if distributed else frame, select=select
+        )
         objective = checked_objective(binding.series)
+        summed = SummedObjective(objective, frame) if distributed else None
         fixed = fixed_lambdas(objective.penalties.names, lambdas)
         free = np.isnan(fixed)
         keeper = None
@@ -119,15 +138,19 @@ class HMM(Specification):
             keeper = Checkpoint.of(
                 checkpoint, binding, [origin, fixed, method, select, starts, seed]
             )
-        resumed = None if keeper is None else keeper.resume(objective)
-        first = resumed or _first(binding, objective, start, starts, seed)
+        resumed = None if keeper is None else keeper.resume(summed or objective)
+        with small_blas():
+            first = resumed or _first(binding, objective, start, starts, seed)
 
         def present(result: Estimate) -> Fit:
-            return Fit(binding, objective, checked(objective, result), first.starts)
+            result = checked(objective, result)
+            if summed is not None:
+                return DistributedFit(summed.binding, objective, result, first.starts, summed.rows)
+            return Fit(binding, objective, result, first.starts)
 
         def search(vector: np.ndarray, lambdas: np.ndarray) -> Estimate:
             return estimate(
-                objective,
+                summed or objective,
                 vector,
                 np.where(free, lambdas, fixed),
                 free,
@@ -139,10 +162,12 @@ class HMM(Specification):
             )
 
         result = search(first.vector, first.lambdas)
-        if not first.labelled and result.record.failure is None:
-            result = ordered(objective, result, search)
+        unlabelled = not first.labelled and result.record.failure is None
+        result = ordered(objective, result, search) if unlabelled else result
         fit = present(result)
-        for message in fit._concerns:
+        if summed is not None:
+            finish(fit, summed)
+        for message in fit._concerns or unlabelled * unexpected_order(objective, result):
             warn(message)
         return fit
 

@@ -31,7 +31,7 @@ class Penalty:
         stacked = np.asarray(matrices, dtype=float)
         if hasattr(matrices, "ndim") and matrices.ndim == 2:
             stacked = stacked[None]
-        square = stacked.ndim == 3 and stacked.shape[1] == stacked.shape[2]
+        square = stacked.ndim == 3 and len(set(stacked.shape[1:])) == 1
         if not (square or stacked.ndim == 2) or not np.isfinite(stacked).all():
             raise InputError(
                 f"Penalties must be finite square matrices of one size, not shape {stacked.shape}."

@@ -67,7 +67,7 @@ def family(
         name, distribution, tuple(links), tuple(map(Link, links.values())), line, (), False
     )
     # Two sets of parameters on either side of 1, where many densities change their kind.
-    probes = [list(sign * np.linspace(0.7, 0.9, len(links))) for sign in (-1, 1)]
+    probes = [(sign * np.linspace(0.7, 0.9, len(links))).tolist() for sign in (-1, 1)]
     with jax.enable_x64(True):
         first, second = (_instance(source, eta) for eta in probes)
         support = _support(first, name)

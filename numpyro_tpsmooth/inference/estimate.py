@@ -14,6 +14,7 @@ from numpyro_tpsmooth.inference.objective import Lambdas, Objective, Vector
 from numpyro_tpsmooth.inference.smoothing import METHODS, TOLERANCE, Round, rounds
 from numpyro_tpsmooth.inference.working import WorkingPoint
 from numpyro_tpsmooth.progress import Progress
+from numpyro_tpsmooth.threads import small_blas
 
 _NEGLIGIBLE = 1e-2
 """Degrees of freedom below which a penalty is taken to do everything, or nothing."""
@@ -145,7 +146,7 @@ def estimate(
     `present` turns an unfinished estimate into what the user gets after Ctrl-C.
     """
     history, result = [], None
-    with Progress("Choosing the lambdas", "round", progress) as bar:
+    with Progress("Choosing the lambdas", "round", progress) as bar, small_blas(len(start) ** 2):
         try:
             for current in rounds(objective, start, lambdas, free, method):
                 point = current.point

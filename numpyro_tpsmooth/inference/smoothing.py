@@ -41,7 +41,7 @@ def rounds(
     factor = repaired(objective, information, np.exp(rho))[0]
     radius, last_move = np.where(free, _RADIUS, 0.0), np.zeros(len(rho))
     plain_rounds = 0 if warm else _PLAIN_ROUNDS
-    tolerance = 1e-2 if free.any() else 1e-5
+    tolerance = 0.3 if free.any() else 1e-5
     gradients: list[float] = []
     careful = False
     while True:
@@ -71,7 +71,8 @@ def rounds(
         rho, last_move, factor = goal.rho, move, goal.factor
         position = _better_start(objective, mode, goal)
         plain_rounds = max(plain_rounds - 1, 0)
-        tolerance = float(np.clip(steepest * 1e-3, 1e-5, 1e-2))
+        # While the lambdas are far off, a rough mode will do: the working model corrects it.
+        tolerance = min(0.03 * steepest, 0.3) if steepest > 1e-2 else 1e-5
 
 
 def large_lambdas(objective: Objective, information: Information) -> Lambdas:

@@ -25,6 +25,11 @@ class Coupling(NamedTuple):
     outgoing: Float[np.ndarray, "rows memory predictors"]
     passage: Float[np.ndarray, "rows memory memory"]
 
+    def part(self, rows: slice) -> "Coupling":
+        """Some rows' share. What is summed over all the rows goes to the first."""
+        summed = self.within_constant * (rows.start == 0)
+        return Coupling(self.within_varying[..., rows], summed, *(x[rows] for x in self[2:]))
+
 
 def likelihood_coupling(
     pairs: Float[np.ndarray, "states states rows"],

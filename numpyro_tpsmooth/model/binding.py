@@ -95,13 +95,13 @@ def _bind(
         tracks.first,
         model.initial,
         None if model.time is None else _gaps(frame, model.time, tracks),
-        _allowed(model, frame) if responses and model.known_states is not None else None,
+        allowed_states(model, frame) if responses and model.known_states is not None else None,
     )
     if (np.diff(tracks.order) != 1).any():
         series = series.take(tracks.order, tracks.first)
     _check_windows(series, tracks)
     if responses:
-        _check_lags(series, frame, tracks, undefined)
+        _check_lags(layout, frame, tracks, undefined)
     return Binding(frame, tracks, designs, series)
 
 
@@ -132,7 +132,7 @@ def _gaps(frame: pd.DataFrame, time: str, tracks: Tracks) -> np.ndarray:
     return tracks.restore(np.where(tracks.first, usual, gaps))
 
 
-def _allowed(model: Specification, frame: pd.DataFrame) -> np.ndarray:
+def allowed_states(model: Specification, frame: pd.DataFrame) -> np.ndarray:
     name = str(model.known_states)
     codes, levels = labels(frame, name, allow_missing=True)
     for code, level in enumerate(levels):
@@ -185,15 +185,14 @@ def _dropping(model: Specification) -> str:
 
 
 def _check_lags(
-    series: Series, frame: pd.DataFrame, tracks: Tracks, undefined: Mapping[str, np.ndarray]
+    layout: Layout, frame: pd.DataFrame, tracks: Tracks, undefined: Mapping[str, np.ndarray]
 ) -> None:
-    from_transitions = series.window is not None and not series.layout.initial
-    used = tracks.restore(~tracks.first | from_transitions)
-    for label in series.layout.transitions:
+    # A first row's matrix only sets the initial law, for which the next row's lags will do.
+    used = tracks.restore(~tracks.first)
+    for label in layout.transitions:
         if (undefined[label] & used).any():
             raise InputError(
                 f"A lag in the formula of {label} is undefined in "
                 f"{describe_rows(frame, undefined[label] & used)}, and a transition can't be "
-                "missing. With lag(y, 1) and no missing values, use initial='estimated'; "
-                "otherwise add the lag as a column of its own, with its gaps filled."
+                "missing. Add the lag as a column of its own, with its gaps filled."
             )

@@ -16,7 +16,7 @@ from numpyro_tpsmooth.model.labelling import Labelling
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts, pilot_fit, tells_states_apart
-from numpyro_tpsmooth.model.projection import project
+from numpyro_tpsmooth.model.projection import project, rising_means
 from numpyro_tpsmooth.tables import describe_rows
 
 
@@ -107,6 +107,22 @@ def ordered(
         logits = np.r_[0, record.vector[positions]][order]
         vector[positions] = logits[1:] - logits[0]
     return search(vector, lambdas)
+
+
+def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str]:
+    """Users name states by size, so they must hear if the model has put them in another order."""
+    series = objective.series
+    order = rising_means(series, objective.state_at(estimate.record.vector).eta)
+    first, states = series.emissions[0], series.layout.model.states
+    pinned = series.allowed is not None or any(isinstance(row[0], float) for row in first.sources)
+    if pinned or (order == np.arange(len(order))).all():
+        return []
+    return [
+        f"In rising order of the mean of {first.law.name!r}, the states are "
+        f"{[states[j] for j in order]}, not {list(states)}. The model tells them apart, and fits "
+        "best this way round. Check that each name means what you intend; a `start` with a value "
+        "for each state settles the order."
+    ]
 
 
 def checked(objective: SeriesObjective, estimate: Estimate) -> Estimate:

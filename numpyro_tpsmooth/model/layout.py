@@ -123,6 +123,7 @@ def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], D
         groups.append(Group(name, tuple(labels), formula, tuple(sites), positions))
 
     def add_all(name: str, formulas: Mapping[str, str]) -> None:
+        _check_shared(name, [design(formula) for formula in dict.fromkeys(formulas.values())])
         for group, labels, formula in _by_formula(name, formulas):
             add(group, labels, formula, coefficient_sites(group, labels, design(formula)))
 
@@ -131,7 +132,7 @@ def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], D
     for family, law in zip(model.observations.values(), laws, strict=True):
         variable, formulas = _variable(family, law, states)
         variables.append(variable)
-        joint = [] if law.penalty is None else np.flatnonzero(law.penalty.any(axis=0))
+        joint: Any = [] if law.penalty is None else np.flatnonzero(law.penalty.any(axis=0))
         for k, parameter in enumerate(law.parameters):
             if k not in joint:
                 add_all(f"{law.name}.{parameter}", formulas[k])
@@ -151,7 +152,7 @@ def _variable(
     family: Family, law: Law, states: Sequence[Any]
 ) -> tuple[Variable, list[dict[str, str]]]:
     """A law's sources, and for each parameter the formulas of the states in which it is free."""
-    columns, formulas = [], []
+    columns, formulas = [], list[dict[str, Any]]()
     for parameter, link, setting in zip(
         law.parameters, law.links, family.settings(law), strict=True
     ):
@@ -174,6 +175,18 @@ def _by_formula(name: str, formulas: Mapping[str, str]) -> Iterator[tuple[str, l
     for formula in distinct:
         labels = [label for label, own in formulas.items() if own == formula]
         yield name if len(distinct) == 1 or formula == "1" else ",".join(labels), labels, formula
+
+
+def _check_shared(name: str, designs: Sequence[Design]) -> None:
+    """Different formulas may constrain one term differently, so it can't be shared between them."""
+    labels = [term.label for design in designs for term in design.terms if term.shared]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise InputError(
+                f"The term {label} is shared in more than one formula of {name}, but a term is "
+                "shared only among predictors with the same formula. Give them one formula, or "
+                "remove shared()."
+            )
 
 
 def _density_site(law: Law, joint: np.ndarray, states: Sequence[Any]) -> Site:

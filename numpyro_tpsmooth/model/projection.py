@@ -32,21 +32,3 @@ def rising_means(series: Series, eta: Eta) -> np.ndarray:
     # Where the means are equal by construction, as in a volatility model, the spread decides.
     keys = [(first.law.location(values), first.law.spread(values) or 0.0) for values in typical]
     return np.array(sorted(range(series.states), key=keys.__getitem__))
-
-
-def order_by_mean(series: Series, eta: Eta) -> np.ndarray:
-    """`rising_means`, among the states that have the same parameters fixed."""
-    rising, kinds = rising_means(series, eta), np.array(state_kinds(series))
-    order = np.arange(series.states)
-    for kind in set(kinds):
-        order[kinds == kind] = rising[kinds[rising] == kind]
-    return order
-
-
-def state_kinds(series: Series) -> list[int]:
-    """Equal for states that have the same observation parameters fixed at the same values."""
-    fixed = [
-        tuple(None if isinstance(s, str) else s for e in series.emissions for s in e.sources[j])
-        for j in range(series.states)
-    ]
-    return [fixed.index(own) for own in fixed]

@@ -113,12 +113,12 @@ class Series:
             initial = periodic_law(self.cycle(eta, gamma)).T
         return Chain(initial, gamma, log_probs, self.first)
 
-    def cycle(self, eta: Eta, gamma: Array) -> Array:
+    def cycle(self, eta: Eta, gamma: Array, tracks: slice = slice(None)) -> Array:
         """The window's matrices, (steps, tracks, N, N), with one track for all if they agree."""
         if self.window is not None and isinstance(self.window.link, FreeStart):
             gamma = self.window.link.matrices(stack(eta, self.window.labels))
         same = self.window is None or gamma.shape[-1] == 1
-        steps = gamma[..., None] if same else gamma[:, :, self.window.rows]  # type: ignore[union-attr]
+        steps = gamma[..., None] if same else gamma[:, :, self.window.rows[:, tracks]]  # type: ignore[union-attr]
         return steps.transpose(2, 3, 0, 1)
 
     def take(self, rows: np.ndarray, first: np.ndarray) -> "Series":

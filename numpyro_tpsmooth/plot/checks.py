@@ -118,6 +118,7 @@ def _by_variable(table: pd.DataFrame, ax: Any) -> tuple[list[tuple[Any, pd.DataF
 def _masses(table: pd.DataFrame) -> str:
     shares = table.groupby(["left", "source"])["density"].sum()
     return "\n".join(
-        f"exactly {x:g}: {shares[x, 'data']:.1%} of the data, {shares[x, 'model']:.1%} fitted"
+        f"exactly {x:g}: {100 * shares[x, 'data']:.3g}% of the data, "
+        f"{100 * shares[x, 'model']:.3g}% fitted"
         for x in table["left"].unique()
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
-from numpyro_tpsmooth.model.binding import _allowed, bind_table
+from numpyro_tpsmooth.model.binding import allowed_states, bind_table
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.series import Eta, Series
 from numpyro_tpsmooth.results.fitted import Fitted
@@ -31,7 +31,7 @@ class Stage:
         binding = bind_table(fit._layout, with_columns(frame, _stand_ins(fit)), responses=False)
         series, tracks = binding.series, binding.tracks
         if fit.model.known_states is not None and fit.model.known_states in frame.columns:
-            series = replace(series, allowed=_allowed(fit.model, frame)[:, tracks.order])
+            series = replace(series, allowed=allowed_states(fit.model, frame)[:, tracks.order])
         return cls(fit, frame, tracks, np.arange(len(frame)), series)
 
     def ends(self, kept: np.ndarray) -> "Stage":

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.inference.laplace import LaplaceCheck
-from numpyro_tpsmooth.model.projection import order_by_mean, state_kinds
+from numpyro_tpsmooth.model.projection import rising_means
 from numpyro_tpsmooth.results import summary_tables as tables
 from numpyro_tpsmooth.results.bands import check_level
 from numpyro_tpsmooth.results.fitted import Fitted
@@ -149,13 +149,12 @@ def _description(fit: Fitted) -> list[str]:
 
 def _order(fit: Fitted) -> str:
     series = fit._binding.series
-    order = order_by_mean(series, series.predictors(fit._coefficients))
+    order = rising_means(series, series.predictors(fit._coefficients))
     states = ", ".join(map(str, fit.model.states))
-    if (order != np.arange(len(order))).any():
-        return f"States: {states}, in the order that the model or `start` gave them."
-    among = ", among those with the same fixed parameters" * (len(set(state_kinds(series))) > 1)
     name = series.emissions[0].law.name
-    return f"States: {states}, in increasing order of the mean of {name}{among}."
+    if (order != np.arange(len(order))).any():
+        return f"States: {states}, as the model or `start` has them, not by the mean of {name}."
+    return f"States: {states}, in increasing order of the mean of {name}."
 
 
 def _basis_hint(smooths: pd.DataFrame) -> list[str]:

@@ -9,7 +9,7 @@ from simulated import normal_series
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
 from numpyro_tpsmooth.inference.density import inspect_model
-from numpyro_tpsmooth.model import columns, hessian
+from numpyro_tpsmooth.model import columns, row_derivatives, sweep
 from numpyro_tpsmooth.model.binding import bind_model
 from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
 from numpyro_tpsmooth.model.objective import SeriesObjective
@@ -116,8 +116,8 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     ends = [objective.value_and_gradient(vector + h * direction)[1] for h in (-1e-6, 1e-6)]
     np.testing.assert_allclose(usual @ direction, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-4)
 
-    monkeypatch.setattr(hessian, "_NARROW", 5000)
-    monkeypatch.setattr(hessian, "_WIDE", 100)
+    monkeypatch.setattr(row_derivatives, "_NARROW", 5000)
+    monkeypatch.setattr(sweep, "_WIDE", 100)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
 

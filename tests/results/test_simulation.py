@@ -122,7 +122,7 @@ def test_an_autoregression_is_fed_its_own_lags(fed):
 
 def test_what_cannot_be_simulated_is_refused(fed):
     table = normal_series().drop(columns="state")
-    with pytest.raises(tps.InputError, match="reads 'y', .* in 1 row, at row 0"):
+    with pytest.raises(tps.InputError, match=r"reads 'y', .* in 1 row, at row 0"):
         fed.simulate(table.drop(columns="y"))
     lagged = tps.HMM(1, {"count": tps.Poisson("lag(count)")}).fit(table)
     with pytest.raises(tps.InputError, match="first 1 row of each track"):

@@ -1,0 +1,126 @@
+"""One timed piece of work in a fresh process, for speed.py: python cases.py NAME [NUMBER].
+
+Imports are inside the functions, since they count. The last line printed is the figures, as JSON.
+"""
+
+import json
+import resource
+import sys
+import time
+
+from common import best_time, elephant_model, fly_model, muskox_model
+
+
+def timed(work):
+    began = time.perf_counter()
+    result = work()
+    return result, time.perf_counter() - began
+
+
+def described(fit, seconds):
+    assert fit.converged
+    size = sum(values.size for values in fit.estimates.values())
+    return {"fit": seconds, "rounds": len(fit.trace), "coefficients": size}
+
+
+def fitted(model, data):
+    fit, seconds = timed(lambda: model.fit(data, progress=False))
+    return fit, described(fit, seconds) | {"rows": len(data)}
+
+
+def elephant():
+    import numpyro_tpsmooth as tps
+
+    return fitted(elephant_model(), tps.datasets.elephant())[1]
+
+
+def elephant_again():
+    import jax
+    import numpy as np
+
+    import numpyro_tpsmooth as tps
+
+    data, model = tps.datasets.elephant(), elephant_model()
+    fit = model.fit(data)
+    second = best_time(lambda: model.fit(data), 3)
+    hessian = best_time(lambda: fit._objective.information(fit._estimate.record.vector), 15)
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append("backend_compile" in event)
+    )
+    days = np.random.default_rng(0).integers(len(data) // 12, size=990)
+    model.fit(data.iloc[(12 * days[:, None] + np.arange(12)).ravel()])
+    resampled = sum(compiled)
+    jax.jit(lambda x: x + 1)(1.0)
+    assert sum(compiled) > resampled, "the listener must see a compilation"
+    return {"second": second, "hessian": hessian, "compiled": resampled}
+
+
+def hand_written():
+    import hand_written
+
+    import numpyro_tpsmooth as tps
+
+    return described(*timed(lambda: hand_written.fit(tps.datasets.elephant(), progress=False)))
+
+
+def wild_flies():
+    import numpyro_tpsmooth as tps
+
+    return fitted(fly_model(), tps.datasets.fruit_flies("wild"))[1]
+
+
+def muskox(times=1):
+    import numpy as np
+    import simulations
+
+    data, simulating = timed(lambda: simulations.muskox(214_213 * times, 19 * times))
+    fit, figures = fitted(muskox_model(), data)
+    began, where = time.perf_counter(), data[:: 100 * times]
+    bands = fit.predict("transitions", where, level=None).query("from_state == 2 & to_state == 1")
+    odds = np.exp(simulations.muskox_logit(where["x"], where["y"], where["tday"])).to_numpy()
+    truth = odds / (1 + np.exp(-2.5) + odds)
+    error = np.sqrt(np.mean((bands["estimate"].to_numpy() - truth) ** 2)) / truth.std()
+    return figures | {"error": error, "aside": simulating + time.perf_counter() - began}
+
+
+def flies(count):
+    import simulations
+
+    return fitted(fly_model(count), simulations.fruit_flies(count))[1]
+
+
+def _rhythm(count, lengths):
+    import simulations
+
+    import numpyro_tpsmooth as tps
+
+    formula, options = 's(hour, bs="cc", k=6)', {"track": "track", "tie": "transitions"}
+    model = tps.HMM(count, {"y": tps.Normal()}, formula, knots={"hour": (0, 24)}, **options)
+    return model, simulations.normal_series(lengths, count)
+
+
+def states(count):
+    return fitted(*_rhythm(count, [20_000]))[1]
+
+
+def tracks():
+    shapes = {"one": [100_000], "short": [20] * 5000, "mixed": [50_000] + [20] * 2500}
+    problems = {name: _rhythm(2, lengths) for name, lengths in shapes.items()}
+    fitted(*problems["one"])
+    runs = {name: fitted(*problem)[1] for name, problem in problems.items()}
+    return {name: run["fit"] / run["rounds"] for name, run in runs.items()}
+
+
+def plain(peer):
+    import peers
+
+    fit = getattr(peers, peer)
+    series = peers.series()
+    (log_likelihood, cold), warm = timed(lambda: fit(series)), best_time(lambda: fit(series), 2)
+    return {"cold": cold, "warm": warm, "log_likelihood": float(log_likelihood)}
+
+
+if __name__ == "__main__":
+    figures = globals()[sys.argv[1]](*(int(x) if x.isdigit() else x for x in sys.argv[2:]))
+    print(json.dumps(figures | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}))

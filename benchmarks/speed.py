@@ -1,0 +1,88 @@
+"""Every figure on the speed and the memory of fitting, beside its target.
+
+    python benchmarks/speed.py [studies] [peers] [growth]      # all three by default
+
+It needs the extra `benchmarks` and a quiet machine. Each piece runs in a fresh process, with no
+cache on disk. `growth` also draws growth.png in the current folder.
+"""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from common import report, unit
+
+
+def run(*case):
+    command = [sys.executable, str(Path(__file__).with_name("cases.py")), *map(str, case)]
+    began = time.perf_counter()
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    figures = json.loads(output.splitlines()[-1])
+    return figures | {"whole": time.perf_counter() - began - figures.get("aside", 0)}
+
+
+def whole_process(title, case, size, must, aim, memory, repeats=3):
+    figures = sorted((run(case) for _ in range(repeats)), key=lambda f: f["whole"])[repeats // 2]
+    g = unit(*size)
+    name = f"{title}, whole process ({figures['whole']:.1f} s; G {g:.3g} s)"
+    report(name, figures["whole"] / g, must, aim, "G")
+    report(f"{title}, peak memory", figures["GB"], *memory, unit="GB")
+    return figures, g
+
+
+def studies():
+    _, g = whole_process("elephant", "elephant", (12_170, 248), 300, 150, (1, 0.6))
+    again = run("elephant_again")
+    report(f"elephant, a second fit ({again['second']:.2f} s)", again["second"] / g, 120, 50, "G")
+    report("elephant, one exact Hessian", again["hessian"] / g, 4, 1.5, "G")
+    report("elephant, compilations for a resampled table", again["compiled"], 0)
+    whole_process("hand-written elephant", "hand_written", (12_170, 248), 1200, 500, (), 1)
+    whole_process("wild-type flies", "wild_flies", (13_104, 1268), 45, 16, (1.5,))
+    figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 70, 26, (2.5,), 1)
+    report("muskox size, error of the surface over its own spread", figures["error"])
+
+
+def peers():
+    ours = run("plain", "numpyro_tpsmooth")
+    print(f"two normal states on 1e5 rows: {ours['warm']:.2f} s warm, {ours['cold']:.2f} s cold")
+    for peer in ("hmmlearn", "dynamax", "statsmodels"):
+        theirs = run("plain", peer)
+        gap = ours["log_likelihood"] - theirs["log_likelihood"]
+        name = f"our time over {peer}'s"
+        report(f"{name}, warm (log-likelihood {gap:+.2f})", ours["warm"] / theirs["warm"], 1)
+        report(f"{name}, cold with imports", ours["cold"] / theirs["cold"], aim=1)
+
+
+def growth():
+    import matplotlib.pyplot as plt
+
+    sizes = {"muskox": (1, 3, 10), "states": (2, 4, 6, 8, 10), "flies": (35, 110, 350)}
+    labels = {"muskox": "multiple of 214,213 rows", "states": "states", "flies": "flies"}
+    runs = {case: [run(case, size) for size in sizes[case]] for case in sizes}
+    figure, axes = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
+    for ax, case in zip(axes, sizes, strict=True):
+        for size, r in zip(sizes[case], runs[case], strict=True):
+            facts = f"{r['coefficients']} coefficients, {r['rounds']} rounds, {r['GB']:.2f} GB"
+            report(f"{case} {size}: {facts}", r["fit"], unit="s")
+        ax.loglog(sizes[case], [r["fit"] for r in runs[case]], "o-", color="#0072B2")
+        ax.set_xticks(sizes[case], map(str, sizes[case]))
+        ax.set_xticks([], minor=True)
+        ax.set(xlabel=labels[case], ylim=(1, 1000))
+    axes[0].set_ylabel("seconds for a fit")
+    figure.savefig("growth.png", dpi=110)
+    first, _, last = (r["fit"] / r["rounds"] for r in runs["muskox"])
+    report("ten times the rows, time for each round over the first's", last / first, 12)
+    report("ten times the rows, peak memory", runs["muskox"][-1]["GB"], 6, unit="GB")
+    report("350 flies, peak memory", runs["flies"][-1]["GB"], 8, unit="GB")
+    rounds = run("tracks")
+    report(
+        "5,000 short tracks, time for each round over one track's", rounds["short"] / rounds["one"]
+    )
+    report("one long track among 2,500 short, the same", rounds["mixed"] / rounds["one"])
+
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or ["studies", "peers", "growth"]:
+        {"studies": studies, "peers": peers, "growth": growth}[section]()

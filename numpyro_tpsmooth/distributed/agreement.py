@@ -1,0 +1,59 @@
+"""The table on which all processes settle knots, levels, constraints and starting values."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from numpyro_tpsmooth.distributed.exchange import check_processes, from_all
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.model.specification import Periodic, Specification
+from numpyro_tpsmooth.tables import Tracks, split_tracks
+
+MAX_ROWS = 500_000
+"""Up to here the agreed table is the whole one, so the fit is exactly that of one process."""
+_STRETCH = 64
+_FEW_VALUES = 5000
+
+
+def agreed_table(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
+    """The same table in every process."""
+    check_processes()
+    if model.track is None:
+        raise InputError("A distributed fit needs `track`, since each process takes whole tracks.")
+
+    def own() -> tuple[int, tuple[object, ...]]:
+        return len(frame), split_tracks(frame, model.track).names
+
+    counts, names = zip(*from_all(own), strict=True)
+    for name, count in Counter(name for own_names in names for name in own_names).items():
+        if count > 1:
+            raise InputError(
+                f"The track {name!r} is in {count} processes. Give each process only its own "
+                "tracks, and each track whole."
+            )
+    share, tracks = MAX_ROWS / sum(counts), split_tracks(frame, model.track)
+    parts = from_all(lambda: frame if share >= 1 else frame[_thinned(model, frame, tracks, share)])
+    table = pd.concat(parts, ignore_index=True)
+    for name in table:
+        columns = [part[name] for part in parts if name in part]
+        if len(columns) == len(parts) and all(column.dtype == "category" for column in columns):
+            table[name] = union_categoricals(columns)
+    return table
+
+
+def _thinned(model: Specification, frame: pd.DataFrame, tracks: Tracks, share: float) -> np.ndarray:
+    """Stretches of rows, and those that hold a track's start, a level or an extreme value."""
+    position = np.arange(len(frame))
+    opening = model.initial.rows if isinstance(model.initial, Periodic) else 1
+    stretches = np.random.default_rng(0).random(len(frame) // _STRETCH + 1) < share
+    age = position - np.repeat(tracks.starts, tracks.lengths)
+    kept = tracks.restore(stretches[position // _STRETCH] | (age < opening))
+    for _, column in frame.items():
+        if column.dtype.kind in "iufMm" and column.notna().any():
+            kept[[column.argmin(), column.argmax()]] = True
+        firsts = np.flatnonzero(~column.duplicated())
+        if len(firsts) <= _FEW_VALUES:
+            kept[firsts] = True
+    return kept

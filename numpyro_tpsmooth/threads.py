@@ -1,0 +1,51 @@
+"""Shares the cores between pieces of rows.
+
+The matrices in one piece are too small for BLAS to divide well. Its idle threads also spin, and
+NumPy and SciPy each have their own, so that left alone they make a fit slower than one core.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_LARGE = 1500**2
+"""Entries from which a matrix is factorised faster on several threads."""
+_MOST = 8
+"""More threads than this only wait for Python's lock."""
+
+
+def small_blas(entries: int = 0) -> AbstractContextManager[Any]:
+    """BLAS on one thread for a while, unless the matrices at hand have very many entries."""
+    return _blas().limit(limits=1) if entries < _LARGE else nullcontext()
+
+
+def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """`map`, on as many threads as the user allows BLAS."""
+    workers = min(len(items), _cores())
+    if workers < 2:
+        yield from map(function, items)
+        return
+    context = copy_context()  # It holds NumPy's error state.
+    with small_blas(), ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(lambda item: context.copy().run(function, item), items)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _cores() -> int:
+    """Tools such as joblib set these variables in their workers, to share the cores out."""
+    given = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")]
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(_MOST, usable or 1, *(int(count) for count in given if count.isdigit()))

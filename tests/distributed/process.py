@@ -1,0 +1,69 @@
+"""One process of a two-process fit: python process.py PORT INDEX [stall]."""
+
+import json
+import sys
+import time
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from simulated import normal_series
+
+import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.distributed import agreement, objective
+
+TABLE = normal_series(2, (300, 200, 250, 150), seed=2).assign(z=lambda t: t["z"] + t["track"])
+MODEL = tps.HMM(
+    2,
+    {"y": tps.Normal()},
+    'group + z + s(x, bs="cr", k=5) + s(hour, bs="cc", k=5)',
+    knots={"hour": (0, 24)},
+    track="track",
+    priors={"transitions": dist.Normal(0, 3)},
+)
+
+
+def numbers(fit):
+    bands = fit.predict("transitions", TABLE[::200])[["estimate", "lower", "upper"]]
+    return [fit.log_likelihood, fit.reml, fit.edf, fit.bic, *np.ravel(bands)]
+
+
+def message(work):
+    try:
+        work()
+    except tps.InputError as error:
+        return str(error)
+
+
+def main(port, index, stall=False):
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}",
+        2,
+        int(index),
+        coordinator_bind_address=f"127.0.0.1:{port}",
+        heartbeat_timeout_seconds=10,
+        shutdown_timeout_seconds=10,
+    )
+    own = TABLE[TABLE["track"] // 2 == int(index)]
+    if stall:
+        # Waits in the middle of the search, for the test to kill it.
+        objective.SummedObjective.information = lambda *_: (
+            print("ready", flush=True),
+            time.sleep(99),
+        )
+    fit = MODEL.fit(own, distributed=True)
+    agreement.MAX_ROWS = 500
+    results = {
+        "numbers": numbers(fit),
+        "decoded": fit.decode().index.tolist() == own.index.tolist(),
+        "summary": str(fit.summary()),
+        "sample": message(fit.sample),
+        "check": message(fit.laplace_check),
+        "twice": message(lambda: MODEL.fit(TABLE, distributed=True)),
+        "thinned": numbers(MODEL.fit(own, distributed=True)),
+    }
+    print(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
