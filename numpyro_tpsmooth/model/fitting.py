@@ -17,6 +17,7 @@ from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts, pilot_fit, tells_states_apart
 from numpyro_tpsmooth.model.projection import project, rising_means
+from numpyro_tpsmooth.model.warm_up import warm_up
 from numpyro_tpsmooth.tables import describe_rows
 
 
@@ -149,6 +150,7 @@ def _from_values(
     names: list[str],
 ) -> Start:
     layout = binding.series.layout
+    warm_up(binding.series)
     coefficients, tried = pilot_fit(objective, given, starts, seed)
     for group in layout.groups:
         if group.labels[0] in layout.initial:

@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_tpsmooth.markov.louis import Coupling, linear_recursion
 from numpyro_tpsmooth.model.columns import Active
 
-_WIDE = 2**17
+_WIDE = 2**18
 """Entries in an array of rows by coefficients that stays in the processor's cache."""
 
 Rows = slice | np.ndarray
