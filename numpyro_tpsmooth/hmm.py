@@ -167,7 +167,7 @@ class HMM(Specification):
         fit = present(result)
         if summed is not None:
             finish(fit, summed)
-        for message in fit._concerns or unlabelled * unexpected_order(objective, result):
+        for message in fit._concerns + (unexpected_order(objective, result) if unlabelled else []):
             warn(message)
         return fit
 

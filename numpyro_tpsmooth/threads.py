@@ -29,7 +29,7 @@ def small_blas(entries: int = 0) -> AbstractContextManager[Any]:
 
 def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """`map`, on as many threads as the user allows BLAS."""
-    workers = min(len(items), _cores())
+    workers = min(len(items), cores())
     if workers < 2:
         yield from map(function, items)
         return
@@ -44,7 +44,7 @@ def _blas() -> ThreadpoolController:
 
 
 @cache
-def _cores() -> int:
+def cores() -> int:
     """Tools such as joblib set these variables in their workers, to share the cores out."""
     given = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")]
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -39,7 +39,13 @@ def agreed_table(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     for name in table:
         columns = [part[name] for part in parts if name in part]
         if len(columns) == len(parts) and all(column.dtype == "category" for column in columns):
-            table[name] = union_categoricals(columns)
+            try:
+                table[name] = union_categoricals(columns)
+            except TypeError:
+                raise InputError(
+                    f"Column {name!r} has ordered or unlike categories that differ between the "
+                    "processes. Give it the same categories in all of them."
+                ) from None
     return table
 
 

@@ -12,6 +12,7 @@ from numpyro_tpsmooth.distributed.exchange import from_all
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.dense import DenseInformation
 from numpyro_tpsmooth.inference.objective import Basis, Penalties, Vector
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.model.binding import bind_table
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.priors import Priors
@@ -30,6 +31,12 @@ class SummedObjective:
             self.binding = bind_table(agreed.series.layout, frame)
             return len(frame)
 
+        size, processes = agreed.penalties.size, jax.process_count()
+        from_all(
+            lambda: check_memory(
+                f"Summing Hessians of {size:,} coefficients", 8 * size**2 * (4 * processes + 6)
+            )
+        )
         self.agreed = agreed
         self.rows = sum(from_all(bind))
         flat = Priors((), np.full(self.penalties.size, -1))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpyro import handlers
 
+from numpyro_tpsmooth.arrays import fresh
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
 from numpyro_tpsmooth.inference.density import Density, inspect_model
@@ -99,10 +100,8 @@ def efs(
         )
     if not isinstance(start, Mapping | Result | None):
         raise InputError("`start` must map site names to values, or be an earlier result.")
-    arrays = [a.to_numpy() if isinstance(a, pd.Series) else a for a in args]
-    named = {k: a.to_numpy() if isinstance(a, pd.Series) else a for k, a in kwargs.items()}
     values = start.estimates if isinstance(start, Result) else dict(start or {})
-    density, vector, preset, declared = inspect_model(partial(model, *arrays, **named), values)
+    density, vector, preset, declared = inspect_model(partial(_call, model, args, kwargs), values)
     names = density.penalties.names
     fixed = fixed_lambdas(names, lambdas)
     fixed = np.where(np.isnan(fixed), preset, fixed)
@@ -110,7 +109,8 @@ def efs(
         [name.partition("[")[0] in values or name in values for name in names], declared, np.nan
     )
     if isinstance(start, Result):
-        first = start.lambdas.reindex(names).to_numpy()
+        known = dict(zip(start.lambdas.index, start._estimate.telling_lambdas, strict=True))
+        first = np.array([known.get(name, np.nan) for name in names])
 
     objective = AutodiffObjective(density)
     objective.check_chains(vector)
@@ -135,3 +135,11 @@ def efs(
     for message in result.concerns(fitted._labels):
         warn(message)
     return fitted
+
+
+def _call(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def prepared(value: Any) -> Any:
+        value = value.to_numpy() if isinstance(value, pd.Series) else value
+        return fresh(value) if isinstance(value, np.ndarray) else value
+
+    return model(*map(prepared, args), **{name: prepared(x) for name, x in kwargs.items()})

@@ -69,6 +69,16 @@ class Estimate:
         reached = self.record.free & (np.abs(slopes.freedom) < _NEGLIGIBLE)
         return tuple(str(side) if on else None for side, on in zip(sides, reached, strict=True))
 
+    @property
+    def telling_lambdas(self) -> Lambdas:
+        """As a start for another fit: NaN where a lambda, fixed or not, is on a boundary.
+
+        The gradient there is too small to bring it back, should the other fit want that.
+        """
+        return np.where(
+            np.abs(self.point.slopes.freedom) < _NEGLIGIBLE, np.nan, self.record.lambdas
+        )
+
     @cached_property
     def flat(self) -> np.ndarray:
         """Columns along which the objective never falls: parameters on a boundary."""

@@ -83,7 +83,9 @@ def repaired(
     factor = information.factorise(penalties, lambdas, np.zeros(penalties.size))
     if factor is not None:
         return factor, np.zeros(penalties.size)
-    scale = np.abs(information.diagonal()) + 1e-2 / objective.units**2
+    # Without the floor, a coefficient with no curvature of its own would force a huge ridge on all.
+    scale = np.abs(information.diagonal()) * objective.units**2
+    scale = (scale + 1e-2 * max(np.median(scale), 1.0) + 1e-4 * scale.mean()) / objective.units**2
     for size in [1e-8, 1e-5, *10.0 ** np.arange(-3, 12)]:
         if information.factorise(penalties, lambdas, size * scale) is not None:
             # Twice the ridge that just suffices keeps the step along the weakest direction finite.
@@ -104,13 +106,13 @@ def climb(
     """L-BFGS steps, with `factor` as the first guess at the curvature."""
     slope = _penalised(objective, lambdas, position)[1]
     history: list[tuple[Vector, Vector]] = []
-    reach = _REACH
+    reach, boost = _REACH, 1.0
     for _ in range(steps):
         direction = _quasi_newton(slope, history, factor)
         if not direction @ slope > tolerance**2:
             break
         length = np.abs(direction / objective.units).max()
-        first = direction * min(1.0, reach / length)
+        first = direction * min(boost, reach / length)
         trial = _line_search(objective, lambdas, position, first)
         if trial is None:
             break
@@ -118,8 +120,10 @@ def climb(
         step, change = trial.vector - position.vector, slope - new_slope
         # The reach grows only while the objective keeps rising steeply to the end of the step.
         reach = 4 * reach if length > reach and step @ change < 0.5 * step @ slope else _REACH
-        if step @ change > 1e-3 * step @ slope:
-            history.append((step, change))
+        # Where the slope hardly falls there is no curvature to learn, so the steps just lengthen.
+        curved = step @ change > 1e-3 * step @ slope
+        history += [(step, change)] * bool(curved)
+        boost = 1.0 if curved else 4 * boost
         position, slope = trial, new_slope
     return position
 

@@ -1,6 +1,5 @@
 """Runs chains side by side. Compiled JAX code releases Python's lock, so threads are enough."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from threading import Event
@@ -8,6 +7,7 @@ from threading import Event
 import jax
 
 from numpyro_tpsmooth.progress import Progress
+from numpyro_tpsmooth.threads import cores
 
 
 def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
@@ -21,7 +21,7 @@ def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
                 if stop.is_set():
                     return
 
-    pool = ThreadPoolExecutor(min(len(tasks), _cores()))
+    pool = ThreadPoolExecutor(min(len(tasks), cores()))
     try:
         pending, shown = {pool.submit(work, k) for k in range(len(tasks))}, 0
         while pending:
@@ -45,7 +45,3 @@ def meanwhile(background: Callable[[], object], foreground: Callable[[], object]
         future.result()
     finally:
         pool.shutdown(wait=False)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -31,6 +31,7 @@ from numpyro_tpsmooth.inference.whitening import whitening
 
 _POINTWISE_LIMIT = 1e9
 """Bytes."""
+_MODE_STAMP = "fit_mode_checksum"
 _STAMP = "log_likelihood_at_mode"
 """The attribute by which a posterior shows which fit it came from."""
 
@@ -335,9 +336,17 @@ class Result(ABC):
         found.groups.update(self._data_groups(vectors, replicate, seed, progress))
         return found
 
+    @property
+    def _mode_stamp(self) -> float:
+        """One number that changes with any coefficient, and with their order."""
+        mode = self._estimate.objective.basis.to_coefficients(self._estimate.record.vector)
+        return float(np.arcsinh(mode) @ np.cos(np.arange(len(mode)) ** 2))
+
     def _to_arviz(self, groups: Mapping[str, arviz_adapter.Group], method: str) -> Any:
         attrs = {"inference_library": "numpyro_tpsmooth", "method": method}
-        return arviz_adapter.to_arviz(groups, {**attrs, _STAMP: self.log_likelihood})
+        return arviz_adapter.to_arviz(
+            groups, {**attrs, _STAMP: self.log_likelihood, _MODE_STAMP: self._mode_stamp}
+        )
 
     def _draws(self, posterior: Any) -> np.ndarray:
         """An ArviZ object's draws as rows, each with the sites of `estimates` end to end."""
@@ -347,6 +356,11 @@ class Result(ABC):
             raise InputError(
                 f"`posterior` comes from another fit, whose log-likelihood is {attrs[_STAMP]:.3f} "
                 f"and not {self.log_likelihood:.3f}. {remedy}"
+            )
+        if abs(attrs.get(_MODE_STAMP, self._mode_stamp) - self._mode_stamp) > 1e-2:
+            raise InputError(
+                "`posterior` comes from a fit with the same likelihood but other coefficients, as "
+                f"when states are relabelled or a covariate is rescaled. {remedy}"
             )
         sites = []
         for name, value in self.estimates.items():

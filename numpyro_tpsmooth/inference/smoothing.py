@@ -43,7 +43,7 @@ def rounds(
     plain_rounds = 0 if warm else _PLAIN_ROUNDS
     tolerance = 0.3 if free.any() else 1e-5
     gradients: list[float] = []
-    careful = False
+    careful, probing = False, True
     while True:
         mode = find_mode(objective, np.exp(rho), position, factor, tolerance)
         point = WorkingPoint(mode, objective.penalties, np.zeros(len(start)), rho, mode.factor)
@@ -51,7 +51,12 @@ def rounds(
             point = tilted(objective, point, free)
         steepest = float(np.abs(point.slopes.gradient[free]).max(initial=0))
         converged = steepest < TOLERANCE and tolerance <= 1e-5 and not plain_rounds
-        yield Round(point, steepest, converged and mode.found)
+        inner = _inner_maximum(point, free) if converged and probing else None
+        yield Round(point, steepest, converged and mode.found and inner is None)
+        if inner is not None:
+            rho, factor, position = inner.rho, inner.factor, _better_start(objective, mode, inner)
+            gradients, probing, tolerance = [], False, 0.3
+            continue
         if converged:
             return
 
@@ -85,6 +90,26 @@ def large_lambdas(objective: Objective, information: Information) -> Lambdas:
     diagonals = objective.penalties.diagonals
     reached = diagonals > 1e-12 * diagonals.max(axis=1, keepdims=True)
     return _STIFFNESS * (reached @ curvature) / diagonals.sum(axis=1)
+
+
+def _inner_maximum(point: WorkingPoint, free: np.ndarray) -> WorkingPoint | None:
+    """A higher point beyond a dip, for a lambda that has run to infinity.
+
+    A rise that never turns is no maximum: it comes from an indefinite H, as J nears singularity.
+    """
+    best = None
+    for j in np.flatnonzero(
+        free & (np.abs(point.slopes.freedom) < 1e-2) & (point.slopes.rank > 0.5)
+    ):
+        peak = point
+        for drop in range(2, 30, 2):
+            trial = point.moved(point.rho - drop * (np.arange(len(free)) == j))
+            if trial is None or trial.value < point.value - 10:
+                break
+            if trial.value < peak.value > (best or point).value + 0.5:
+                best = peak
+            peak = trial if trial.value > peak.value else peak
+    return best
 
 
 def _stalled(gradients: list[float]) -> bool:

@@ -45,34 +45,37 @@ def warm_start(
     series, old = binding.series, earlier.series
     if old.states != series.states:
         raise InputError(f"`start` is a fit with {old.states} states, not {series.states}.")
-    coefficients = estimate.objective.basis.to_coefficients(estimate.record.vector)
+    before, after = old.layout.model.states, series.layout.model.states
+    if before != after and set(before) == set(after):
+        raise InputError(
+            f"`start` is a fit with the states {list(before)}, but this model has them in the "
+            f"order {list(after)}. List them in the same order."
+        )
+    record = estimate.record
+    coefficients = estimate.objective.basis.to_coefficients(record.vector)
     own = old.predictors(coefficients)
     names = _same_predictors(series.layout, old.layout)
-    lambdas = dict(zip(old.layout.penalties.names, estimate.record.lambdas, strict=True))
 
-    def lambdas_from(known: Mapping[str, float]) -> np.ndarray:
+    def by_name(lambdas: np.ndarray) -> np.ndarray:
+        known = dict(zip(old.layout.penalties.names, lambdas, strict=True))
         return np.array([known.get(name, np.nan) for name in objective.penalties.names])
 
-    if (
-        old.layout.coefficient_labels == series.layout.coefficient_labels
-        and old.rows == series.rows
-    ):
-        eta = series.predictors(coefficients)
-        if all(np.allclose(eta[label], own[label]) for label in eta):
-            vector = objective.basis.to_working(coefficients)
-            return Start(vector, lambdas_from(lambdas), Starts(1, 1), True)
+    if old.layout.coefficient_labels == series.layout.coefficient_labels:
+        vector = objective.basis.to_working(coefficients)
+        # The same model on the same data goes on from where it was.
+        if abs(position_at(objective, vector).value - estimate.point.mode.position.value) < 1e-6:
+            lambdas = np.where(record.free, record.lambdas, estimate.telling_lambdas)
+            return Start(vector, by_name(lambdas), Starts(1, 1), True)
 
-    # On a boundary the gradient is too small to bring a lambda back, should these data want it.
-    inside = dict(x for x, side in zip(lambdas.items(), estimate.boundary, strict=True) if not side)
     needed = [label for r in series.regressions for label in r.labels]
     if all(label in names or label in series.layout.initial for label in needed):
         eta = _predictors_on(binding, old.layout, coefficients) or _means(own)
-        # Nor is there a gradient on the plateau of a logit.
+        # There is no gradient on the plateau of a logit.
         eta |= {label: np.maximum(eta[label], -12) for label in old.layout.transitions}
         moved = {label: eta[source] for label, source in names.items()}
         vector = objective.basis.to_working(project(series, moved, objective.penalties.size))
         if np.isfinite(position_at(objective, vector).value):
-            return Start(vector, lambdas_from(inside), Starts(1, 1), True)
+            return Start(vector, by_name(estimate.telling_lambdas), Starts(1, 1), True)
     given = {label: float(own[source].mean()) for label, source in names.items()}
     return _from_values(binding, objective, given, None, seed, [])
 
@@ -115,8 +118,10 @@ def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str
     series = objective.series
     order = rising_means(series, objective.state_at(estimate.record.vector).eta)
     first, states = series.emissions[0], series.layout.model.states
-    pinned = series.allowed is not None or any(isinstance(row[0], float) for row in first.sources)
-    if pinned or (order == np.arange(len(order))).all():
+    means = {row[0] if isinstance(row[0], float) else None for row in first.sources}
+    state = objective.state_at(estimate.record.vector)
+    explained = series.allowed is not None or len(means) > 1 or bool(redundancies(series, state))
+    if explained or (order == np.arange(len(order))).all():
         return []
     return [
         f"In rising order of the mean of {first.law.name!r}, the states are "

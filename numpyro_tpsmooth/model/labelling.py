@@ -76,7 +76,10 @@ class Labelling:
         """Each predictor's terms and priors."""
         roles: dict[str, Hashable] = {}
         for labels, terms, offset, positions in self.series.regressions:
-            shape = tuple((term.coefficient_names, term.shared) for term in terms)
+            shape = tuple(
+                (term.coefficient_names, term.shared, np.array(term.penalties).tobytes())
+                for term in terms
+            )
             shift = None if offset is None else hash(offset.tobytes())
             for label, priors in zip(labels, self.objective.priors.chosen[positions], strict=True):
                 roles[label] = hash((shape, shift, priors.tobytes()))

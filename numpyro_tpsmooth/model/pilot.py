@@ -42,6 +42,8 @@ _NEWTON_ROUNDS = 6
 _ROUGH = 0.7
 """In standard errors: near enough to an optimum to see whether it is a known one."""
 _MOST_ORDERS = 24
+_STIFFER = 30
+"""Than the search's first lambdas. Supple smooths would let the states trade places by regions."""
 
 
 class Starts(NamedTuple):
@@ -170,7 +172,8 @@ class _Search:
         if self.lambdas is None:
             self.lambdas = np.zeros(0)
             if self.pilot.penalties.names:
-                self.lambdas = large_lambdas(self.pilot, self.pilot.information(vector))
+                information = self.pilot.information(vector)
+                self.lambdas = _STIFFER * large_lambdas(self.pilot, information)
         if labels is not None:
             position = position_at(self.pilot, self._fitted_to(labels, vector))
         self._polish(position)

@@ -67,9 +67,10 @@ def resolve_priors(layout: Layout) -> Priors:
     given = layout.model.priors or {}
     chosen = np.full(layout.penalties.size, -1)
     known: dict[str, None] = {}
+    kinds = {site.name: layout.kind(g.labels[0]) for g in layout.groups for site in g.sites}
     for site, positions in layout.sites.values():
         for label, row in zip(site.labels, positions, strict=True) if site.penalty is None else ():
-            kind = layout.kind(label)
+            kind = kinds[site.name]
             for name, position in zip(site.coefficient_names, row, strict=True):
                 names = [f"{label}:{name}", f"{kind}:{name}", label, kind]
                 known.update(dict.fromkeys(reversed(names)))

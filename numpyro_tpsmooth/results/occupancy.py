@@ -140,6 +140,13 @@ def dwell_times(
     """
     lengths = None if durations is None else _durations(self, durations)
     course = _course(self, data, _names(by), cycle, period, step)
+    alone = len(course.groups.keys) == len(course.first) > 1
+    if alone and data is not None and cycle is None and self.model.time is None:
+        warn(
+            "These dwell times take `data` as a series, so the covariates move on from row to row "
+            "during a stay. With them held still, the mean is 1 / (1 - p), for the probability "
+            "p of staying in predict('transitions', data)."
+        )
     if is_fed(self._layout, None):
         warn(
             "The transitions depend on the observations, which these dwell times hold at the "

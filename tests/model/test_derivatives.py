@@ -1,5 +1,7 @@
 """The fast gradient and Hessian equal automatic differentiation of the NumPyro model."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -7,11 +9,9 @@ from family_cases import CASES
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
-from numpyro_tpsmooth.inference.density import inspect_model
 from numpyro_tpsmooth.model import columns, row_derivatives, sweep
 from numpyro_tpsmooth.model.binding import bind_model
-from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import pilot_fit
 from numpyro_tpsmooth.model.priors import resolve_priors
@@ -29,23 +29,39 @@ def dense_hessian(objective, vector):
     return objective.information(vector).part(np.arange(len(vector)))
 
 
+def plain_forward(chain):
+    """The textbook recursion, for JAX to differentiate by itself."""
+
+    def step(filtered, row):
+        gamma, log_probs, initial, first = row
+        joint = jnp.where(first, initial, (filtered[:, None] * gamma).sum(0)) * jnp.exp(log_probs)
+        return joint / joint.sum(), jnp.log(joint.sum())
+
+    rows, tracks = len(chain.first), np.cumsum(chain.first) - 1
+    gamma = jnp.broadcast_to(jnp.moveaxis(chain.gamma, -1, 0), (rows, *chain.gamma.shape[:2]))
+    initial = chain.initial.T[tracks % chain.initial.shape[1]]
+    return jax.lax.scan(step, initial[0], (gamma, chain.log_probs.T, initial, chain.first))[1].sum()
+
+
 def assert_equal_to_autodiff(model, table):
     fast = objective_of(model, table)
     lambdas = dict.fromkeys(fast.penalties.names, 1.0)
-    plain = AutodiffObjective(
-        inspect_model(NumPyroModel(fast.series, fast.priors, lambdas)).density
-    )
-    assert plain.penalties.names == fast.penalties.names
-    np.testing.assert_array_equal(plain.penalties.diagonals, fast.penalties.diagonals)
+    density = density_of(NumPyroModel(fast.series, fast.priors, lambdas))
+
+    def log_density(coefficients):
+        run = density.evaluate(coefficients, jnp.ones(len(lambdas)), chains=False)
+        return run.log_prior + plain_forward(run.trace["observations"]["fn"].chain)
 
     vector = fast.basis.to_working(pilot_fit(fast, {}, 1, 0)[0])
     vector += 0.1 * fast.units * np.random.default_rng(1).standard_normal(len(vector))
     coefficients, back = fast.basis.to_coefficients(vector), fast.basis.pull_back
+    with jax.enable_x64(True):
+        column = jax.jit(lambda x, move: jax.jvp(jax.value_and_grad(log_density), (x,), (move,)))
+        runs = jax.device_get([column(coefficients, move) for move in np.eye(len(vector))])
+    expected = back(back(-np.array([run[1][1] for run in runs])).T)
     value, gradient = fast.value_and_gradient(vector)
-    expected_value, expected_gradient = plain.value_and_gradient(coefficients)
-    expected = back(back(dense_hessian(plain, coefficients)).T)
-    assert value == pytest.approx(expected_value, rel=1e-12)
-    np.testing.assert_allclose(gradient, back(expected_gradient), rtol=1e-8, atol=1e-9)
+    assert value == pytest.approx(runs[0][0][0], rel=1e-12)
+    np.testing.assert_allclose(gradient, back(runs[0][0][1]), rtol=1e-8, atol=1e-9)
     np.testing.assert_allclose(dense_hessian(fast, vector), expected, rtol=1e-8, atol=1e-8)
 
 

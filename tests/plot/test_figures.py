@@ -142,7 +142,7 @@ def test_densities_of_counts_point_masses_and_labels():
     drawn = plot.tables.densities(zeros)
     np.testing.assert_allclose(drawn.query("left == right")["density"], 0.25, 1e-5)
     assert drawn.query("left < right and source == 'model'")["density"].max() < 0.35
-    assert "exactly 0: 25.0%" in plot.densities(zeros).get_title()
+    assert "exactly 0: 25%" in plot.densities(zeros).get_title()
     labels = fitted_once(tps.Categorical(), ["b", "a", "b", "b"] * 10)
     drawn = plot.tables.densities(labels)
     assert list(drawn["value"]) == list("abab")

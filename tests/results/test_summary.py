@@ -111,7 +111,7 @@ def test_a_boundary_leaves_the_other_intervals_intact():
 def test_failure_and_a_given_order_are_told(table):
     model = tps.HMM(2, {"y": tps.Normal()}, **CYCLIC)
     shown = text(quietly(model, table, start={"y.mean": [3, 0]}, max_rounds=1))
-    assert "NOT converged" in shown and "raise max_rounds" in shown and "`start` gave" in shown
+    assert "NOT converged" in shown and "raise max_rounds" in shown and "`start` has" in shown
 
 
 def test_the_check_points_to_nuts_only_where_needed(groups):
