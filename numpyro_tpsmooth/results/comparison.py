@@ -1,6 +1,6 @@
 """Several fits' criteria side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.result import Result
+from numpyro_tpsmooth.primitives import linear_predictor
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.tables import is_factor, labels, numbers
 
@@ -36,8 +37,10 @@ def compare(fits: Mapping[Any, Result], *, lambda_uncertainty: bool = False) -> 
     -------
     DataFrame
         A row for each fit, in the order given: `log_likelihood`, `edf`, `aic`, `bic`, `reml`, how
-        far each of the last three is from the best (`delta_aic`, `delta_bic`, `delta_reml`), and
-        `converged`. `reml` compares only models with the same unpenalised coefficients.
+        far AIC and BIC are from the best (`delta_aic`, `delta_bic`), `reml_comparable` and
+        `converged`. `reml_comparable` is true, and there is a `delta_reml` too, only if all the
+        fits are of `HMM.fit`, have the same families, priors and unpenalised coefficients, and
+        have no parameter on its boundary or unidentified.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes a dict of named fits: tps.compare({'a': fit, 'b': other}).")
@@ -71,12 +74,60 @@ def compare(fits: Mapping[Any, Result], *, lambda_uncertainty: bool = False) -> 
         pd.Index(list(fits), name="model", tupleize_cols=False),
         ["log_likelihood", "edf", "aic", "bic", "reml"],
     )
+    comparable = _reml_comparable(list(fits.values()))
     return table.assign(
         delta_aic=table.aic - table.aic.min(),
         delta_bic=table.bic - table.bic.min(),
-        delta_reml=table.reml.max() - table.reml,
+        **({"delta_reml": table.reml.max() - table.reml} if comparable else {}),
+        reml_comparable=comparable,
         converged=[fit.converged for fit in fits.values()],
     )
+
+
+def _reml_comparable(results: Sequence[Result]) -> bool:
+    """`reml` integrates over flat priors, whose arbitrary heights cancel only if they are alike."""
+    fits = [x for x in results if isinstance(x, Fitted)]
+    if len(fits) < len(results) or any(
+        x._estimate.held.any() or x._estimate.point.mode.ridge.any() for x in fits
+    ):
+        return False
+
+    def setting(fit: Fitted) -> tuple:
+        model = fit._layout.model
+        families = {name: type(family) for name, family in model.observations.items()}
+        return families, model.time, {key: id(x) for key, x in (model.priors or {}).items()}
+
+    first, *others = map(_unpenalised, fits)
+    return all(setting(fit) == setting(fits[0]) for fit in fits) and all(
+        own.keys() == first.keys() and np.allclose([own[k] for k in first], [*first.values()])
+        for own in others
+    )
+
+
+def _unpenalised(fit: Fitted) -> dict[tuple, float]:
+    """The size of each unpenalised column, and of each smooth's null space, whose scale varies
+    with the basis and with k."""
+    sizes: dict[tuple, float] = {}
+    for group in fit._layout.groups:
+        design = fit._binding.designs[group.formula]
+        for site in group.sites:
+            unit = np.eye(len(site.columns))
+            if site.penalty is None:
+                parts = dict(zip(site.coefficient_names, unit[:, None], strict=True))
+            else:
+                total = sum(x / np.linalg.norm(x) for x in site.penalty.dense())
+                null = np.linalg.eigh(total)[1].T[: site.penalty.width - site.penalty.rank]
+                parts = {site.name.removeprefix(group.name): null} if len(null) else {}
+            for name, directions in parts.items():
+                size = float(len(unit))
+                # A spline density's weights are not columns of a design.
+                if site.penalty is None or group.formula != "1":
+                    coefficients = np.zeros((len(directions), design.width))
+                    coefficients[:, site.columns] = directions
+                    columns = linear_predictor(design.terms, np.zeros(design.rows), coefficients)
+                    size = float(np.square(columns).sum(axis=0).mean())
+                sizes |= {(label, name, len(directions)): np.log(size) for label in site.labels}
+    return sizes
 
 
 def _check_observations(fits: Mapping[Any, Fitted]) -> None:
