@@ -1,5 +1,6 @@
 """Predictions on grids over the fitted covariates."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -164,10 +165,17 @@ def pick(given: Any, known: Sequence[Any], argument: str) -> list[Any]:
     return list(dict.fromkeys(chosen))
 
 
+def _spelt(name: Any) -> Any:
+    """A lag as a formula may have it, "lag(y)", in the spelling of its column, "lag(y, 1)"."""
+    lag = isinstance(name, str) and re.fullmatch(r"lag\((.+?)(?:, *(\d+))?\)", name)
+    return f"lag({lag[1]}, {lag[2] or 1})" if lag else name
+
+
 def _view(fit: Fit, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` must map covariates to values, as in {{'x': 1}}, not {at!r:.60}.")
     covariates, held, layout = Covariates(fit), dict(at or {}), fit._layout
+    x, y, held = _spelt(x), _spelt(y), {_spelt(name): value for name, value in held.items()}
     named = [name for name in (x, y, *held) if name is not None]
     options = {"exclude": covariates.random_terms(named)} | options
     groups, excluded = scope_of(layout, what, None, options["exclude"])

@@ -44,7 +44,12 @@ def decoded(
     chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
     frame, rows, table = _by_track(fit, tracks)
     x = fit.model.time if x is None else x
-    table.insert(1, "x", np.arange(len(rows)) if x is None else _values(frame, x, rows))
+    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    dated = isinstance(index, pd.DatetimeIndex) and not index.hasnans
+    if dated and x not in frame and (x == index.name if x else table["track"].nunique() < 2):
+        table.insert(1, "x", index.array[rows])
+    else:
+        table.insert(1, "x", np.arange(len(rows)) if x is None else _values(frame, x, rows))
     parts = {name: table.copy() for name in chosen}
     for name, part in parts.items():
         part.insert(2, "value", _values(frame, name, rows))

@@ -27,8 +27,8 @@ def decoded(
     variables
         An observed column, or a list of them. The default is a panel for each.
     x
-        A column of times or numbers. By default it is the model's `time`, or else the tracks
-        stand end to end.
+        A column of times or numbers. By default it is the model's `time`, or for one track an
+        index of dates, or else the tracks stand end to end.
     tracks
         A track's label, or a list of them. The default is all.
     ax
@@ -39,7 +39,7 @@ def decoded(
         raise InputError(f"`x` must be a column of numbers or times, but {x!r} holds labels.")
     parts = list(table.groupby("variable", sort=False))
     axes, colours = style.panels(len(parts), ax, (8, 2.4), columns=1), style.state_colours(fit)
-    label = x or fit.model.time
+    label = x or fit.model.time or ("date" if table["x"].dtype.kind == "M" else None)
     for (name, part), own in zip(parts, axes, strict=True):
         part = part.dropna(subset="value")
         values = part["value"]

@@ -131,6 +131,7 @@ def predict(
     if data is None and not shown:
         frame = frame.iloc[:1]
 
+    _check_groups(self, groups, frame, needed, excluded)
     regressions = regressions_at(layout, groups, frame, excluded)
     defined = _defined_rows(frame, needed)
     covariates = frame[needed].iloc[defined]
@@ -148,6 +149,23 @@ def predict(
     cells = np.full(len(frame), -1)
     cells[defined] = places
     return tidy(frame[shown], quantity, results, cells)
+
+
+def _check_groups(
+    fit: Fitted, groups: Sequence[Group], frame: pd.DataFrame, needed: list[str], excluded: set[str]
+) -> None:
+    """A grid that lacks a random effect's group is most often meant for a typical group."""
+    terms = [term for group in groups for term in fit._binding.designs[group.formula].terms]
+    terms = [term for term in terms if term.label not in excluded]
+    fixed = {name for term in terms if not term.random for name in term.covariates}
+    for term in (term for term in terms if term.random):
+        for name in term.covariates:
+            if name in needed and name not in fixed and name not in frame.columns:
+                raise InputError(
+                    f"In {term.label}: The table has no column {name!r}. Its columns are "
+                    f"{list(frame.columns)!r:.200}. Add it, or leave this random effect out with "
+                    f"exclude={term.label!r}."
+                )
 
 
 def uncertainty_of(
