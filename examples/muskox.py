@@ -37,7 +37,7 @@ maps = {
     for hour in range(0, 24, 4)
 }
 top = max(values.max() for values in maps.values())
-figure, axes = plt.subplots(2, 3, figsize=(9, 7), sharex=True, sharey=True, layout="constrained")
+figure, axes = plt.subplots(2, 3, figsize=(10, 4.2), sharex=True, sharey=True, layout="constrained")
 for ax, (hour, values) in zip(axes.flat, maps.items(), strict=True):
     image = ax.pcolormesh(x, y, values.to_numpy().reshape(x.shape), vmin=0, vmax=top)
     ax.plot(data["x"], data["y"], color="white", lw=0.3, alpha=0.6)

@@ -295,7 +295,9 @@ def _start_of(site: dict[str, Any], start: dict[str, Any]) -> Array:
 
 def _given(name: str, start: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
     try:
-        return np.broadcast_to(np.asarray(start[name], float), shape)
+        value = np.asarray(start[name], float)
+        # One intercept for each predictor may come as a plain list.
+        return np.broadcast_to(value[..., None] if (*value.shape, 1) == shape else value, shape)
     except (TypeError, ValueError):
         raise InputError(
             f"start[{name!r}] must be numbers of the site's shape {shape}, not {start[name]!r:.80}."

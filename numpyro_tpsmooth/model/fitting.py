@@ -116,12 +116,12 @@ def ordered(
 def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str]:
     """Users name states by size, so they must hear if the model has put them in another order."""
     series = objective.series
-    order = rising_means(series, objective.state_at(estimate.record.vector).eta)
+    state = objective.state_at(estimate.record.vector)
+    order = rising_means(series, state.eta)
     first, states = series.emissions[0], series.layout.model.states
     means = {row[0] if isinstance(row[0], float) else None for row in first.sources}
-    state = objective.state_at(estimate.record.vector)
-    explained = series.allowed is not None or len(means) > 1 or bool(redundancies(series, state))
-    if explained or (order == np.arange(len(order))).all():
+    explained = series.allowed is not None or len(means) > 1
+    if explained or (order == np.arange(len(order))).all() or redundancies(series, state):
         return []
     return [
         f"In rising order of the mean of {first.law.name!r}, the states are "

@@ -1,8 +1,8 @@
 """The reference values come from one run of mgcv, whose matrices here hang on rounding error.
 
 mgcv drops 8 of each interaction's 280 columns, and in this balanced design the candidates tie.
-Log-likelihood and `edf` move by several units with that choice (benchmarks/tied_columns.py), so
-the tests hold what doesn't, and check the fit itself against a plain likelihood.
+The criteria move by several units with that choice (benchmarks/tied_columns.py). Our choice meets
+the reference in `reml` but not in log-likelihood, so that is checked against a plain forward pass.
 """
 
 import numpy as np
