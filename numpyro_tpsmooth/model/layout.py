@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family, Law
 from numpyro_tpsmooth.formula import Design
@@ -65,6 +66,10 @@ class Layout:
     def pairs(self) -> tuple[tuple[int, int], ...]:
         """The (from, to) positions of `transitions`."""
         return allowed_pairs(self.model)
+
+    def rates(self, eta: Array) -> Array:
+        """In continuous time, the generator for the transitions' predictors."""
+        return Rates(len(self.model.states), self.pairs).generator(eta)
 
     @cached_property
     def link(self) -> TransitionLink:

@@ -3,9 +3,10 @@
 from typing import Any
 
 from numpyro_tpsmooth.results.decoding import decode, score, state_paths, state_probs
+from numpyro_tpsmooth.results.dwell_times import dwell_times
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.forecast import forecast
-from numpyro_tpsmooth.results.occupancy import dwell_times, occupancy
+from numpyro_tpsmooth.results.occupancy import occupancy
 from numpyro_tpsmooth.results.prediction import predict
 from numpyro_tpsmooth.results.residuals import residuals
 from numpyro_tpsmooth.results.simulation import predictive_check, simulate

@@ -73,7 +73,7 @@ def matrices(layout: Layout, eta: Eta, gap: float | None) -> np.ndarray:
     if layout.model.time is None:
         result = layout.link.matrices(flat, None)
     elif gap is None:
-        result = layout.link.generator(flat)  # type: ignore[attr-defined]
+        result = layout.rates(flat)
     else:
         result = layout.link.matrices(flat, np.full(flat.shape[1], gap))
     return np.asarray(result).reshape(states, states, *stacked.shape[1:])
