@@ -166,7 +166,7 @@ def is_whole(value: Any) -> bool:
 
 
 def _state_labels(states: Any) -> tuple[Any, ...]:
-    # A set has no order, and would give the labels to other states in each session.
+    # A set has no order, and would give the labels to other states in each run.
     listed = np.iterable(states) and hasattr(states, "__len__")
     if isinstance(states, str | Set) or not (is_whole(states) or listed):
         raise InputError(f"`states` must be a count or a list of labels, not {states!r}.")
