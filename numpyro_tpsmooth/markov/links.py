@@ -1,5 +1,6 @@
 """From linear predictors to transition matrices, with the derivatives that the Hessian needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -37,6 +38,14 @@ class TransitionLink(Protocol):
 def off_diagonal(states: int) -> tuple[tuple[int, int], ...]:
     """All (from, to) pairs, row by row."""
     return tuple((i, j) for i in range(states) for j in range(states) if i != j)
+
+
+def reachable(states: int, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
+    """Entry (i, j) says whether some path of these transitions leads from i to j."""
+    steps = np.eye(states)
+    for pair in pairs:
+        steps[pair] = 1
+    return np.linalg.matrix_power(steps, states) > 0
 
 
 @dataclass(frozen=True)

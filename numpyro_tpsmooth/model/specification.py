@@ -9,7 +9,7 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family
-from numpyro_tpsmooth.markov.links import off_diagonal
+from numpyro_tpsmooth.markov.links import off_diagonal, reachable
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 MAX_STATES = 30
@@ -126,7 +126,7 @@ class Specification:
         if isinstance(initial, Periodic) and self.time is not None:
             raise InputError("With `time`, a cycle has no fixed rows. Use initial='stationary'.")
         if isinstance(initial, Periodic) or (isinstance(initial, str) and initial == "stationary"):
-            if not _irreducible(count, allowed_pairs(self)):
+            if not reachable(count, allowed_pairs(self)).all():
                 raise InputError(
                     "With these forbidden transitions some state can't be reached again once it "
                     "is left, so a stationary start would rule it out. Use initial='estimated', "
@@ -215,10 +215,3 @@ def _tie(tie: Any) -> tuple[Any, ...] | None:
                 f"`tie` takes 'transitions', 'states' or lists of lambda names, not {entry!r}."
             )
     return tuple(entry if isinstance(entry, str) else tuple(entry) for entry in entries)
-
-
-def _irreducible(count: int, pairs: Sequence[tuple[int, int]]) -> bool:
-    reach = np.eye(count)
-    for pair in pairs:
-        reach[pair] = 1
-    return bool((np.linalg.matrix_power(reach, count) > 0).all())

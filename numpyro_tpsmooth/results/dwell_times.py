@@ -8,6 +8,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.arviz_adapter import interval
 from numpyro_tpsmooth.markov.dwell import stays
+from numpyro_tpsmooth.markov.links import reachable
 from numpyro_tpsmooth.model.series import stack
 from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.primitives import linear_predictor
@@ -174,12 +175,9 @@ def _dwell(
 def _initial_law(fit: Fitted, coefficients: np.ndarray) -> np.ndarray | None:
     """None if every state can be reached from every other, so that the start is forgotten."""
     series = fit._binding.series
-    steps = np.eye(series.states)
-    for pair in fit._layout.pairs:
-        steps[pair] = 1
-    if np.linalg.matrix_power(steps, series.states).all():
+    if reachable(series.states, fit._layout.pairs).all():
         return None
-    return series.chain(series.predictors(coefficients), np.zeros((len(steps), 1))).initial[:, 0]
+    return series.chain(series.predictors(coefficients), np.zeros((series.states, 1))).initial[:, 0]
 
 
 def _exponential(leaving: np.ndarray, groups: Groups, durations: np.ndarray | None) -> np.ndarray:

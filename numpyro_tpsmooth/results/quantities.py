@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
-from numpyro_tpsmooth.markov.links import FreeStart
+from numpyro_tpsmooth.markov.links import FreeStart, reachable
 from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import Regression
 from numpyro_tpsmooth.results.state_laws import stationary_laws
@@ -108,10 +108,7 @@ def transitions(layout: Layout, gap: float | None) -> Quantity:
 
 def stationary(layout: Layout) -> Quantity:
     count = len(layout.model.states)
-    reach = np.eye(count)
-    for pair in layout.pairs:
-        reach[pair] = 1
-    if not (np.linalg.matrix_power(reach, count) > 0).all(axis=0).any():
+    if not reachable(count, layout.pairs).all(axis=0).any():
         raise InputError(
             "With these forbidden transitions, where the chain ends up depends on where it "
             "starts, so it has no one stationary law. Use state_probs() or forecast()."
