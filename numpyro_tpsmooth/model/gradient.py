@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.formula.sites import is_intercept
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.markov.links import FreeStart
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
 from numpyro_tpsmooth.model.series import Eta, Series, stack
-from numpyro_tpsmooth.primitives import is_intercept
 
 
 class Pass(NamedTuple):

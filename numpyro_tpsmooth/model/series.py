@@ -10,13 +10,13 @@ import pandas as pd
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.formula import Design, Term
+from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
 from numpyro_tpsmooth.markov.forward_backward import Chain
 from numpyro_tpsmooth.markov.links import FreeStart, TransitionLink
 from numpyro_tpsmooth.markov.stationary import periodic_law
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import Periodic
-from numpyro_tpsmooth.primitives import is_intercept, linear_predictor
 
 Eta = Mapping[str, Array]
 """Each predictor's values, by label: one for each row, or one in all if it is constant."""

@@ -1,17 +1,8 @@
 """The NumPyro level: smoothing priors, linear predictors and the likelihood of an HMM."""
 
+from numpyro_tpsmooth.formula.sites import Site, gather
 from numpyro_tpsmooth.primitives.likelihood import ChainLikelihood, chain_factor, hmm_factor
-from numpyro_tpsmooth.primitives.predictors import (
-    Site,
-    coefficient_sites,
-    gather,
-    is_intercept,
-    lambda_names,
-    lambda_sites,
-    linear_predictor,
-    predictor,
-    sample_site,
-)
+from numpyro_tpsmooth.primitives.predictors import lambda_sites, predictor, sample_site
 from numpyro_tpsmooth.primitives.prior import SmoothingPrior
 from numpyro_tpsmooth.primitives.transitions import (
     semi_markov_matrix,
@@ -24,13 +15,9 @@ __all__ = [
     "Site",
     "SmoothingPrior",
     "chain_factor",
-    "coefficient_sites",
     "gather",
     "hmm_factor",
-    "is_intercept",
-    "lambda_names",
     "lambda_sites",
-    "linear_predictor",
     "predictor",
     "sample_site",
     "semi_markov_matrix",

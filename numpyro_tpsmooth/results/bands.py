@@ -11,10 +11,10 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.links import IDENTITY
+from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
 from numpyro_tpsmooth.inference.arviz_adapter import interval
 from numpyro_tpsmooth.inference.laplace import Gaussian
 from numpyro_tpsmooth.model.series import Regression
-from numpyro_tpsmooth.primitives import is_intercept, linear_predictor
 from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.results.quantities import Block, Blocks, Curve, Eta, Quantity
 

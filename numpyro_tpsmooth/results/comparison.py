@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.formula.sites import linear_predictor
 from numpyro_tpsmooth.inference.result import Result
-from numpyro_tpsmooth.primitives import linear_predictor
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.tables import is_factor, labels, numbers
 

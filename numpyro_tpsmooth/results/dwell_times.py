@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.formula.sites import linear_predictor
 from numpyro_tpsmooth.inference.arviz_adapter import interval
 from numpyro_tpsmooth.markov.dwell import stays
 from numpyro_tpsmooth.markov.links import reachable
 from numpyro_tpsmooth.model.series import stack
 from numpyro_tpsmooth.model.specification import Periodic
-from numpyro_tpsmooth.primitives import linear_predictor
 from numpyro_tpsmooth.results.bands import check_level
 from numpyro_tpsmooth.results.covariates import (
     column_names,

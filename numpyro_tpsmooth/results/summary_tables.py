@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from numpyro_tpsmooth.formula.sites import Site
 from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.primitives import Site
 from numpyro_tpsmooth.results import quantities
 from numpyro_tpsmooth.results.bands import (
     Uncertainty,
