@@ -1,8 +1,7 @@
 """Hidden Markov models with penalised smooths and tensor-product interactions, for NumPyro."""
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpyro_tpsmooth.data import datasets, prepare_tracks
 from numpyro_tpsmooth.errors import InputError, ModelWarning
@@ -30,22 +29,22 @@ from numpyro_tpsmooth.families import (
 )
 from numpyro_tpsmooth.formula import design
 from numpyro_tpsmooth.hmm import HMM, load
-from numpyro_tpsmooth.inference.efs import efs
 from numpyro_tpsmooth.inference.estimate import Interrupted
 from numpyro_tpsmooth.model.specification import Periodic
-from numpyro_tpsmooth.primitives import (
-    SmoothingPrior,
-    hmm_factor,
-    predictor,
-    semi_markov_matrix,
-    stationary,
-    transition_matrix,
-)
 from numpyro_tpsmooth.results.comparison import compare
 from numpyro_tpsmooth.results.fit import Fit
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth import plot
+    from numpyro_tpsmooth.inference.efs import efs
+    from numpyro_tpsmooth.primitives import (
+        SmoothingPrior,
+        hmm_factor,
+        predictor,
+        semi_markov_matrix,
+        stationary,
+        transition_matrix,
+    )
 
 __all__ = [
     "HMM",
@@ -89,11 +88,23 @@ __all__ = [
     "transition_matrix",
 ]
 
+# NumPyro is slow to import, and a fit at the formula level should not wait for it.
+_ON_FIRST_USE = {
+    "SmoothingPrior": "primitives",
+    "efs": "inference.efs",
+    "hmm_factor": "primitives",
+    "predictor": "primitives",
+    "semi_markov_matrix": "primitives",
+    "stationary": "primitives",
+    "transition_matrix": "primitives",
+}
 
-def __getattr__(name: str) -> ModuleType:
-    # Matplotlib is slow to import, and a script that draws nothing should not wait for it.
+
+def __getattr__(name: str) -> Any:
     if name == "plot":
         return importlib.import_module(f"{__name__}.plot")
+    if name in _ON_FIRST_USE:
+        return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

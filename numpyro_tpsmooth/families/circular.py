@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
@@ -110,7 +110,7 @@ class VonMisesLaw(AngularLaw):
         return length * (2 - length**2) / (1 - length**2)
 
     def resultant(self, eta: Eta) -> float:
-        return special.i1e(np.exp(eta[1])) / special.i0e(np.exp(eta[1]))
+        return scipy.special.i1e(np.exp(eta[1])) / scipy.special.i0e(np.exp(eta[1]))
 
 
 class WrappedCauchyLaw(AngularLaw):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
@@ -26,7 +26,7 @@ class NormalLaw(ScalarLaw):
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, sd = self.unlink(eta)
-        return special.ndtr((y[..., 0] - mean) / sd)
+        return scipy.special.ndtr((y[..., 0] - mean) / sd)
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         mean, sd = self.unlink(eta)
@@ -62,7 +62,7 @@ class StudentTLaw(ScalarLaw):
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, scale, df = self.unlink(eta)
-        return special.stdtr(df, (y[..., 0] - mean) / scale)
+        return scipy.special.stdtr(df, (y[..., 0] - mean) / scale)
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         mean, scale, df = self.unlink(eta)
@@ -124,7 +124,7 @@ class GammaLaw(PositiveLaw):
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, sd = self.unlink(eta)
-        return special.gammainc((mean / sd) ** 2, np.maximum(y[..., 0], 0) * mean / sd**2)
+        return scipy.special.gammainc((mean / sd) ** 2, np.maximum(y[..., 0], 0) * mean / sd**2)
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         mean, sd = self.unlink(eta)
@@ -152,7 +152,7 @@ class LogNormalLaw(PositiveLaw):
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         meanlog, sdlog = self.unlink(eta)
-        return special.ndtr((LOG.to_link(np.maximum(y[..., 0], 0)) - meanlog) / sdlog)
+        return scipy.special.ndtr((LOG.to_link(np.maximum(y[..., 0], 0)) - meanlog) / sdlog)
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         meanlog, sdlog = self.unlink(eta)
@@ -189,7 +189,7 @@ class WeibullLaw(PositiveLaw):
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         shape, scale = self.unlink(eta)
-        return scale * special.gamma(1 + 1 / shape)
+        return scale * scipy.special.gamma(1 + 1 / shape)
 
     def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
         # The log of a Weibull variable is a Gumbel one, turned round.

@@ -7,7 +7,7 @@ from numbers import Integral
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
@@ -64,7 +64,7 @@ class PoissonLaw(CountLaw):
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count = np.floor(y[..., 0])
-        return np.where(count < 0, 0.0, special.pdtr(np.maximum(count, 0), np.exp(eta[0])))
+        return np.where(count < 0, 0.0, scipy.special.pdtr(np.maximum(count, 0), np.exp(eta[0])))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(np.exp(eta[0]), y.shape[:-1])
@@ -88,8 +88,10 @@ class NegativeBinomialLaw(CountLaw):
         return rising + count * eta[0] - decay - log_factorial(count)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        count, failure = np.floor(y[..., 0]), special.expit(eta[0] + self._bounded(eta))
-        upto = special.betaincc(np.maximum(count, 0) + 1, np.exp(-self._bounded(eta)), failure)
+        count, failure = np.floor(y[..., 0]), scipy.special.expit(eta[0] + self._bounded(eta))
+        upto = scipy.special.betaincc(
+            np.maximum(count, 0) + 1, np.exp(-self._bounded(eta)), failure
+        )
         return np.where(count < 0, 0.0, upto)
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -168,14 +170,14 @@ class BinomialLaw(CountLaw):
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         hits, trials = np.floor(y[..., 0]), y[..., 1]
         misses = np.maximum(trials - hits, 1)
-        upto = special.betainc(misses, np.maximum(hits, 0) + 1, special.expit(-eta[0]))
+        upto = scipy.special.betainc(misses, np.maximum(hits, 0) + 1, scipy.special.expit(-eta[0]))
         return np.where(hits < 0, 0.0, np.where(hits >= trials, 1.0, upto))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.binomial(np.maximum(y[..., 1], 0).astype(np.int64), special.expit(eta[0]))
+        return rng.binomial(np.maximum(y[..., 1], 0).astype(np.int64), scipy.special.expit(eta[0]))
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
-        return np.where(y[..., 1] < 0, np.nan, y[..., 1]) * special.expit(eta[0])
+        return np.where(y[..., 1] < 0, np.nan, y[..., 1]) * scipy.special.expit(eta[0])
 
     def features(self, y: np.ndarray) -> np.ndarray:
         return (y[:, :1] + 0.5) / (np.maximum(y[:, 1:], 0) + 1)

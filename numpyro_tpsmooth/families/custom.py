@@ -4,13 +4,12 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpyro.distributions import Distribution
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError, warn
@@ -28,13 +27,16 @@ from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, moments, 
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, Table, tabulate
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 
 @dataclass(frozen=True)
 class Source:
     """A user's distribution, and what was learnt of it when the family was made."""
 
     name: str
-    distribution: Callable[..., Distribution]
+    distribution: Callable[..., "Distribution"]
     parameters: tuple[str, ...]
     links: tuple[Link, ...]
     support: Support
@@ -42,7 +44,7 @@ class Source:
     """The ends of a continuous support at which the density can be zero or infinite."""
     angular: bool
 
-    def at(self, eta: Eta) -> Distribution:
+    def at(self, eta: Eta) -> "Distribution":
         named = zip(self.parameters, self.links, eta, strict=True)
         return self.distribution(**{name: link.to_natural(value) for name, link, value in named})
 

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution, constraints
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.custom import CustomFamily, Source
 from numpyro_tpsmooth.families.family import Family, Setting, tidy_setting
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, tabulate
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +36,7 @@ class FamilyMaker:
 
 
 def family(
-    distribution: Callable[..., Distribution], /, *, name: str | None = None, **links: str
+    distribution: Callable[..., "Distribution"], /, *, name: str | None = None, **links: str
 ) -> FamilyMaker:
     """Make a family from a NumPyro distribution of one number.
 
@@ -55,6 +57,8 @@ def family(
     >>> Gumbel(loc="s(x)")
     Gumbel(loc='s(x)')
     """
+    from numpyro.distributions import Distribution, constraints
+
     example = 'as in tps.family(dist.Gumbel, loc="identity", scale="log")'
     if isinstance(distribution, Distribution) or not callable(distribution):
         raise InputError(f"Give a distribution's class, or a function that makes one, {example}.")
@@ -85,7 +89,9 @@ def family(
     return FamilyMaker(replace(source, excluded=tuple(excluded.tolist())))
 
 
-def _instance(source: Source, eta: list[float]) -> Distribution:
+def _instance(source: Source, eta: list[float]) -> "Distribution":
+    from numpyro.distributions import Distribution
+
     links = dict(zip(source.parameters, source.links, strict=True))
     _check_links(source.name, getattr(source.distribution, "arg_constraints", {}), links)
     try:
@@ -105,6 +111,8 @@ def _instance(source: Source, eta: list[float]) -> Distribution:
 
 def _check_links(name: str, ranges: Any, links: Mapping[str, Link]) -> None:
     """Refuse a link that lets its parameter leave its range, where the density is nonsense."""
+    from numpyro.distributions import constraints
+
     for key, link in links.items():
         allowed = ranges.get(key) if isinstance(ranges, Mapping) else None
         if allowed is None or constraints.is_dependent(allowed):
@@ -136,7 +144,9 @@ def _check_smooth(source: Source, eta: np.ndarray) -> None:
             return
 
 
-def _support(instance: Distribution, name: str) -> Support:
+def _support(instance: "Distribution", name: str) -> Support:
+    from numpyro.distributions import constraints
+
     support: Any = instance.support
     if support is None:
         raise InputError(f"{name} has no support: set it, as in support = constraints.real.")
@@ -146,6 +156,8 @@ def _support(instance: Distribution, name: str) -> Support:
 
 
 def _ends(constraint: Any) -> tuple[float, float]:
+    from numpyro.distributions import constraints
+
     if constraint is constraints.boolean:
         return 0.0, 1.0
     low = getattr(constraint, "lower_bound", -np.inf)

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
@@ -68,7 +68,7 @@ class MultivariateNormalLaw(VectorLaw):
         return result
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        return special.ndtr((y - self.expectation(eta)) / self._sds(eta))
+        return scipy.special.ndtr((y - self.expectation(eta)) / self._sds(eta))
 
     def draw(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noise = list(rng.standard_normal((self.size, *broadcast_rows(eta, y).shape[:-1])))

@@ -7,7 +7,7 @@ from functools import reduce
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.families.continuous import TINY, zero_faults
@@ -76,13 +76,13 @@ class BetaLaw(ScalarLaw):
         return share + rest - _part(eta[1], 0.0, 0.0)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        return special.betainc(*self._shapes(eta), np.clip(y[..., 0], 0, 1))
+        return scipy.special.betainc(*self._shapes(eta), np.clip(y[..., 0], 0, 1))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return np.clip(rng.beta(*self._shapes(eta), y.shape[:-1]), TINY, _BELOW_ONE)
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
-        return special.expit(eta[0])
+        return scipy.special.expit(eta[0])
 
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.arcsin(np.sqrt(y[:, :1]))
@@ -93,11 +93,17 @@ class BetaLaw(ScalarLaw):
 
     def spread(self, eta: Eta) -> float:
         return float(
-            np.sqrt(special.expit(eta[0]) * special.expit(-eta[0]) * special.expit(-eta[1]))
+            np.sqrt(
+                scipy.special.expit(eta[0])
+                * scipy.special.expit(-eta[0])
+                * scipy.special.expit(-eta[1])
+            )
         )
 
     def _shapes(self, eta: Eta) -> tuple[Array, Array]:
-        return np.exp(eta[1]) * special.expit(eta[0]), np.exp(eta[1]) * special.expit(-eta[0])
+        return np.exp(eta[1]) * scipy.special.expit(eta[0]), np.exp(eta[1]) * scipy.special.expit(
+            -eta[0]
+        )
 
 
 class DirichletLaw(VectorLaw):
@@ -152,7 +158,7 @@ class DirichletLaw(VectorLaw):
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         sizes = np.exp(stack(eta))
         others = sizes @ (1 - np.eye(len(self.columns)))
-        return special.betainc(sizes, others, np.clip(y, 0, 1))
+        return scipy.special.betainc(sizes, others, np.clip(y, 0, 1))
 
     def draw(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         sizes, shape = np.exp(stack(eta)), broadcast_rows(eta, y).shape

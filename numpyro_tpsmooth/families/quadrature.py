@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -23,8 +23,11 @@ class Support:
     def from_line(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A rising map from the real line onto the interval, and the log of its slope."""
         if np.isfinite(self.low) and np.isfinite(self.high):
-            width, slope = self.high - self.low, special.log_expit(t) + special.log_expit(-t)
-            return self.low + width * special.expit(t), np.log(width) + slope
+            width, slope = (
+                self.high - self.low,
+                scipy.special.log_expit(t) + scipy.special.log_expit(-t),
+            )
+            return self.low + width * scipy.special.expit(t), np.log(width) + slope
         if np.isfinite(self.low):
             return self.low + np.exp(t), t
         if np.isfinite(self.high):

@@ -16,8 +16,8 @@ from functools import cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from numpy.polynomial import polynomial
-from scipy import special
 
 from numpyro_tpsmooth.arrays import Array, fresh
 
@@ -48,13 +48,13 @@ def log_factorial(count: Array) -> Array:
 
 
 def _stirling_error(x: np.ndarray) -> np.ndarray:
-    direct = special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
+    direct = scipy.special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
     return np.where(x < 8, direct, polynomial.polyval(np.maximum(x, 1) ** -2, _SERIES) / x)
 
 
 def _log_i0e(x: np.ndarray) -> np.ndarray:
     # Near zero I0 rounds to one, so its series is needed.
-    return np.where(x < 0.01, x**2 / 4 - x**4 / 64 + x**6 / 576 - x, np.log(special.i0e(x)))
+    return np.where(x < 0.01, x**2 / 4 - x**4 / 64 + x**6 / 576 - x, np.log(scipy.special.i0e(x)))
 
 
 @cache

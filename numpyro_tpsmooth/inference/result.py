@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,9 +12,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference import arviz_adapter, diagnostics
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
-from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.inference.estimate import Estimate
-from numpyro_tpsmooth.inference.lambda_priors import lambda_priors
 from numpyro_tpsmooth.inference.lambda_uncertainty import rho_covariance
 from numpyro_tpsmooth.inference.laplace import (
     Gaussian,
@@ -24,10 +22,11 @@ from numpyro_tpsmooth.inference.laplace import (
     freedom_of_lambdas,
     laplace_approximation,
 )
-from numpyro_tpsmooth.inference.nuts import Settings
-from numpyro_tpsmooth.inference.posterior import Draws, Reader
-from numpyro_tpsmooth.inference.sampling import sample_posterior
-from numpyro_tpsmooth.inference.whitening import whitening
+
+# What needs NumPyro is imported when a posterior is first asked for.
+if TYPE_CHECKING:
+    from numpyro_tpsmooth.inference.density import Density
+    from numpyro_tpsmooth.inference.posterior import Draws, Reader
 
 _POINTWISE_LIMIT = 1e9
 """Bytes."""
@@ -148,6 +147,11 @@ class Result(ABC):
         InferenceData or DataTree
             Whichever the installed ArviZ uses.
         """
+        from numpyro_tpsmooth.inference.lambda_priors import lambda_priors
+        from numpyro_tpsmooth.inference.nuts import Settings
+        from numpyro_tpsmooth.inference.sampling import sample_posterior
+        from numpyro_tpsmooth.inference.whitening import whitening
+
         if not isinstance(lambdas, str) or lambdas not in ("fixed", "sample"):
             raise InputError(
                 f"`lambdas` must be 'fixed' or 'sample', not {lambdas!r:.60}. To sample at other "
@@ -269,7 +273,7 @@ class Result(ABC):
 
     @property
     @abstractmethod
-    def _density(self) -> Density:
+    def _density(self) -> "Density":
         """Of `numpyro_model`. Its vector is laid out as `_laplace.mean` is."""
 
     @cached_property
@@ -305,7 +309,9 @@ class Result(ABC):
         held = zip(self._labels, self._estimate.held, strict=True)
         return diagnostics.boundary_concerns([label for label, on in held if on])
 
-    def _reader(self, follow_states: bool, replicate: bool) -> Reader:
+    def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
+        from numpyro_tpsmooth.inference.posterior import Reader
+
         mode, lambdas = self._laplace.mean, self._estimate.record.lambdas
         return Reader(self._density, mode, lambdas, {}, None, follow_states, replicate)
 
@@ -317,14 +323,14 @@ class Result(ABC):
 
     def _read(
         self,
-        reader: Reader,
+        reader: "Reader",
         vectors: np.ndarray,
         lambdas: np.ndarray,
         pointwise: bool | None,
         replicate: bool,
         seed: int,
         progress: bool,
-    ) -> Draws:
+    ) -> "Draws":
         size = reader.pointwise_bytes * vectors.shape[0] * vectors.shape[1]
         if pointwise is None and size >= _POINTWISE_LIMIT:
             warn(

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
+from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.priors import Priors
@@ -32,7 +35,7 @@ class NumPyroModel:
         distinct = lambda_sites(self.lambdas)
         lambdas = {name: distinct[tied] for name, tied in layout.ties.items()}
         values = [
-            jnp.ravel(sample_site(site, lambdas, self.priors.on_site(positions)))
+            jnp.ravel(sample_site(site, lambdas, _prior_on(self.priors, positions)))
             for site, positions in sites.values()
         ]
         eta = series.predictors(jnp.concatenate(values))
@@ -50,6 +53,26 @@ class NumPyroModel:
         """A copy, since JAX remembers the precision in which it first saw an array."""
         layout = self.series.layout
         return deepcopy(self._in_64_bits, {id(layout): layout})
+
+
+class _SitePrior(dist.Distribution):
+    """Independent entries, some of which are flat."""
+
+    support = constraints.independent(constraints.real, 2)
+    pytree_aux_fields = ("priors",)
+
+    def __init__(self, priors: Priors, shape: tuple[int, ...]) -> None:
+        self.priors = priors
+        super().__init__((), shape)
+
+    def log_prob(self, value: Array) -> Array:
+        return self.priors.log_prob(jnp.reshape(value, (*np.shape(value)[:-2], -1)))
+
+
+def _prior_on(priors: Priors, positions: np.ndarray) -> dist.Distribution | None:
+    chosen = priors.chosen[positions.ravel()]
+    own = Priors(priors.distributions, chosen)
+    return _SitePrior(own, positions.shape) if (chosen >= 0).any() else None
 
 
 def density_of(model: NumPyroModel) -> Density:

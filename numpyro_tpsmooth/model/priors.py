@@ -3,22 +3,23 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.model.layout import Layout
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    distributions: Sequence[dist.Distribution]
+    distributions: Sequence["Distribution"]
     chosen: np.ndarray
     """For each coefficient, which distribution it has, or -1 for none."""
 
@@ -37,29 +38,10 @@ class Priors:
             (value, gradient), (_, diagonal) = self._compiled(coefficients)
         return float(value), np.asarray(gradient), np.asarray(diagonal)
 
-    def on_site(self, positions: np.ndarray) -> dist.Distribution | None:
-        chosen = self.chosen[positions.ravel()]
-        own = Priors(self.distributions, chosen)
-        return _SitePrior(own, positions.shape) if (chosen >= 0).any() else None
-
     @cached_property
     def _compiled(self) -> Callable[..., Any]:
         both = jax.value_and_grad(self.log_prob)
         return jax.jit(lambda values: jax.jvp(both, (values,), (jnp.ones_like(values),)))
-
-
-class _SitePrior(dist.Distribution):
-    """Independent entries, some of which are flat."""
-
-    support = constraints.independent(constraints.real, 2)
-    pytree_aux_fields = ("priors",)
-
-    def __init__(self, priors: Priors, shape: tuple[int, ...]) -> None:
-        self.priors = priors
-        super().__init__((), shape)
-
-    def log_prob(self, value: Array) -> Array:
-        return self.priors.log_prob(jnp.reshape(value, (*np.shape(value)[:-2], -1)))
 
 
 def resolve_priors(layout: Layout) -> Priors:
@@ -79,14 +61,17 @@ def resolve_priors(layout: Layout) -> Priors:
         if name not in known:
             shown = [*list(known)[:12], *(["..."] if len(known) > 12 else [])]
             raise InputError(f"`priors` names {name!r}, which isn't among {shown}.")
-        if (
-            not isinstance(prior, dist.Distribution)
-            or prior.shape()
-            or prior.support != constraints.real
-        ):
+        if not _is_on_real_line(prior):
             raise InputError(
                 f"The prior for {name!r} is for coefficients on the link scale, so it must be one "
                 "NumPyro distribution on the whole real line, such as dist.Normal(0, 3). To vary "
                 "it, name single predictors or coefficients."
             )
     return Priors(list(given.values()), chosen)
+
+
+def _is_on_real_line(prior: Any) -> bool:
+    from numpyro.distributions import Distribution, constraints
+
+    scalar = isinstance(prior, Distribution) and not prior.shape()
+    return scalar and prior.support == constraints.real

@@ -4,27 +4,30 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.inference.arviz_adapter import Variable
-from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.inference.diagnostics import boundary_concerns
 from numpyro_tpsmooth.inference.estimate import Estimate
-from numpyro_tpsmooth.inference.posterior import Reader
 from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.fitting import concerns
 from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts
 from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.results.posterior_groups import by_row, responses, site_axes
+
+# What needs NumPyro is imported when it is first asked for.
+if TYPE_CHECKING:
+    from numpyro_tpsmooth.inference.density import Density
+    from numpyro_tpsmooth.inference.posterior import Reader
+    from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +54,9 @@ class Fitted(Result):
         return {name: self._coefficients[at] for name, (_, at) in self._layout.sites.items()}
 
     @property
-    def numpyro_model(self) -> NumPyroModel:
+    def numpyro_model(self) -> "NumPyroModel":
+        from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+
         return NumPyroModel(self._binding.series, self._objective.priors, self.lambdas.to_dict())
 
     @abstractmethod
@@ -71,7 +76,9 @@ class Fitted(Result):
         return self._objective.basis.to_coefficients(self._estimate.record.vector)
 
     @cached_property
-    def _density(self) -> Density:
+    def _density(self) -> "Density":
+        from numpyro_tpsmooth.model.numpyro_model import density_of
+
         return density_of(self.numpyro_model)
 
     @cached_property
@@ -94,7 +101,9 @@ class Fitted(Result):
         others = [x for x in held if not x.startswith(tuple(f"{label}:" for label in rare))]
         return rarity_concerns(rare, len(others) < len(held)) + boundary_concerns(others)
 
-    def _reader(self, follow_states: bool, replicate: bool) -> Reader:
+    def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
+        from numpyro_tpsmooth.inference.posterior import Reader
+
         mode, lambdas = self._coefficients, self._estimate.record.lambdas
         axes, order = site_axes(self._binding.series, mode), self._binding.tracks.order
         return Reader(self._density, mode, lambdas, axes, order, follow_states)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.families.circular import wrap
 from numpyro_tpsmooth.families.law import ScalarLaw
@@ -78,13 +78,13 @@ def _residuals(
     within = places.below + uniform[:, None] * (places.upto - places.below)
     level = np.einsum("jt,jtk->tk", weights, within)
     level[~emission.observed[:, None] | np.isnan(values)] = np.nan
-    result = special.ndtri(level)
+    result = scipy.special.ndtri(level)
     for sign, far in ((-1, level < _FAR), (1, level > 1 - _FAR)):
         for column in np.flatnonzero(far.any(axis=0)):
             rows = np.flatnonzero(far[:, column])
             tails = _far_tails(emission, eta, places, uniform, rows, int(column), sign)
-            mixed = special.logsumexp(tails, b=weights[:, rows], axis=0)
-            result[rows, column] = -sign * special.ndtri_exp(mixed)
+            mixed = scipy.special.logsumexp(tails, b=weights[:, rows], axis=0)
+            result[rows, column] = -sign * scipy.special.ndtri_exp(mixed)
     return result
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from numpyro_tpsmooth.families.law import ScalarLaw
 from numpyro_tpsmooth.model.emissions import Emission
@@ -48,7 +48,7 @@ def log_tail(
                 terms = [_integral_terms(beyond, end)]
             for atom in law.atoms:
                 terms.append(np.where(sign * (atom - y) > 0, density(0 * y + atom), -np.inf))
-            result[batch] = special.logsumexp(np.hstack(terms), axis=1)
+            result[batch] = scipy.special.logsumexp(np.hstack(terms), axis=1)
     return result
 
 
@@ -92,8 +92,8 @@ def _integral_terms(beyond: LogDensity, end: np.ndarray) -> np.ndarray:
     """The trapezoid rule in the logit of distance / end, where it converges very fast."""
 
     def integrand(t: np.ndarray) -> np.ndarray:
-        log_distance = np.log(end) + special.log_expit(t)
-        return beyond(np.exp(log_distance)) + log_distance + special.log_expit(-t)
+        log_distance = np.log(end) + scipy.special.log_expit(t)
+        return beyond(np.exp(log_distance)) + log_distance + scipy.special.log_expit(-t)
 
     coarse = np.arange(-1400.0, 20.0, 4.0)
     peak = coarse[integrand(coarse).argmax(axis=1), None]

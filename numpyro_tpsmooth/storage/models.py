@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-import numpyro.distributions as dist
-
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.custom import Source
 from numpyro_tpsmooth.families.maker import FamilyMaker
@@ -42,14 +40,18 @@ def own_sources(families: Any) -> dict[str, Source]:
     return {name: maker.source for name, maker in families.items()}
 
 
-def _pack_prior(prior: dist.Distribution) -> list[Any]:
+def _pack_prior(prior: Any) -> list[Any]:
+    import numpyro.distributions as dist
+
     kind = type(prior).__name__
     if kind in PRIORS and type(prior) is getattr(dist, kind):
         return [kind, {name: float(getattr(prior, name)) for name in PRIORS[kind]}]
     return [kind, None]
 
 
-def _prior(name: str, entry: list[Any], given: Mapping[str, Any]) -> dist.Distribution:
+def _prior(name: str, entry: list[Any], given: Mapping[str, Any]) -> Any:
+    import numpyro.distributions as dist
+
     kind, parameters = entry
     if parameters is not None and kind in PRIORS:
         return getattr(dist, kind)(**{key: parameters[key] for key in PRIORS[kind]})

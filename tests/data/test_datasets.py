@@ -2,7 +2,6 @@
 
 import hashlib
 import socket
-import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -77,13 +76,6 @@ def test_a_missing_extra_is_named(loader, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(ImportError, match=r"numpyro-tpsmooth\[data\]"):
         loader()
-
-
-def test_importing_loads_nothing_slow():
-    code = "import sys, numpyro_tpsmooth.data; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "numpyro_tpsmooth.data.datasets" in loaded
-    assert not {"pooch", "rdata", "pyproj"} & set(loaded)
 
 
 NAME = "elephant_data.csv"

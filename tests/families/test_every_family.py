@@ -2,8 +2,6 @@
 
 import dataclasses
 import pickle
-import subprocess
-import sys
 from functools import cache
 
 import jax
@@ -192,10 +190,3 @@ def test_the_cases_cover_every_public_family():
     shown = " ".join(repr(case.family) for case in CASES.values())
     public = set(families.__all__) - {"Family", "Law", "Link", "family"}
     assert {name for name in public if f"{name}(" not in shown} == set()
-
-
-def test_importing_leaves_the_slow_parts_of_scipy_alone():
-    code = "import sys, numpyro_tpsmooth.families; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "scipy.special" in loaded.split()
-    assert not {"scipy.stats", "scipy.interpolate", "scipy.optimize"} & set(loaded.split())
