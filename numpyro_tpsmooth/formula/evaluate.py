@@ -37,6 +37,8 @@ def tabulate(columns: list[np.ndarray], counts: np.ndarray) -> Points:
     for column in columns:
         codes, values = pd.factorize(column, sort=True)
         index = pd.factorize(index * len(values) + codes, sort=True)[0] if index.any() else codes
+        if len(values) == len(column) and index is codes:
+            break  # no ties are left for later columns to settle
     points = np.stack(columns, axis=1)
     distinct = np.empty((index.max() + 1, len(columns)))
     distinct[index] = points

@@ -19,6 +19,7 @@ from numpyro_tpsmooth.splines.basis import Spline, blocks
 from numpyro_tpsmooth.splines.constraints import centring
 from numpyro_tpsmooth.splines.penalties import one_norm, restrict, spectrum
 from numpyro_tpsmooth.splines.tensor import by_values
+from numpyro_tpsmooth.threads import in_parallel
 
 Pool = tuple[tuple[str, ...], ...]
 """The variables of one margin, in each of the smooths that share a basis through `id`."""
@@ -29,6 +30,8 @@ class Marginal(NamedTuple):
 
     spline: Spline
     points: Points
+    means: np.ndarray
+    """Of the columns of `spline.values`, over the data."""
     transform: np.ndarray
     penalty: np.ndarray
     rank: int
@@ -36,13 +39,12 @@ class Marginal(NamedTuple):
     @property
     def spans_constant(self) -> bool:
         """False for `m=c(2, 0)`, whose functions have mean zero already."""
-        means = self.points.sample.mean(self.spline.values)
-        return bool(np.abs(means).max() > 1e-9)
+        return bool(np.abs(self.means).max() > 1e-9)
 
     def centred(self) -> "Marginal":
         if not self.spans_constant:
             return self
-        return self._changed(centring(self.points.sample.mean(self.spline.values) @ self.transform))
+        return self._changed(centring(self.means @ self.transform))
 
     def on_grid(self) -> "Marginal":
         change = by_values(self.spline.basis, self.transform, self.points.sample)
@@ -62,11 +64,13 @@ class Marginal(NamedTuple):
     def row_sizes(self) -> np.ndarray:
         """Each row's sum of absolute values, of which the largest is the infinity-norm."""
         values, index = self.spline.values, self.points.lookup
-        pieces = (
-            values[rows] @ self.transform
-            for rows in blocks(len(values), values.shape[1], cells=2**16)
-        )
-        sizes = np.concatenate([np.abs(piece).sum(axis=1) for piece in pieces])
+        ones = np.ones(self.transform.shape[1])
+        plain = np.array_equal(self.transform, np.eye(len(ones)))
+
+        def of(rows: slice) -> np.ndarray:
+            return np.abs(values[rows] if plain else values[rows] @ self.transform) @ ones
+
+        sizes = np.concatenate(list(in_parallel(of, list(blocks(*values.shape, cells=2**17)))))
         return sizes if index is None else sizes[index]
 
     def scaling(self) -> float:
@@ -128,7 +132,8 @@ class Marginals:
             )
         if len(pool) == 1:
             evaluator.basis_values[spline.basis, pool[0]] = spline.values
-        return Marginal(spline, points, np.eye(len(spline.penalty)), spline.penalty, spline.rank)
+        means, identity = points.sample.mean(spline.values), np.eye(len(spline.penalty))
+        return Marginal(spline, points, means, identity, spline.penalty, spline.rank)
 
     def _knots_for(self, variables: tuple[str, ...]) -> np.ndarray | None:
         given = [self._knots.get(_bare(text)) for text in variables]

@@ -1,14 +1,21 @@
 """The radial functions of thin-plate splines, and fast weighted sums of them."""
 
 import math
-from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from numpyro_tpsmooth.splines.basis import blocks
+from numpyro_tpsmooth.threads import in_parallel
 
-_NODES = 12
+_NODES = 13
+"""On each side of a square's Chebyshev grid."""
+_LEAF, _FEW = 2000, 32
+"""A square with no more points, or no more near locations, is not worth dividing."""
+_MANY = 576
+"""Locations, and eight times as many points, from which interpolation pays."""
 
 
 def kernel(points: np.ndarray, locations: np.ndarray, order: int) -> np.ndarray:
@@ -16,11 +23,12 @@ def kernel(points: np.ndarray, locations: np.ndarray, order: int) -> np.ndarray:
     dimension = points.shape[1]
     power = 2 * order - dimension
     values = np.empty((len(points), len(locations)))
+    coordinates = np.ascontiguousarray(locations.T)
     for rows in blocks(*values.shape, cells=2**15):
-        squares = np.full(values[rows].shape, np.finfo(float).tiny)  # keeps the logarithm finite
+        squares: Any = np.finfo(float).tiny  # keeps the logarithm finite
         for axis in range(dimension):
-            gaps = points[rows, axis, None] - np.ascontiguousarray(locations[:, axis])
-            squares += np.square(gaps, out=gaps)
+            gaps = points[rows, axis, None] - coordinates[axis]
+            squares = np.add(np.square(gaps, out=gaps), squares, out=gaps)
         block = (np.sqrt if power % 2 else np.log)(squares, out=values[rows])
         for _ in range(power // 2):
             block *= squares
@@ -40,45 +48,84 @@ def radial_sums(
     """Write `kernel(points, locations, order) @ weights` to `out`, without forming the kernel."""
     if points.shape[1] == 1:
         _sums_on_line(points[:, 0], locations[:, 0], 2 * order - 1, weights, out)
-    elif points.shape[1] == 2 and min(len(points) / 8, len(locations)) > 4 * _NODES**2:
-        for rows in _boxes(points, np.arange(len(points)), max(2_000, 8 * len(points) ** 0.5)):
-            out[rows] = _sums_in_box(points[rows], locations, order, weights)
+    elif points.shape[1] == 2 and min(len(points) / 8, len(locations)) > _MANY:
+        _sums_on_plane(points, locations, order, weights, out)
     else:
         out[:] = _sums(points, locations, order, weights)
 
 
 def _sums(points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray) -> np.ndarray:
-    pieces = blocks(len(points), len(locations), cells=2**18)
-    return np.vstack([kernel(points[rows], locations, order) @ weights for rows in pieces])
+    sums = np.empty((len(points), weights.shape[1]))
+    for rows in blocks(len(points), len(locations), cells=2**16):
+        np.matmul(kernel(points[rows], locations, order), weights, out=sums[rows])
+    return sums
 
 
-def _boxes(points: np.ndarray, rows: np.ndarray, most: float) -> Iterator[np.ndarray]:
-    """Halve a cloud of points across its longer side until the parts are small."""
-    if len(rows) <= most:
-        yield rows
-        return
-    longer = max(points[rows, 0], points[rows, 1], key=np.ptp)
-    for half in np.array_split(rows[np.argpartition(longer, len(rows) // 2)], 2):
-        yield from _boxes(points, half, most)
+class _Square(NamedTuple):
+    rows: np.ndarray
+    """The points in it."""
+    centre: np.ndarray
+    radius: float
+    surface: np.ndarray
+    """On its Chebyshev grid, the sums over the distant locations."""
+    near: np.ndarray
+    """The other locations."""
 
 
-def _sums_in_box(
-    points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray
-) -> np.ndarray:
+def _sums_on_plane(
+    points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray, out: np.ndarray
+) -> None:
     """Distant locations add up to so smooth a surface that a Chebyshev grid interpolates it.
 
-    The error is about 1e-11 of the result. Only the near locations are summed point by point.
+    Each quarter of a square takes over its surface, and adds the locations that are now distant.
+    Only the few that stay near are summed point by point. The error is about 1e-11 of the result.
     """
-    low, high = points.min(axis=0), points.max(axis=0)
-    centre, radius = (low + high) / 2, (high - low).max() / 2 or 1.0
-    far = np.abs(locations - centre).max(axis=1) > 3 * radius
     nodes = chebpts1(_NODES)
-    grid = centre + radius * np.stack(np.meshgrid(nodes, nodes, indexing="ij"), axis=-1)
-    surface = _sums(grid.reshape(-1, 2), locations[far], order, weights[far])
+    grid = np.stack(np.meshgrid(nodes, nodes, indexing="ij"), axis=-1).reshape(-1, 2)
     lagrange = np.linalg.inv(chebvander(nodes, _NODES - 1))
-    across, up = chebvander((points - centre).T / radius, _NODES - 1) @ lagrange
-    interpolated = np.einsum("ti,tj->tij", across, up).reshape(len(points), -1) @ surface
-    return interpolated + _sums(points, locations[~far], order, weights[~far])
+
+    def interpolation(where: np.ndarray) -> np.ndarray:
+        across, up = lagrange.T @ chebvander(where.T, _NODES - 1).swapaxes(1, 2)
+        return (across[:, None] * up).reshape(len(grid), -1).T
+
+    inherit = {c: interpolation((grid + c) / 2) for c in product((-1, 1), repeat=2)}
+
+    def visit(square: _Square) -> list[_Square]:
+        """Fill in a small square's rows, or else give its quarters."""
+        rows, centre, radius, surface, near = square
+        # In a square that is tiny beside its centre, rounding would misplace the grid.
+        if len(rows) <= _LEAF or len(near) <= _FEW or radius < 1e-6 * np.abs(centre).max():
+            fill(square)
+            return []
+        right, above = (points.take(rows, axis=0) >= centre).T
+        which, quarters = 2 * right + above, []
+        for number, (corner, matrix) in enumerate(inherit.items()):
+            if len(own := rows[which == number]):
+                middle, half = centre + radius / 2 * np.array(corner), radius / 2
+                far = np.abs(locations[near] - middle).max(axis=1) > 3 * half
+                added = _sums(middle + half * grid, locations[near[far]], order, weights[near[far]])
+                quarters.append(_Square(own, middle, half, matrix @ surface + added, near[~far]))
+        return quarters
+
+    def fill(square: _Square) -> None:
+        for block in blocks(len(square.rows), 1, cells=_LEAF):
+            rows = square.rows[block]
+            own = points.take(rows, axis=0)
+            sums = interpolation((own - square.centre) / square.radius) @ square.surface
+            sums += _sums(own, locations[square.near], order, weights[square.near])
+            out[rows] = sums
+
+    low, high = np.array([(axis.min(), axis.max()) for axis in points.T]).T
+    whole = _Square(
+        np.arange(len(points)),
+        (low + high) / 2,
+        (high - low).max() / 2 or 1.0,
+        np.zeros((len(grid), weights.shape[1])),
+        np.arange(len(locations)),
+    )
+    squares = [whole]
+    while squares:
+        squares = [quarter for quarters in in_parallel(visit, squares) for quarter in quarters]
 
 
 def _sums_on_line(

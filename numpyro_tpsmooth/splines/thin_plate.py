@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.splines.basis import Order, Sample, Spline, check_size
+from numpyro_tpsmooth.splines.basis import Order, Sample, Spline, blocks, check_size
 from numpyro_tpsmooth.splines.constraints import complement
 from numpyro_tpsmooth.splines.locations import MAX_LOCATIONS, choose_locations
 from numpyro_tpsmooth.splines.penalties import with_fixed_signs
@@ -32,13 +33,18 @@ class ThinPlateBasis:
         return None
 
     def at(self, points: np.ndarray) -> np.ndarray:
+        values = self.unscaled(points)
+        values *= self.scale
+        if self.shift.any():
+            values -= self.shift
+        return values
+
+    def unscaled(self, points: np.ndarray) -> np.ndarray:
         points = points - self.origin
         values = np.empty((len(points), len(self.scale)))
         radial = self.weights.shape[1]
         radial_sums(points, self.locations, self.order, self.weights, out=values[:, :radial])
         values[:, radial:] = _polynomials(points, self.powers)
-        values *= self.scale
-        values -= self.shift
         return values
 
 
@@ -77,13 +83,15 @@ def thin_plate(sample: Sample, k: int | None, m: Order, knots: np.ndarray | None
         powers, penalty = powers[:0], penalty[: k - null, : k - null]
     ones = np.ones(len(penalty))
     basis = ThinPlateBasis(origin, locations, order, vectors @ free, powers, ones, 0 * ones)
-    values = basis.at(sample.points)
-    squares = np.einsum("t,ti,ti->i", sample.counts, values, values) / sample.counts.sum()
-    scale = squares**-0.5
+    values = basis.unscaled(sample.points)
+    pieces = blocks(*values.shape, cells=2**16)
+    squares = np.sum([sample.counts[rows] @ np.square(values[rows]) for rows in pieces], axis=0)
+    scale = (squares / sample.counts.sum()) ** -0.5
     values *= scale
-    shift = sample.mean(values) if bare else basis.shift
-    values -= shift
-    basis = replace(basis, scale=scale, shift=shift)
+    basis = replace(basis, scale=scale)
+    if bare:
+        basis = replace(basis, shift=sample.mean(values))
+        values -= basis.shift
     return Spline(basis, values, penalty * np.outer(scale, scale), k - null)
 
 
@@ -116,14 +124,17 @@ def _polynomials(points: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 def _leading_eigenpairs(matrix: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The k eigenvalues of largest magnitude, in descending order, and their vectors."""
-    size = np.abs(matrix).max()  # ARPACK's test of convergence has an absolute floor
+    size = max(matrix.max(), -matrix.min())  # ARPACK's test of convergence has an absolute floor
     if len(matrix) <= max(400, 5 * k):
         values, vectors = np.linalg.eigh(matrix / size)
     else:
-        from scipy.sparse.linalg import eigsh
+        from scipy.linalg.blas import dsymv
+        from scipy.sparse.linalg import LinearOperator, eigsh
 
+        # The time goes on reading the matrix, and the symmetric product reads only half of it.
+        product = LinearOperator(matrix.shape, partial(dsymv, 1 / size, matrix.T), dtype=float)
         start = np.random.default_rng(0).standard_normal(len(matrix))
-        values, vectors = eigsh(matrix / size, k, v0=start)
+        values, vectors = eigsh(product, k, v0=start)
     kept = np.argsort(np.abs(values))[-k:]
     kept = kept[np.argsort(-values[kept])]
     return values[kept] * size, with_fixed_signs(vectors[:, kept])

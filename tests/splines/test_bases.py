@@ -8,7 +8,7 @@ from numpyro_tpsmooth.splines import radial
 from numpyro_tpsmooth.splines.basis import Sample
 from numpyro_tpsmooth.splines.catalogue import CYCLIC, SPLINES, spline
 from numpyro_tpsmooth.splines.factor_smooth import random_curves
-from numpyro_tpsmooth.splines.locations import _print, choose_locations, r_sample
+from numpyro_tpsmooth.splines.locations import _print, _print_all, choose_locations, r_sample
 
 
 def sample(rows=60, dimension=1, seed=0):
@@ -68,16 +68,27 @@ def test_cyclic_bases_wrap_and_the_others_go_on_straight(name):
     ("dimension", "order", "rows"),
     [(1, 1, 300), (1, 2, 300), (1, 3, 300), (2, 2, 9000), (2, 3, 9000)],
 )
-def test_fast_radial_sums_equal_the_plain_product(dimension, order, rows):
+@pytest.mark.parametrize("stray", [0, 1e4])
+def test_fast_radial_sums_equal_the_plain_product(dimension, order, rows, stray):
     random = np.random.default_rng(0)
     points = random.normal(size=(rows, dimension)).cumsum(axis=0)
     points[: rows // 2] = points[0]  # an animal at rest makes boxes of no size
     locations = random.permutation(points[rows // 2 :])[:600]
+    points[0] += stray  # a far point must cost the others no digits
     weights = random.normal(size=(len(locations), 3))
     fast = np.empty((rows, 3))
     radial.radial_sums(points, locations, order, weights, fast)
     plain = radial.kernel(points, locations, order) @ weights
-    assert np.abs(fast - plain).max() < 1e-10 * np.abs(plain).max()
+    for part in slice(1), slice(1, None):
+        assert np.abs(fast - plain)[part].max() < 1e-10 * np.abs(plain[part]).max()
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(10**6), 10**6)))
+def test_numbers_printed_together_sort_as_those_printed_singly(numbers):
+    values = np.array([*numbers, -3e5, 2e7, 0.001], float)
+    singly = np.array([_print(value) for value in values.tolist()])
+    ranks = [np.unique(text, return_inverse=True)[1] for text in (_print_all(values), singly)]
+    assert np.array_equal(*ranks)
 
 
 def test_locations_are_drawn_as_r_draws_them():
@@ -87,6 +98,7 @@ def test_locations_are_drawn_as_r_draws_them():
     numbers = (0.5, -1e5, 123456.0, 1e-4, 0.00012, 0.0, 1 / 3)
     printed = ["0.5", "-1e+05", "123456", "1e-04", "0.00012", "0", "0.333333333333333"]
     assert list(map(_print, numbers)) == printed
+    assert [text.decode().rstrip() for text in _print_all(np.array(numbers))] == printed
     assert len(np.unique(choose_locations(sample(3000, 2).distinct), axis=0)) == 2000
 
 
