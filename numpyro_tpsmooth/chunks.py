@@ -4,8 +4,9 @@ JAX compiles anew for each shape. With one shape for every table, a recursion or
 compiles once in a process, whatever the model and the number of rows. Rows are the last axis.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from itertools import islice, pairwise
 from typing import Any
 
 import jax
@@ -13,41 +14,61 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.devices import lanes, side_by_side
 
 CHUNK = 4096
 
 
 def map_rows(kernel: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
     """Apply a jitted row-wise function that returns a tuple. Scalars are passed as they are."""
-    rows = max(array.shape[-1] for array in arrays if array.ndim)
+    rows, count = max(array.shape[-1] for array in arrays if array.ndim), max(lanes(), 1)
+    chunks, pieces = _chunks(arrays, 0, rows), []
     with jax.enable_x64(True):
-        pieces = [
-            kernel(*(_chunk(array, start) if array.ndim else array for array in arrays))
-            for start in range(0, rows, CHUNK)
-        ]
-    return _join(pieces, rows)
+        while calls := list(islice(chunks, count)):
+            pieces += side_by_side(kernel, calls)
+    return _join([(pieces, rows)])
 
 
 def scan(
-    step: Callable[..., Any], carry: Array, inputs: Sequence[Array], *, reverse: bool = False
+    step: Callable[..., Any],
+    carry: Array,
+    inputs: Sequence[Array],
+    *,
+    reverse: bool = False,
+    first: Array | None = None,
 ) -> Sequence[Array]:
     """The outputs of `carry, outputs = step(carry, *row)` along the last axis.
 
     An input of length one holds for every row. `step` must be a module-level function, since
-    its compiled form is kept.
+    its compiled form is kept. If it begins afresh from `carry` with each track, `first` marks
+    the tracks' first rows, and several devices can share them.
     """
     if namespace(carry, *inputs) is not np:
         return _scan(step, carry, inputs, reverse=reverse)[1]
     rows = max(array.shape[-1] for array in inputs)
     direction = slice(None, None, -1 if reverse else 1)
-    inputs = [array[..., direction] for array in inputs]
-    pieces = []
+    inputs, cuts = [array[..., direction] for array in inputs], _cuts(first, rows)
+    spans = list(pairwise([rows - cut for cut in reversed(cuts)] if reverse else cuts))
+    chunks = [_chunks(inputs, *span) for span in spans]
+    pieces: list[list[Any]] = [[] for _ in spans]
     with jax.enable_x64(True):
-        carry = jax.device_put(carry)
-        for start in range(0, rows, CHUNK):
-            carry, outputs = _compiled_scan(step)(carry, [_chunk(x, start) for x in inputs])
-            pieces.append(outputs)
-    return [output[..., direction] for output in _join(pieces, rows)]
+        carries = [jax.device_put(carry)] * len(spans)
+        while due := {k: own for k, lane in enumerate(chunks) if (own := next(lane, None))}:
+            calls = [(carries[k], own) for k, own in due.items()]
+            for k, (last, outputs) in zip(due, side_by_side(_compiled(step), calls), strict=True):
+                carries[k] = last
+                pieces[k].append(outputs)
+    lengths = [end - begin for begin, end in spans]
+    return [output[..., direction] for output in _join(list(zip(pieces, lengths, strict=True)))]
+
+
+def _cuts(first: np.ndarray | None, rows: int) -> list[int]:
+    """Between tracks, so that each device has about as many rows."""
+    if first is None or lanes() < 2:
+        return [0, rows]
+    starts = np.flatnonzero(first)
+    nearest = [starts[np.abs(starts - k * rows / lanes()).argmin()] for k in range(1, lanes())]
+    return np.unique([0, *nearest, rows]).tolist()
 
 
 def _scan(
@@ -65,22 +86,32 @@ def _scan(
 
 
 @cache
-def _compiled_scan(step: Callable[..., Any]) -> Callable[..., Any]:
+def _compiled(step: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(partial(_scan, step))
 
 
-def _chunk(array: np.ndarray, start: int) -> np.ndarray:
+def _chunks(arrays: Sequence[np.ndarray], begin: int, end: int) -> Iterator[tuple[np.ndarray, ...]]:
+    same = {k: _padded(x) if x.ndim else x for k, x in enumerate(arrays) if x.shape[-1:] <= (1,)}
+    for start in range(begin, end, CHUNK):
+        rows = slice(start, min(start + CHUNK, end))
+        yield tuple(same[k] if k in same else _padded(x[..., rows]) for k, x in enumerate(arrays))
+
+
+def _padded(piece: np.ndarray) -> np.ndarray:
     """The last row fills what is left of the chunk, so that the padding holds valid input."""
-    piece = array[..., start : start + CHUNK]
     length = piece.shape[-1]
-    padded = np.empty((*array.shape[:-1], CHUNK), array.dtype)
+    padded = np.empty((*piece.shape[:-1], CHUNK), piece.dtype)
     padded[..., :length] = piece
-    padded[..., length:] = array[..., -1:]
+    if length < CHUNK:
+        padded[..., length:] = piece[..., -1:]
     return padded
 
 
-def _join(pieces: list[Sequence[Array]], rows: int) -> list[np.ndarray]:
-    return [
-        np.concatenate([np.asarray(part) for part in parts], axis=-1)[..., :rows]
-        for parts in zip(*pieces, strict=True)
+def _join(runs: list[tuple[list[Sequence[Array]], int]]) -> list[np.ndarray]:
+    """Each run is some chunks' outputs, with the number of rows that are no padding."""
+    trimmed = [
+        [np.asarray(output)[..., : rows - k * CHUNK] for output in outputs]
+        for pieces, rows in runs
+        for k, outputs in enumerate(pieces)
     ]
+    return [np.concatenate(parts, axis=-1) for parts in zip(*trimmed, strict=True)]

@@ -1,11 +1,12 @@
 """The formula level's front door."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from numpyro_tpsmooth.devices import mesh_of, sharded_over
 from numpyro_tpsmooth.distributed.agreement import agreed_table
 from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
 from numpyro_tpsmooth.distributed.objective import SummedObjective
@@ -84,6 +85,7 @@ class HMM(Specification):
         max_rounds: int = 100,
         checkpoint: FileName | None = None,
         distributed: bool = False,
+        devices: Sequence[Any] | None = None,
         progress: bool = True,
     ) -> Fit:
         """Estimate the coefficients and the lambdas. Neither the model nor the table changes.
@@ -117,11 +119,15 @@ class HMM(Specification):
             the last finished round.
         distributed
             Take `data` as this process's share of the tracks, after `jax.distributed.initialize`.
+        devices
+            JAX devices of this process, such as `jax.local_devices()`, to shard the work over.
+            By default the matrix products are NumPy's, which is quicker on a CPU.
         progress
             Show a bar if the fit takes more than a few seconds.
         """
         check_settings(method, max_rounds)
         _check_start(start, starts, seed)
+        mesh = mesh_of(devices)
         # The fit keeps its own copy, so that later changes to the user's table can't reach it.
         frame = as_frame(data).copy()
         binding = bind_model(
@@ -139,7 +145,7 @@ class HMM(Specification):
                 checkpoint, binding, [origin, fixed, method, select, starts, seed]
             )
         resumed = None if keeper is None else keeper.resume(summed or objective)
-        with small_blas():
+        with small_blas(), sharded_over(mesh):
             first = resumed or _first(binding, objective, start, starts, seed)
 
         def present(result: Estimate) -> Fit:
@@ -161,12 +167,13 @@ class HMM(Specification):
                 on_round=None if keeper is None else partial(keeper.write, first),
             )
 
-        result = search(first.vector, first.lambdas)
-        unlabelled = not first.labelled and result.record.failure is None
-        result = ordered(objective, result, search) if unlabelled else result
-        fit = present(result)
-        if summed is not None:
-            finish(fit, summed)
+        with sharded_over(mesh):
+            result = search(first.vector, first.lambdas)
+            unlabelled = not first.labelled and result.record.failure is None
+            result = ordered(objective, result, search) if unlabelled else result
+            fit = present(result)
+            if summed is not None:
+                finish(fit, summed)
         for message in fit._concerns + (unexpected_order(objective, result) if unlabelled else []):
             warn(message)
         return fit

@@ -64,9 +64,8 @@ def forward_backward(chain: Chain) -> Smoothing:
         top = xp.where(xp.isfinite(top), top, 0.0)
         probs = xp.exp(chain.log_probs - top)
         restart = _restart(chain)
-        (predicted,) = scan(
-            _forward_step, restart[:, 0], (chain.gamma, probs, restart, chain.first)
-        )
+        inputs = (chain.gamma, probs, restart, chain.first)
+        (predicted,) = scan(_forward_step, restart[:, 0], inputs, first=chain.first)
         scale = (predicted * probs).sum(axis=0)
         least = xp.where(chain.first, scale, predicted.min(axis=0)).min()
         safe = least > _smallest(scale)
@@ -203,8 +202,8 @@ def _finish_scaled(
     chain: Chain, predicted: Array, update: Array, log_predictive: Array
 ) -> Smoothing:
     xp = namespace(predicted)
-    inputs = (chain.gamma, update, chain.first)
-    (backward,) = scan(_backward_step, xp.ones_like(update[:, 0]), inputs, reverse=True)
+    inputs, ones = (chain.gamma, update, chain.first), xp.ones_like(update[:, 0])
+    (backward,) = scan(_backward_step, ones, inputs, reverse=True, first=chain.first)
     filtered, slope = predicted * update, update * backward
     earlier = xp.where(chain.first, 0.0, xp.roll(filtered, 1, axis=1))
     if chain.gamma.shape[-1] == 1:
@@ -228,9 +227,15 @@ def smooth_in_logs(chain: Chain) -> Smoothing:
     xp = namespace(*chain)
     zeros = xp.zeros_like(chain.log_probs[:, 0])
     inputs = (chain.gamma, chain.log_probs, _restart(chain), chain.first)
-    log_predicted, log_update, log_predictive = scan(_log_forward_step, zeros, inputs)
+    log_predicted, log_update, log_predictive = scan(
+        _log_forward_step, zeros, inputs, first=chain.first
+    )
     (log_backward,) = scan(
-        _log_backward_step, zeros, (chain.gamma, log_update, chain.first), reverse=True
+        _log_backward_step,
+        zeros,
+        (chain.gamma, log_update, chain.first),
+        reverse=True,
+        first=chain.first,
     )
     log_filtered, log_slope = log_predicted + log_update, log_update + log_backward
     earlier = xp.where(chain.first, -xp.inf, xp.roll(log_filtered, 1, axis=1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +11,36 @@ from numpyro_tpsmooth.arrays import Array, namespace
 
 Predictors = Float[Array, "predictors #rows"]
 Matrices = Float[Array, "states states #rows"]
+
+
+class Block(NamedTuple):
+    """Part of a symmetric matrix for each row, which is zero outside its blocks."""
+
+    places: np.ndarray
+    values: Float[np.ndarray, "places places rows"]
+
+
+class Moments(NamedTuple):
+    """Weighted sums, over a step's pairs of states, of gamma's derivatives divided by gamma."""
+
+    by_origin: Float[np.ndarray, "predictors states rows"]
+    """Of the first derivatives, for each state that the step leaves."""
+    by_target: Float[np.ndarray, "predictors states rows"]
+    second: list[Block]
+
+    def placed(self, places: np.ndarray, count: int) -> "Moments":
+        """Among `count` predictors. One whose place is negative is left out."""
+        kept = places >= 0
+        by_origin, by_target = np.zeros((2, count, *self.by_origin.shape[1:]))
+        by_origin[places[kept]], by_target[places[kept]] = (
+            self.by_origin[kept],
+            self.by_target[kept],
+        )
+        blocks = [
+            Block(places[own][kept[own]], values if kept.all() else values[kept[own]][:, kept[own]])
+            for own, values in self.second
+        ]
+        return Moments(by_origin, by_target, blocks)
 
 
 class TransitionLink(Protocol):
@@ -24,15 +54,10 @@ class TransitionLink(Protocol):
     ) -> Predictors:
         """The derivative in eta of whatever has the derivative `slope` in gamma."""
 
-    def derivatives(
+    def moments(
         self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> tuple[
-        Float[Array, "predictors states states rows"], Float[Array, "predictors predictors rows"]
-    ]:
-        """First derivatives of log gamma, and the weighted sum of its second derivatives.
-
-        Both are finite where gamma is zero.
-        """
+    ) -> Moments:
+        """`weights` must be zero where gamma is."""
 
 
 def off_diagonal(states: int) -> tuple[tuple[int, int], ...]:
@@ -79,21 +104,20 @@ class Softmax:
         counts = gamma * slope
         return counts[origin, target] - gamma[origin, target] * counts.sum(axis=1)[origin]
 
-    def derivatives(
+    def moments(
         self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> tuple[Array, Array]:
+    ) -> Moments:
         origin, target = self._entries
-        each = np.arange(len(self.pairs))
-        probs = gamma[origin, target]
-        scores = np.zeros((len(each), *weights.shape))
-        scores[each, origin] = -probs[:, None]
-        scores[each, origin, target] += 1
-        expected = probs * weights.sum(axis=1)[origin]
-        curvature = np.zeros((len(each), *expected.shape))
-        left, right = np.nonzero(origin[:, None] == origin)
-        curvature[left, right] = expected[left] * probs[right]
-        curvature[each, each] -= expected
-        return scores, curvature
+        each, probs = np.arange(len(self.pairs)), gamma[origin, target]
+        by_target = weights[origin] * -probs[:, None]
+        by_target[each, target] += weights[origin, target]
+        totals, by_origin = by_target.sum(axis=1), np.zeros(by_target.shape)
+        by_origin[each, origin] = totals
+        blocks = []
+        for own in (each[origin == i] for i in np.unique(origin)):
+            half = totals[own, None] * (np.eye(len(own))[..., None] / 2 - probs[own])
+            blocks.append(Block(own, half + half.swapaxes(0, 1)))
+        return Moments(by_origin, by_target, blocks)
 
     @property
     def _entries(self) -> np.ndarray:
@@ -119,11 +143,12 @@ class FreeStart:
     ) -> Predictors:
         return self._softmax.gradient(eta, gaps, gamma, _into_first_row(slope))
 
-    def derivatives(
+    def moments(
         self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> tuple[Array, Array]:
-        scores, curvature = self._softmax.derivatives(eta, gaps, gamma, _into_first_row(weights))
-        return np.broadcast_to(scores[:, :1], scores.shape), curvature
+    ) -> Moments:
+        pooled = self._softmax.moments(eta, gaps, gamma, _into_first_row(weights))
+        by_origin = weights[:, 1:].swapaxes(0, 1) - gamma[0, 1:, None] * weights.sum(axis=1)
+        return pooled._replace(by_origin=by_origin)
 
     @property
     def _softmax(self) -> Softmax:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from numpyro_tpsmooth.arrays import Array, namespace
-from numpyro_tpsmooth.markov.links import Matrices, Predictors
+from numpyro_tpsmooth.markov.links import Block, Matrices, Moments, Predictors
 
 _SHIFT = 0.25
 """Scaling brings each state's rate of leaving, times the gap, below this."""
@@ -62,19 +62,21 @@ class Rates:
             result[:, rows] = path.backward(slope.take(rows, axis=2))[0]
         return result
 
-    def derivatives(
+    def moments(
         self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> tuple[Array, Array]:
+    ) -> Moments:
         count, size = len(self.pairs), weights.shape[-1]
         exposure = np.broadcast_to(_exposure(eta, gaps), (count, size))
-        inverse = np.divide(1.0, gamma, out=np.zeros(gamma.shape), where=gamma > 1e-280)
-        slope = weights * inverse
-        scores, curvature = np.empty((count, *weights.shape)), np.empty((count, count, size))
+        slope = weights * np.divide(1.0, gamma, out=np.zeros(gamma.shape), where=gamma > 1e-280)
+        by_origin, by_target = np.empty((2, count, self.states, size))
+        second = np.empty((count, count, size))
         for rows, squarings in _pieces(self, exposure, count):
             path = _Path.of(self, exposure.take(rows, axis=1) * 0.5**squarings, squarings)
-            scores[..., rows], curvature[..., rows] = path.second_order(slope.take(rows, axis=2))
-        scores *= inverse
-        return scores, curvature - np.einsum("kijt,lijt->klt", scores * weights, scores)
+            own = slope.take(rows, axis=2)
+            changes, second[..., rows] = path.second_order(own)
+            changes *= own
+            by_origin[..., rows], by_target[..., rows] = changes.sum(axis=2), changes.sum(axis=1)
+        return Moments(by_origin, by_target, [Block(np.arange(count), second)])
 
 
 def _exposure(eta: Predictors, gaps: Array | None) -> Predictors:

@@ -13,6 +13,7 @@ import numpy as np
 
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix, along, row_kronecker
 from numpyro_tpsmooth.model.conditioning import Parametric, parametric
+from numpyro_tpsmooth.model.products import ModelMatrix
 from numpyro_tpsmooth.model.series import Regression, Series
 
 _GROUP_ROWS = 128
@@ -27,11 +28,10 @@ class Active(NamedTuple):
     parametric: Parametric
     smooths: list[TermMatrix]
 
-    def matrix(self, rows: slice | np.ndarray) -> np.ndarray:
-        parts = [smooth.take(rows).dense() for smooth in self.smooths]
-        if len(self.parametric.columns):
-            parts.insert(0, self.parametric.matrix(rows))
-        return np.concatenate(parts, axis=1) if len(parts) != 1 else parts[0]
+    def matrix(self, rows: np.ndarray) -> ModelMatrix:
+        plain = [self.parametric.matrix(rows)] if len(self.parametric.columns) else []
+        terms = [TermMatrix((Margin(x),)) for x in plain] + [x.take(rows) for x in self.smooths]
+        return ModelMatrix.of(terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +112,25 @@ class RawColumns:
         widths = {label: r.width for r in self.regressions for label in r.regression.labels}
         return dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
 
+    @cached_property
+    def labels(self) -> dict[str, int]:
+        """The predictors with coefficients, numbered with those that vary by row first."""
+        ordered = sorted((r.regression for r in self.regressions), key=lambda r: r.constant)
+        return {label: k for k, label in enumerate(x for r in ordered for x in r.labels)}
+
+    @cached_property
+    def varying(self) -> int:
+        return sum(len(r.regression.labels) for r in self.regressions if not r.regression.constant)
+
+    def touched(self, actives: list[Active]) -> np.ndarray:
+        """A group's raw columns, predictor after predictor as `labels` has them."""
+        columns = {
+            label: self.offsets[label] + active.columns
+            for r, active in zip(self.regressions, actives, strict=True)
+            for label in r.regression.labels
+        }
+        return np.concatenate([np.zeros(0, int), *(columns[label] for label in self.labels)])
+
     @property
     def width(self) -> int:
         return sum(r.width * len(r.regression.labels) for r in self.regressions)
@@ -133,6 +152,10 @@ class RawColumns:
         ends = [*starts[cuts].tolist(), self.series.rows]
         spans = [slice(*ends[k : k + 2]) for k in range(len(cuts))]
         return [(span, [r.active(span) for r in self.regressions]) for span in spans]
+
+    @cached_property
+    def first_rows(self) -> np.ndarray:
+        return np.array([span.start for span, _ in self.groups])
 
     def fold(self, raw: np.ndarray) -> np.ndarray:
         """(raw columns, n) to (working coordinates, n). Shared coefficients add up."""

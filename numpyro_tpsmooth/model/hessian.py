@@ -1,129 +1,107 @@
-"""The exact Hessian in one pass over the rows. `markov.louis` has the mathematics."""
+"""The exact Hessian in one pass over the rows. `markov.coupling` has the mathematics."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import chain, pairwise
+from functools import partial, reduce
+from itertools import chain, groupby, pairwise
+from operator import itemgetter
 
 import numpy as np
 
 from numpyro_tpsmooth.chunks import CHUNK
-from numpyro_tpsmooth.markov.louis import product_coupling
-from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
+from numpyro_tpsmooth.devices import lanes
+from numpyro_tpsmooth.markov.coupling import Coupling, RowCoupling, arranged, doubled, joined
 from numpyro_tpsmooth.model.columns import RawColumns
 from numpyro_tpsmooth.model.gradient import Pass
 from numpyro_tpsmooth.model.row_derivatives import RowDerivatives
-from numpyro_tpsmooth.model.series import Window
-from numpyro_tpsmooth.model.sweep import Local, Sweep, sweep
+from numpyro_tpsmooth.model.sweep import sweep
 from numpyro_tpsmooth.threads import in_parallel
+
+_OWN = 32
+"""Rows are merged until a step has this many predictors. That is cheap while they are few, and
+leaves fewer steps to merge in the model's many columns."""
+_WIDE = 2**20
+"""Entries in an array of rows by columns that stays in the processor's cache."""
 
 
 def hessian_pieces(raw: RawColumns, state: Pass) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each group of tracks, the raw columns that it touches and its Hessian in them."""
-    series, groups = raw.series, _Groups(raw, RowDerivatives(raw, state))
-    halves = [np.zeros((len(local.columns),) * 2) for local in groups.locals]
-    memories = [
-        np.zeros((count, series.states - 1, len(half)))
-        for count, half in zip(np.diff(groups.first_tracks), halves, strict=True)
-    ]
-    if series.window is not None:
-        most = max(groups.derivatives.step // len(series.window.rows), 1)
-        laws = map(partial(groups.initial_laws, series.window), _divided(len(series.starts), most))
-        for group, tracks, half, memory in chain.from_iterable(laws):
-            halves[group] += half
-            memories[group][tracks] = memory
-
-    carried = [memory[0] for memory in memories]
-    sweeps = in_parallel(partial(groups.sweeps, memories), _divided(series.rows, CHUNK))
-    for group, part in chain.from_iterable(sweeps):
-        half, carried[group] = part.given(carried[group])
-        halves[group] += half
-    for local, half in zip(groups.locals, halves, strict=True):
-        yield local.columns, half + half.T
+    derivatives = RowDerivatives(raw, state)
+    blocks = _blocks(raw.series.rows, max(derivatives.step, CHUNK))
+    parts = chain.from_iterable(in_parallel(partial(_block_sweeps, derivatives), blocks))
+    for group, whole in _by_group(parts):
+        yield raw.touched(raw.groups[group][1]), whole.half + whole.half.T
 
 
-@dataclass(frozen=True, eq=False)
-class _Groups:
-    """Derivatives by predictor are taken for many rows at once, and then handed to the groups."""
-
-    raw: RawColumns
-    derivatives: RowDerivatives
-
-    @cached_property
-    def locals(self) -> list[Local]:
-        return [self.derivatives.local(actives) for _, actives in self.raw.groups]
-
-    @cached_property
-    def first_rows(self) -> np.ndarray:
-        return np.array([*(span.start for span, _ in self.raw.groups), self.raw.series.rows])
-
-    @cached_property
-    def first_tracks(self) -> np.ndarray:
-        return np.searchsorted(self.raw.series.starts, self.first_rows)
-
-    def sweeps(self, memories: list[np.ndarray], block: slice) -> list[tuple[int, Sweep]]:
-        result = []
-        for rows, coupling in self.derivatives.couplings(block):
-            for group, own, piece in _overlaps(self.first_rows, rows):
-                starts = self.raw.series.starts[slice(*self.first_tracks[group : group + 2])]
-                part, local = coupling.part(piece), self.locals[group]
-                result.append((group, sweep(local, own, part, starts - own.start, memories[group])))
-        return result
-
-    def initial_laws(
-        self, window: Window, tracks: slice
-    ) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray]]:
-        """For each group's share of some tracks: their laws' own curvature, and their memories."""
-        series, state, steps = self.raw.series, self.derivatives.state, len(window.rows)
-        rows = window.rows[:, tracks].T.ravel()
-        cycle = series.cycle(state.eta, state.chain.gamma, tracks)
-        cycle = np.broadcast_to(cycle, (steps, tracks.stop - tracks.start, *cycle.shape[2:]))
-        # Each track's steps become adjacent rows, on the last axis.
-        gamma, before, after = (
-            np.moveaxis(x, (1, 0), (-2, -1)).reshape(*x.shape[2:], -1)
-            for x in (cycle, *cycle_sensitivity(cycle))
-        )
-        pull = state.smoothing.predicted_slope[:, series.starts[tracks]].T
-        value = np.einsum("jkt,tk->jt", after, np.repeat(pull, steps, axis=0))
-        flows = before[:, None] * gamma
-        derivatives = self.derivatives.of_link(
-            window.link, window.labels, rows, gamma, flows * value
-        )
-        effects = np.einsum(
-            "kjt,jlt->tlk", np.einsum("kijt,ijt->kjt", derivatives[0], flows), after
-        )
-        coupling = product_coupling(
-            before, gamma, value, *derivatives, len(self.derivatives.varying)
-        )
-
-        for group, own, some in _overlaps(self.first_tracks, tracks):
-            local, piece = self.locals[group], slice(some.start * steps, some.stop * steps)
-            by_row = local.spread(effects[piece], local.matrices(rows[piece]))
-            changes = by_row.reshape(-1, steps, *by_row.shape[1:]).sum(axis=1)
-            restarts = np.arange(0, len(by_row), steps)
-            part = sweep(local, rows[piece], coupling.part(piece), restarts, changes[:, :-1])
-            mean = np.einsum("mj,mjc->mc", pull[some], changes)
-            half = part.given(changes[0, :-1]).half - mean.T @ mean / 2
-            law = before[:, piece][:, ::steps].T[..., None]
-            scores = np.divide(changes, law, out=np.zeros_like(changes), where=law > 0)
-            first = self.first_tracks[group]
-            yield (
-                group,
-                slice(own.start - first, own.stop - first),
-                half,
-                scores[:, :-1] - scores[:, -1:],
-            )
+def _block_sweeps(derivatives: RowDerivatives, block: slice) -> list[tuple[int, Coupling]]:
+    pieces = (_sweeps(derivatives, *piece) for piece in derivatives.couplings(block))
+    return list(_by_group(chain.from_iterable(pieces)))
 
 
-def _divided(count: int, most: int) -> list[slice]:
-    """Into equal parts: one, or an even number, which two threads share evenly."""
-    parts = 1 if count <= most else min(-(-count // (2 * most)) * 2, count)
-    return [slice(*ends) for ends in pairwise((np.arange(parts + 1) * count // parts).tolist())]
+def _by_group(parts: Iterator[tuple[int, Coupling]]) -> Iterator[tuple[int, Coupling]]:
+    for group, own in groupby(parts, itemgetter(0)):
+        yield group, reduce(joined, map(itemgetter(1), own))
 
 
-def _overlaps(bounds: np.ndarray, span: slice) -> Iterator[tuple[int, slice, slice]]:
-    """Each interval that a span meets, with what they share: as it is, and within the span."""
-    first, last = np.searchsorted(bounds, [span.start, span.stop - 1], side="right") - 1
-    for k in range(first, last + 1):
-        low, high = max(bounds[k], span.start), min(bounds[k + 1], span.stop)
-        yield k, slice(low, high), slice(low - span.start, high - span.start)
+def _sweeps(
+    derivatives: RowDerivatives, span: slice, coupling: RowCoupling
+) -> Iterator[tuple[int, Coupling]]:
+    raw = derivatives.raw
+    doublings = max(_OWN // raw.varying, 1).bit_length() - 1 if raw.varying else 0
+    length = 2**doublings
+    coupling, rows, bounds = _in_sequence(derivatives, span, coupling, length)
+    for _ in range(doublings):
+        coupling = doubled(coupling)
+    varying = [k for k, r in enumerate(raw.regressions) if not r.regression.constant]
+    counts = [len(raw.regressions[k].regression.labels) for k in varying]
+    for group, (begin, end) in bounds.items():
+        actives = [raw.groups[group][1][k] for k in varying]
+        width = sum(n * len(a.columns) for n, a in zip(counts, actives, strict=True))
+        most = max(_WIDE // max(width, 1), width) * max(lanes(), 1) // length + 1
+        for steps in _divided(begin // length, end // length, most):
+            own = rows[steps.start * length : steps.stop * length]
+            yield group, sweep(coupling.part(steps), [a.matrix(own) for a in actives], counts)
+
+
+def _in_sequence(
+    derivatives: RowDerivatives, span: slice, coupling: RowCoupling, length: int
+) -> tuple[RowCoupling, np.ndarray, dict[int, tuple[int, int]]]:
+    """Puts each initial law before its track, and fills each group to a multiple of `length`.
+
+    It returns the steps, the table's row for each, and where each group's begin and end.
+    """
+    raw, series = derivatives.raw, derivatives.raw.series
+    parts, rows = [coupling], np.arange(span.start, span.stop)
+    # Steps are sorted by the row that they go before, and then by their order of arrival here.
+    places, sources = [2 * rows + 1], [rows]
+    tracks = slice(*np.searchsorted(series.starts, [span.start, span.stop]))
+    if series.window is not None and tracks.stop > tracks.start:
+        window_rows, laps = derivatives.laws(series.window, tracks)
+        parts += laps
+        places += [np.repeat(2 * series.starts[tracks], len(series.window.rows))] * 2
+        sources += [window_rows] * 2
+    order = np.argsort(np.concatenate(places), kind="stable")
+    rows = np.concatenate(sources)[order]
+
+    groups = np.searchsorted(raw.first_rows, rows, side="right") - 1
+    ends = np.append(np.flatnonzero(np.diff(groups)) + 1, len(rows))
+    spare = -np.diff(ends, prepend=0) % length
+    bounds = pairwise([0, *(ends + np.cumsum(spare)).tolist()])
+    by_group = dict(zip(groups[ends - 1].tolist(), bounds, strict=True))
+    if len(parts) == 1 and not spare.any():
+        return coupling, rows, by_group
+    gaps = np.repeat(ends, spare)
+    coupling = arranged(parts, np.insert(order, gaps, -1))
+    return coupling, np.insert(rows, gaps, rows[gaps - 1]), by_group
+
+
+def _blocks(rows: int, most: int) -> list[slice]:
+    """Of about equal length: one, or an even number, which two threads share evenly."""
+    count = 1 if rows <= CHUNK else -(-rows // (2 * most)) * 2
+    step = -(-rows // (count * _OWN)) * _OWN
+    return [slice(begin, min(begin + step, rows)) for begin in range(0, rows, step)]
+
+
+def _divided(begin: int, end: int, most: int) -> list[slice]:
+    parts = -(-(end - begin) // most)
+    cuts = begin + np.arange(parts + 1) * (end - begin) // parts
+    return [slice(*ends) for ends in pairwise(cuts.tolist())]

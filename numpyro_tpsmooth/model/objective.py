@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from numpyro_tpsmooth.inference.arrow import ArrowInformation
 from numpyro_tpsmooth.inference.dense import DenseInformation
 from numpyro_tpsmooth.inference.objective import Basis, Information, Penalties, Vector
 from numpyro_tpsmooth.model.columns import RawColumns, column_sizes
@@ -88,11 +89,16 @@ class SeriesObjective:
             return -np.inf, np.zeros(len(vector))
 
     def information(self, vector: Vector) -> Information:
+        return self.information_with(self.sparsity, vector)
+
+    def information_with(
+        self, sparsity: Sparsity | None, vector: Vector
+    ) -> ArrowInformation | DenseInformation:
         places, bend = self._prior_hessian(vector)
         with np.errstate(all="ignore"):
             pieces = hessian_pieces(self.raw, self.state_at(vector))
-            if self.sparsity is not None:
-                return self.sparsity.information(pieces, places, bend)
+            if sparsity is not None:
+                return sparsity.information(pieces, places, bend)
             total = np.zeros((self.raw.width,) * 2)
             for columns, piece in pieces:
                 total[np.ix_(columns, columns)] -= piece

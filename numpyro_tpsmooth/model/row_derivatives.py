@@ -2,124 +2,109 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from numpyro_tpsmooth.chunks import CHUNK
+from numpyro_tpsmooth.markov.coupling import RowCoupling
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
-from numpyro_tpsmooth.markov.links import TransitionLink
-from numpyro_tpsmooth.markov.louis import Coupling, likelihood_coupling
+from numpyro_tpsmooth.markov.links import Moments, TransitionLink
+from numpyro_tpsmooth.markov.moments import Scores, forget, law_couplings, likelihood_coupling
+from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
 from numpyro_tpsmooth.markov.tangents import resolved, step_slopes
-from numpyro_tpsmooth.model.columns import Active, RawColumns
-from numpyro_tpsmooth.model.gradient import Pass, weighted
-from numpyro_tpsmooth.model.series import Series, stack
-from numpyro_tpsmooth.model.sweep import Local, Rows
+from numpyro_tpsmooth.model.columns import RawColumns
+from numpyro_tpsmooth.model.gradient import Pass
+from numpyro_tpsmooth.model.series import Window, stack
 
-_NARROW = 2**22
+_NARROW = 2**20
 """Entries in the largest array of derivatives by predictor, which sets how many rows share one."""
+_MOST = 4 * CHUNK
+
+Rows = slice | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class RowDerivatives:
-    """Predictors that vary by row come first, then the constants."""
+    """Predictors are in the order of `RawColumns.labels`."""
 
     raw: RawColumns
     state: Pass
 
-    @cached_property
-    def varying(self) -> list[tuple[str, int]]:
-        regressions = [r.regression for r in self.raw.regressions]
-        return [(x, k) for k, r in enumerate(regressions) if not r.constant for x in r.labels]
+    @property
+    def step(self) -> int:
+        """Rows in one coupling."""
+        entries = max(len(self.raw.labels), 1) * max(self.raw.varying, self.raw.series.states)
+        return int(np.clip(_NARROW // entries // 32 * 32, 32, _MOST))
 
-    @cached_property
-    def constants(self) -> list[str]:
-        regressions = [r.regression for r in self.raw.regressions]
-        return [label for r in regressions if r.constant for label in r.labels]
+    def couplings(self, block: slice) -> Iterator[tuple[slice, RowCoupling]]:
+        """For a block of rows that the families' kernels take at once, a piece at a time."""
+        series = self.raw.series
+        eta = {label: _at(values, block) for label, values in self.state.eta.items()}
+        densities = []
+        for emission, slopes in zip(series.emissions, self.state.scores, strict=True):
+            for j in range(series.states):
+                places = self._places(emission.labels(j))
+                if (kept := places >= 0).any():
+                    first, second = slopes[j][:, block], emission.take(block).curvature(eta, j)
+                    # Where a state is impossible, its derivatives count for nothing.
+                    possible = self.state.smoothing.smoothed[j, block] > 0
+                    first, second = (np.where(possible, x, 0.0) for x in (first, second))
+                    densities.append(Scores(j, places[kept], first[kept], second[kept][:, kept]))
+        for begin in range(0, block.stop - block.start, self.step):
+            piece = slice(begin, min(begin + self.step, block.stop - block.start))
+            rows = slice(block.start + piece.start, block.start + piece.stop)
+            own = [Scores(j, at, a[..., piece], b[..., piece]) for j, at, a, b in densities]
+            yield rows, self._coupling(rows, own)
 
-    @cached_property
-    def order(self) -> dict[str, int]:
-        labels = [label for label, _ in self.varying] + self.constants
-        return {label: k for k, label in enumerate(labels)}
+    def laws(self, window: Window, tracks: slice) -> tuple[np.ndarray, Sequence[RowCoupling]]:
+        """For some tracks' initial laws, their windows' rows, and the two laps' couplings."""
+        series, state, steps = self.raw.series, self.state, len(window.rows)
+        rows = window.rows[:, tracks].T.ravel()
+        cycle = series.cycle(state.eta, state.chain.gamma, tracks)
+        cycle = np.broadcast_to(cycle, (steps, tracks.stop - tracks.start, *cycle.shape[2:]))
+        # Each track's steps become adjacent rows, on the last axis.
+        gamma, before, after = (
+            np.moveaxis(x, (1, 0), (-2, -1)).reshape(*x.shape[2:], -1)
+            for x in (cycle, *cycle_sensitivity(cycle))
+        )
+        pull = np.repeat(state.smoothing.predicted_slope[:, series.starts[tracks]], steps, axis=1)
+        moments = partial(self._moments, window.link, window.labels, rows, gamma)
+        return rows, law_couplings(before, gamma, after, pull, moments, self.raw.varying, steps)
 
     @cached_property
     def _resolved(self) -> tuple[Chain, Smoothing]:
         return resolved(self.state.chain, self.state.smoothing)
 
-    @property
-    def step(self) -> int:
-        """Rows in one coupling."""
-        count = len(self.order)
-        return int(np.clip(_NARROW // (count * max(count, self.raw.series.states**2)), 16, CHUNK))
+    def _coupling(self, rows: slice, densities: list[Scores]) -> RowCoupling:
+        series, layout = self.raw.series, self.raw.series.layout
+        gamma, first = _at(self.state.chain.gamma, rows), np.flatnonzero(series.first[rows])
+        pairs = step_slopes(*self._resolved, rows) * gamma
+        moves = self._moments(layout.link, layout.transitions, rows, gamma, pairs)
+        # No step leads into a first row, so the state is paired with itself there.
+        smoothed = self.state.smoothing.smoothed[:, rows.start + first]
+        pairs[:, :, first] = np.eye(series.states)[..., None] * smoothed
+        coupling = likelihood_coupling(pairs, moves, densities, self.raw.varying)
+        if series.window is None:
+            forget(coupling, first)
+        return coupling
 
-    def local(self, actives: list[Active]) -> Local:
-        columns = [self.raw.offsets[label] + actives[r].columns for label, r in self.varying]
-        ends = np.cumsum([0, *map(len, columns)]).tolist()
-        blocks = [(r, slice(*ends[k : k + 2])) for k, (_, r) in enumerate(self.varying)]
-        columns.append(np.array([self.raw.offsets[label] for label in self.constants], int))
-        return Local(
-            np.concatenate(columns), actives, blocks, slice(ends[-1], ends[-1] + len(columns[-1]))
-        )
-
-    def of_link(
+    def _moments(
         self,
         link: TransitionLink,
         labels: Sequence[str],
         rows: Rows,
         gamma: np.ndarray,
         weights: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The link's derivatives, placed among all the predictors."""
+    ) -> Moments:
         gaps = self.raw.series.gaps
         eta = stack({label: _at(self.state.eta[label], rows) for label in labels}, labels)
-        own = link.derivatives(eta, None if gaps is None else gaps[rows], gamma, weights)
-        count = len(self.order)
-        scores = np.zeros((count, *weights.shape))
-        curvature = np.zeros((count, count, weights.shape[-1]))
-        kept, places = self._places(labels)
-        scores[places], curvature[np.ix_(places, places)] = own[0][kept], own[1][np.ix_(kept, kept)]
-        return scores, curvature
+        own = link.moments(eta, None if gaps is None else gaps[rows], gamma, weights)
+        return own.placed(self._places(labels), len(self.raw.labels))
 
-    def couplings(self, block: slice) -> Iterator[tuple[slice, Coupling]]:
-        """For a block of rows that the families' kernels take at once."""
-        series: Series = self.raw.series
-        eta = {label: _at(values, block) for label, values in self.state.eta.items()}
-        bends = [
-            [
-                part.curvature(eta, j) if part.labels(j) else np.zeros(0)
-                for j in range(series.states)
-            ]
-            for part in (emission.take(block) for emission in series.emissions)
-        ]
-        for begin in range(0, block.stop - block.start, self.step):
-            piece = slice(begin, min(begin + self.step, block.stop - block.start))
-            rows = slice(block.start + piece.start, block.start + piece.stop)
-            yield rows, self._coupling(rows, bends, piece)
-
-    def _coupling(self, rows: slice, bends: list[list[np.ndarray]], piece: slice) -> Coupling:
-        series, smoothing = self.raw.series, self.state.smoothing
-        gamma, first = _at(self.state.chain.gamma, rows), np.flatnonzero(series.first[rows])
-        smoothed = smoothing.smoothed[:, rows]
-        pairs = step_slopes(*self._resolved, rows) * gamma
-        layout = series.layout
-        scores, curvature = self.of_link(layout.link, layout.transitions, rows, gamma, pairs)
-        # No step leads into a first row, so the state is paired with itself there.
-        scores[..., first] = 0
-        pairs[:, :, first] = np.eye(series.states)[..., None] * smoothed[:, first]
-        for emission, slopes, bend in zip(series.emissions, self.state.scores, bends, strict=True):
-            for j in range(series.states):
-                kept, places = self._places(emission.labels(j))
-                if len(kept):
-                    own = np.where(smoothed[j] > 0, slopes[j][kept, rows], 0.0)
-                    scores[places, :, j] = own[:, None]
-                    second = bend[j][..., piece][np.ix_(kept, kept)]
-                    curvature[np.ix_(places, places)] = weighted(second, smoothed[j])
-        return likelihood_coupling(pairs, scores, curvature, len(self.varying))
-
-    def _places(self, labels: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Which of these predictors have coefficients, and where those stand."""
-        kept = [k for k, label in enumerate(labels) if label in self.order]
-        return np.array(kept, int), np.array([self.order[labels[k]] for k in kept], int)
+    def _places(self, labels: Sequence[str]) -> np.ndarray:
+        """Negative for a predictor with no coefficients."""
+        return np.array([self.raw.labels.get(label, -1) for label in labels], int)
 
 
 def _at(values: np.ndarray, rows: Rows) -> np.ndarray:

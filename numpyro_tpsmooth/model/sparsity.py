@@ -1,6 +1,6 @@
 """Finds the arrow in a model with random effects: coefficients that only a few tracks touch."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -28,29 +28,23 @@ class Sparsity(NamedTuple):
         return ArrowInformation(-(hessian + _scatter([(places, extra)], size)).tocsr(), self.shape)
 
 
-def find_sparsity(raw: RawColumns, penalties: Penalties) -> Sparsity | None:
-    if raw.size < _WORTHWHILE or len(raw.groups) < 8:
+def find_sparsity(
+    raw: RawColumns, penalties: Penalties, from_all: Callable[..., list[Any]] = lambda own: [own()]
+) -> Sparsity | None:
+    """`from_all` gives a function's result in every process that has some of the tracks."""
+    if raw.size < _WORTHWHILE or (groups := sum(from_all(lambda: len(raw.groups)))) < 8:
         return None
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
     fold = _fold_matrix(raw)
-    touched = [
-        np.concatenate(
-            [
-                raw.offsets[label] + active.columns
-                for r, active in zip(raw.regressions, actives, strict=True)
-                for label in r.regression.labels
-            ]
-        )
-        for _, actives in raw.groups
-    ]
+    touched = [raw.touched(actives) for _, actives in raw.groups]
     ends = np.cumsum([0, *map(len, touched)])
     by_group = sparse.csr_array(
         (np.ones(ends[-1]), np.concatenate(touched), ends), (len(touched), raw.width)
     )
-    reach = (abs(fold) @ by_group.T).astype(bool)
-    in_head = reach.sum(axis=1) > len(touched) / 8
+    reach = sparse.hstack(from_all(lambda: (abs(fold) @ by_group.T).astype(bool)), "csr")
+    in_head = reach.sum(axis=1) > groups / 8
     for block in penalties.full_blocks:
         in_head[block.positions] = True
     for r in raw.regressions:

@@ -1,93 +1,99 @@
-"""The wide part of the Hessian: from the rows' coupling to a matrix in the model's columns."""
+"""The wide part of the Hessian: from a coupling in predictors to one in the model's columns."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from numpyro_tpsmooth.markov.louis import Coupling, linear_recursion
-from numpyro_tpsmooth.model.columns import Active
-
-_WIDE = 2**18
-"""Entries in an array of rows by coefficients that stays in the processor's cache."""
-
-Rows = slice | np.ndarray
-
-
-class Local(NamedTuple):
-    """The raw columns that a group of tracks touches: varying predictors', then the constants."""
-
-    columns: np.ndarray
-    actives: list[Active]
-    blocks: list[tuple[int, slice]]
-    """For each varying predictor: its regression, and its place among `columns`."""
-    constants: slice
-
-    def matrices(self, rows: Rows) -> dict[int, np.ndarray]:
-        return {r: self.actives[r].matrix(rows) for r in {r for r, _ in self.blocks}}
-
-    def spread(
-        self, weights: np.ndarray, matrices: dict[int, np.ndarray], spare: int = 0
-    ) -> np.ndarray:
-        """Derivatives in the predictors, (rows, n, predictors), as derivatives in the columns."""
-        result = np.empty((*weights.shape[:2], len(self.columns) + spare))
-        for k, (r, block) in enumerate(self.blocks):
-            np.einsum("tm,tc->tmc", weights[:, :, k], matrices[r], out=result[:, :, block])
-        result[:, :, self.constants] = weights[:, :, len(self.blocks) :]
-        result[:, :, len(self.columns) :] = 0
-        return result
-
-
-class Sweep(NamedTuple):
-    """What some adjacent rows give, as linear functions of the memory that reaches them.
-
-    The last N - 1 columns multiply that memory. So sweeps need not wait for each other.
-    """
-
-    half: np.ndarray
-    """Added to its transpose, their part of the Hessian."""
-    memory: np.ndarray
-    """What they hand on."""
-
-    def given(self, memory: np.ndarray) -> "Sweep":
-        width = memory.shape[1]
-        return Sweep(*(part[:, :width] + part[:, width:] @ memory for part in self))
+from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.devices import lanes, side_by_side
+from numpyro_tpsmooth.markov.coupling import Coupling, RowCoupling, arranged, joined, merged
+from numpyro_tpsmooth.markov.stacks import times
+from numpyro_tpsmooth.model.products import ModelMatrix
 
 
 def sweep(
-    local: Local, rows: Rows, coupling: Coupling, restarts: np.ndarray, memories: np.ndarray
-) -> Sweep:
-    """At each of the positions `restarts` a new series begins, with its own memory."""
-    width, varying, depth = len(local.columns), len(local.blocks), coupling.passage.shape[1]
-    half, carry = np.zeros((width, width + depth)), np.eye(depth, width + depth, width)
-    half[local.constants, local.constants] = coupling.within_constant / 2
-    step = max(_WIDE // (width * max(depth, 1)) // 16, 8) * 16
-    for begin in range(0, len(coupling.passage), step):
-        piece = slice(begin, min(begin + step, len(coupling.passage)))
-        matrices = local.matrices(subset(rows, piece))
-        inputs = local.spread(coupling.outgoing[piece], matrices, depth)
-        passage, incoming = coupling.passage[piece].copy(), coupling.incoming[piece]
-        # A series' last row hands on the next series' memory in place of its own.
-        new = slice(*np.searchsorted(restarts, [piece.start, piece.stop], side="right"))
-        last = restarts[new] - begin - 1
-        passage[last], inputs[last, :, :width] = 0, memories[new]
-        passed = linear_recursion(passage, inputs, carry)
-        carry, passed = passed[-1], passed[:-1]
+    coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
+) -> Coupling:
+    """All steps as one, in each varying predictor's columns and then the constants.
 
-        flat = len(passed) * depth
-        constants = incoming[:, :, varying:].reshape(flat, width - local.constants.start)
-        half[local.constants] += constants.T @ passed.reshape(flat, width + depth)
-        within = coupling.within_varying[:, :, piece]
-        for k, (r, block) in enumerate(local.blocks):
-            right = np.einsum("tm,tmc->tc", incoming[:, :, k], passed)
-            right[:, local.constants] += within[k, varying:].T
-            for other, (s, columns) in enumerate(local.blocks[: k + 1]):
-                share = within[k, other] / (2 if other == k else 1)
-                right[:, columns] += np.einsum("t,tc->tc", share, matrices[s])
-            half[block] += matrices[r].T @ right
-    return Sweep(half, carry)
+    Each regression has a matrix of rows by columns, and a count of predictors that share it.
+    """
+    if not matrices:
+        return merged(coupling.shared)
+    if not lanes():
+        return _sweep(coupling, matrices, counts)
+    # Each device takes a run of steps, filled to a power of two so that few shapes are compiled.
+    steps = len(coupling.within)
+    run, length = 2 ** ((steps - 1) // lanes()).bit_length(), len(matrices[0].dense) // steps
+    calls = []
+    for begin in range(0, steps, run):
+        count = min(run, steps - begin)
+        order = np.where(np.arange(run) < count, np.arange(run), -1)
+        rows = np.minimum(begin * length + np.arange(run * length), steps * length - 1)
+        part = arranged([coupling.part(slice(begin, begin + count))], order)
+        calls.append((part, [ModelMatrix(matrix.dense[rows]) for matrix in matrices]))
+    return reduce(joined, side_by_side(_sweep_with(tuple(counts)), calls))
 
 
-def subset(rows: Rows, piece: slice) -> Rows:
-    if isinstance(rows, slice):
-        return slice(rows.start + piece.start, rows.start + piece.stop)
-    return rows[piece]
+@cache
+def _sweep_with(counts: tuple[int, ...]) -> Callable[..., Coupling]:
+    return lambda coupling, matrices: _sweep(coupling, matrices, counts)
+
+
+def _sweep(
+    coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
+) -> Coupling:
+    """In NumPy or JAX."""
+    xp, steps, varying = namespace(coupling.within), len(coupling.within), sum(counts)
+    length, constants = len(matrices[0].dense) // steps, coupling.across.shape[2]
+    by_step = [dense.reshape(steps, length, dense.shape[1]) for dense, _ in matrices]
+    spans = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
+    widths = [count * x.shape[2] for count, x in zip(counts, by_step, strict=True)]
+
+    cells = np.arange((length * varying) ** 2).reshape(length, varying, length, varying)
+    within = coupling.within.reshape(steps, cells.size)
+    across = coupling.across.reshape(steps * length, varying, constants)
+    lines = []
+    for r, (span, matrix) in enumerate(zip(spans, matrices, strict=True)):
+        line = [
+            _between(matrix, within, cells[:, span, :, spans[s]], by_step[s], same=s == r)
+            for s in range(r + 1)
+        ]
+        edge = matrix.transpose_times(
+            across[:, span].reshape(steps * length, counts[r] * constants)
+        )
+        edge = edge.reshape(len(edge), counts[r], constants).swapaxes(0, 1)
+        later = xp.zeros((widths[r], sum(widths[r + 1 :])))
+        lines.append(xp.concatenate([*line, later, edge.reshape(widths[r], constants)], axis=1))
+    last = xp.concatenate([xp.zeros((constants, sum(widths))), coupling.shared.half], axis=1)
+
+    # The incoming and the outgoing are stacked, so that each matrix is read once.
+    own = xp.concatenate([coupling.incoming, coupling.outgoing], axis=1)
+    memory, depth = own.shape[1] // 2, own.shape[1]
+    own = own.reshape(steps, depth, length, varying).mT
+    parts = [
+        times(own[:, :, span].reshape(steps, depth * count, length), x).reshape(steps, depth, width)
+        for span, count, x, width in zip(spans, counts, by_step, widths, strict=True)
+    ]
+    both = xp.concatenate([*parts, xp.concatenate(coupling.shared[1:3], axis=1)], axis=2)
+    half = xp.concatenate([*lines, last])
+    return merged(Coupling(half, both[:, :memory], both[:, memory:], coupling.shared.passage))
+
+
+def _between(
+    left: ModelMatrix, within: Array, cells: np.ndarray, right: Array, *, same: bool
+) -> Array:
+    """Two regressions' block of the Hessian, or for one with itself, half of that block.
+
+    `cells` are the columns of `within` that pair a row and predictor of each.
+    """
+    (steps, length, width), (_, rows, _, columns) = right.shape, cells.shape
+    share = np.tri(rows) - np.eye(rows) / 2 if same else np.ones((rows, columns))
+    k, m = np.nonzero(share)
+    weights = within.take(cells[:, k, :, m].swapaxes(0, 1).reshape(-1, length), axis=1)
+    blocks = left.transpose_times(times(weights, right).reshape(steps * length, len(k) * width))
+    which = np.cumsum(share > 0).reshape(share.shape) - 1
+    blocks = blocks.reshape(len(blocks), len(k), width)[:, which] * share[..., None]
+    return blocks.swapaxes(0, 1).reshape(rows * len(blocks), columns * width)

@@ -98,8 +98,11 @@ def test_derivatives_equal_automatic_differentiation(link, columns):
             jax.jit(everything, compiler_options=QUICK)(np.zeros(len(eta)))
         )
     np.testing.assert_allclose(np.exp(values) * (gamma > 0), gamma, rtol=1e-12)
-    scores, curvature = link.derivatives(eta, gaps, gamma, weights)
-    np.testing.assert_allclose(scores, np.moveaxis(first, -1, 0), rtol=1e-9, atol=1e-12)
+    scores = np.moveaxis(first, -1, 0)
+    by_origin, by_target, [(_, bends)] = link.moments(eta, gaps, gamma, weights)
+    np.testing.assert_allclose(by_origin, (scores * weights).sum(axis=2), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(by_target, (scores * weights).sum(axis=1), rtol=1e-9, atol=1e-12)
+    curvature = bends - np.einsum("kijt,lijt->klt", scores * weights, scores)
     np.testing.assert_allclose(curvature, second.T, rtol=1e-9, atol=1e-10)
     np.testing.assert_allclose(curvature.sum(axis=-1), total, rtol=1e-9, atol=1e-9)
 

@@ -9,7 +9,7 @@ from family_cases import CASES
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.model import columns, row_derivatives, sweep
+from numpyro_tpsmooth.model import columns, hessian, row_derivatives
 from numpyro_tpsmooth.model.binding import bind_model
 from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
 from numpyro_tpsmooth.model.objective import SeriesObjective
@@ -133,7 +133,7 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     np.testing.assert_allclose(usual @ direction, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-4)
 
     monkeypatch.setattr(row_derivatives, "_NARROW", 5000)
-    monkeypatch.setattr(sweep, "_WIDE", 100)
+    monkeypatch.setattr(hessian, "_WIDE", 100)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
 

@@ -1,0 +1,77 @@
+"""Runs one JAX function on several devices at once, each with arguments of its own."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from numpyro_tpsmooth.errors import InputError
+
+_MESH: ContextVar[Mesh | None] = ContextVar("mesh", default=None)
+_LANES = PartitionSpec("lanes")
+
+
+def mesh_of(devices: Any) -> Mesh | None:
+    """From the user's `devices`."""
+    if devices is None:
+        return None
+    remedy = "Pass jax.local_devices(), or some of them."
+    listed = list(devices) if isinstance(devices, list | tuple | np.ndarray) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise InputError(f"`devices` must be a list of JAX devices, not {devices!r:.60}. {remedy}")
+    for device in listed:
+        if device.process_index != jax.process_index():
+            raise InputError(f"`devices` has {device}, which is another process's. {remedy}")
+        if listed.count(device) > 1:
+            raise InputError(f"`devices` has {device} more than once. {remedy}")
+        if device.platform != listed[0].platform:
+            raise InputError(f"`devices` mixes {listed[0]} with {device}. Choose one kind.")
+    return Mesh(listed, ("lanes",))
+
+
+@contextmanager
+def sharded_over(mesh: Mesh | None) -> Iterator[None]:
+    token = _MESH.set(mesh)
+    try:
+        yield
+    finally:
+        _MESH.reset(token)
+
+
+def lanes() -> int:
+    """How many devices were chosen: zero if none were."""
+    mesh = _MESH.get()
+    return 0 if mesh is None else mesh.size
+
+
+def side_by_side(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """`function(*arguments)` for at most one call to each device, all with the same shapes."""
+    mesh = _MESH.get()
+    if mesh is None:
+        return [function(*arguments) for arguments in calls]
+    # A device with no call of its own repeats the last one.
+    filled = [*calls, *[calls[-1]] * (mesh.size - len(calls))]
+    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *filled)
+    with jax.enable_x64(True):
+        sharded = jax.device_put(stacked, NamedSharding(mesh, _LANES))
+        results = jax.device_get(_sharded(function, mesh)(*sharded))
+    return [_lane(results, k) for k in range(len(calls))]
+
+
+@lru_cache(maxsize=256)
+def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    def on_one(*arguments: Any) -> Any:
+        return jax.tree.map(lambda array: array[None], function(*_lane(arguments, 0)))
+
+    # Devices exchange nothing, so there is nothing to check of how values vary between them.
+    mapped = jax.shard_map(on_one, mesh=mesh, in_specs=_LANES, out_specs=_LANES, check_vma=False)
+    return jax.jit(mapped)
+
+
+def _lane(stacked: Any, k: int) -> Any:
+    return jax.tree.map(lambda array: array[k], stacked)
