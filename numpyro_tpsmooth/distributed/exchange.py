@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 
 T = TypeVar("T")
@@ -27,7 +29,7 @@ def from_all(work: Callable[[], T]) -> list[T]:
         outcome = InputError(f"In process {jax.process_index()}: {error}")
     # Pickles pass only between the user's own processes, which run one script.
     message = np.frombuffer(pickle.dumps(outcome), np.uint8)
-    lengths = _gathered(np.array(divmod(len(message), 2**30), np.int32)) @ np.array([2**30, 1])
+    lengths = _gathered(np.array(len(message), np.int64))
     # Few distinct lengths mean few compilations.
     padded = np.pad(message, (0, 2 ** int(lengths.max() - 1).bit_length() - len(message)))
     results = [pickle.loads(row[:n]) for row, n in zip(_gathered(padded), lengths, strict=True)]
@@ -37,14 +39,35 @@ def from_all(work: Callable[[], T]) -> list[T]:
     return results
 
 
-def _gathered(array: np.ndarray) -> np.ndarray:
-    from jax.experimental.multihost_utils import process_allgather
+def summed(array: np.ndarray) -> np.ndarray:
+    """The sum of every process's array."""
+    return _across_processes(_sum, array)
 
+
+def _gathered(array: np.ndarray) -> np.ndarray:
+    return _across_processes(_same, array)
+
+
+def _across_processes(function: Callable[[Array], Array], array: np.ndarray) -> np.ndarray:
+    """A function of the processes' arrays, as the shards of one. Each gets the whole result."""
+    one_each = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh([one_each[k] for k in sorted(one_each)], ("processes",))
+    divided, copied = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))
     try:
-        return np.asarray(process_allgather(array)).reshape(jax.process_count(), -1)
+        with jax.enable_x64(True):
+            stacked = jax.make_array_from_process_local_data(divided, array[None])
+            return np.array(jax.jit(function, out_shardings=copied)(stacked).addressable_data(0))
     except (RuntimeError, ValueError) as error:
         raise ConnectionError(
             f"Process {jax.process_index()} lost contact with another process of this fit, which "
             "has probably been killed. Start them all again; with `checkpoint`, the fit goes on "
             "from its last round."
         ) from error
+
+
+def _sum(stacked: Array) -> Array:
+    return stacked.sum(axis=0)
+
+
+def _same(stacked: Array) -> Array:
+    return stacked

@@ -1,21 +1,23 @@
 """The objective that is the sum of all the processes' own."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from operator import add
 from zlib import crc32
 
 import jax
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.distributed.exchange import from_all
+from numpyro_tpsmooth.distributed.exchange import from_all, summed
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.arrow import ArrowInformation
 from numpyro_tpsmooth.inference.dense import DenseInformation
-from numpyro_tpsmooth.inference.objective import Basis, Penalties, Vector
+from numpyro_tpsmooth.inference.objective import Basis, Information, Penalties, Vector
 from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.model.binding import bind_table
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.priors import Priors
+from numpyro_tpsmooth.model.sparsity import find_sparsity
 
 PARTIAL = (
     "This needs all the rows, and a distributed fit holds only those of its own process. Where "
@@ -31,17 +33,15 @@ class SummedObjective:
             self.binding = bind_table(agreed.series.layout, frame)
             return len(frame)
 
-        size, processes = agreed.penalties.size, jax.process_count()
-        from_all(
-            lambda: check_memory(
-                f"Summing Hessians of {size:,} coefficients", 8 * size**2 * (4 * processes + 6)
-            )
-        )
         self.agreed = agreed
         self.rows = sum(from_all(bind))
         flat = Priors((), np.full(self.penalties.size, -1))
         priors = agreed.priors if jax.process_index() == 0 else flat
         self.own = SeriesObjective(self.binding.series, self.penalties, priors, like=agreed.raw)
+        self.sparsity = find_sparsity(self.own.raw, self.penalties, from_all)
+        size = self.penalties.size
+        entries = size**2 if self.sparsity is None else self.sparsity.shape.entries
+        from_all(lambda: check_memory(f"Summing Hessians of {size:,} coefficients", 80 * entries))
         # Once the fit has returned, the other processes may be doing something else.
         self.finished = False
 
@@ -58,26 +58,27 @@ class SummedObjective:
         return self.agreed.basis
 
     def log_likelihood(self, vector: Vector) -> float:
-        return sum(self._from_all(self.own.log_likelihood, vector))
+        self._check_step("value", vector)
+        return float(summed(np.array(self.own.log_likelihood(vector))))
 
     def value_and_gradient(self, vector: Vector) -> tuple[float, Vector]:
-        values, gradients = zip(*self._from_all(self.own.value_and_gradient, vector), strict=True)
-        return sum(values), np.sum(gradients, axis=0)
+        self._check_step("gradient", vector)
+        total = summed(np.hstack(self.own.value_and_gradient(vector)))
+        return float(total[0]), total[1:]
 
-    def information(self, vector: Vector) -> DenseInformation:
-        def matrix(vector: Vector) -> np.ndarray:
-            return self.own.information(vector).part(np.arange(len(vector)))
+    def information(self, vector: Vector) -> Information:
+        self._check_step("Hessian", vector)
+        own = self.own.information_with(self.sparsity, vector).matrix
+        if self.sparsity is None:
+            return DenseInformation(summed(own))
+        # Apart from a small border, the processes' entries lie in different places.
+        return ArrowInformation(reduce(add, from_all(lambda: own)), self.sparsity.shape)
 
-        return DenseInformation(np.sum(self._from_all(matrix, vector), axis=0))
-
-    def _from_all(self, function: Callable[[Vector], Any], vector: Vector) -> tuple[Any, ...]:
+    def _check_step(self, work: str, vector: Vector) -> None:
         if self.finished:
             raise InputError(PARTIAL)
-        step = function.__name__, crc32(vector.tobytes())
-        steps, results = zip(*from_all(lambda: (step, function(vector))), strict=True)
-        if len(set(steps)) > 1:
+        if len(set(from_all(lambda: (work, crc32(vector.tobytes()))))) > 1:
             raise RuntimeError(
                 "The processes of this fit have fallen out of step. They need the same arguments, "
                 "versions, kind of processor and number of threads."
             )
-        return results

@@ -21,6 +21,16 @@ MODEL = tps.HMM(
     track="track",
     priors={"transitions": dist.Normal(0, 3)},
 )
+# Enough coefficients, in enough animals, for the Hessian to be kept as an arrow.
+HERD = normal_series(2, (130,) * 16, seed=3)
+MIXED = tps.HMM(
+    2,
+    {"y": tps.Normal()},
+    'ti(track, hour, bs=c("re", "cc"), k=c(16, 12))',
+    knots={"hour": (0, 24)},
+    track="track",
+)
+LAMBDAS = [3.0] * 4
 
 
 def numbers(fit):
@@ -36,6 +46,7 @@ def message(work):
 
 
 def main(port, index, stall=False):
+    jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(
         f"127.0.0.1:{port}",
         2,
@@ -52,8 +63,13 @@ def main(port, index, stall=False):
             time.sleep(99),
         )
     fit = MODEL.fit(own, distributed=True)
+    some = HERD[(HERD["track"] > 5) == int(index)]
+    mixed = MIXED.fit(some, lambdas=LAMBDAS, distributed=True, devices=jax.local_devices())
     agreement.MAX_ROWS = 500
     results = {
+        "mixed": numbers(mixed),
+        "information": type(mixed._estimate.point.mode.information).__name__,
+        "foreign": message(lambda: MODEL.fit(own, distributed=True, devices=jax.devices())),
         "numbers": numbers(fit),
         "decoded": fit.decode().index.tolist() == own.index.tolist(),
         "summary": str(fit.summary()),

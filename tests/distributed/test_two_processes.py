@@ -42,6 +42,7 @@ def processes(*arguments):
 def test_two_processes_give_the_fit_of_one():
     with processes([], []) as started:
         expected = SINGLE["numbers"](SINGLE["MODEL"].fit(SINGLE["TABLE"]))
+        mixed = SINGLE["numbers"](SINGLE["MIXED"].fit(SINGLE["HERD"], lambdas=SINGLE["LAMBDAS"]))
         for process in started:
             output, errors = process.communicate(timeout=240)
             assert process.returncode == 0, errors
@@ -49,6 +50,9 @@ def test_two_processes_give_the_fit_of_one():
             np.testing.assert_allclose(results["numbers"], expected, atol=1e-5)
             # Knots from some of the rows are a little different.
             np.testing.assert_allclose(results["thinned"][4:], expected[4:], atol=0.01)
+            np.testing.assert_allclose(results["mixed"], mixed, atol=1e-5)
+            assert results["information"] == "ArrowInformation"
+            assert "another process's" in results["foreign"]
             assert results["decoded"]
             assert "Converged" in results["summary"]
             assert "needs all the rows" in results["sample"]
