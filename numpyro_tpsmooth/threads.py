@@ -6,8 +6,8 @@ NumPy and SciPy each have their own, so that left alone they make a fit slower t
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -36,6 +36,22 @@ def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[
     context = copy_context()  # It holds NumPy's error state.
     with small_blas(), ThreadPoolExecutor(workers) as pool:
         yield from pool.map(lambda item: context.copy().run(function, item), items)
+
+
+@contextmanager
+def background(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads that nobody waits for on leaving, so that Ctrl-C is heard at once."""
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False)
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """Start some work that releases Python's lock, as compiling does."""
+    with background(1) as pool:
+        return pool.submit(work)
 
 
 @cache

@@ -6,51 +6,45 @@ their second derivatives. The Hessian is taken column by column, or where the mo
 few directions of `by_rows`.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from operator import itemgetter
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import tree
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.by_rows import Response, RowStructure, places_in_track
 from numpyro_tpsmooth.inference.dense import DenseInformation
-from numpyro_tpsmooth.inference.density import Density, is_chain
+from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.inference.objective import Basis, Penalties, Vector
+from numpyro_tpsmooth.inference.programs import Inputs, Programs, on_device
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.markov.tangents import Arrays, slope_changes, slopes
+from numpyro_tpsmooth.threads import cores, in_parallel
 
 _BATCH = 40
 """The most columns of the Hessian taken at once."""
-_ENTRIES = 2**24
-"""The most entries of the chains' arrays in all those columns, which bounds the memory."""
+_ENTRIES = 2**25
+"""The most entries of the chains' arrays in all threads' columns, which bounds the memory."""
 
 
 class _Point(NamedTuple):
-    inputs: np.ndarray
-    """The vector, followed by a zero offset for each row of each predictor."""
+    inputs: Inputs
     log_likelihood: float
     log_prior: float
     chains: dict[str, tuple[Chain, Smoothing]]
 
     @property
-    def slopes(self) -> dict[str, Arrays]:
-        return {name: slopes(*chain) for name, chain in self.chains.items()}
+    def slopes(self) -> dict[str, Any]:
+        return {name: tuple(slopes(*chain)) for name, chain in self.chains.items()}
 
-
-class _Programs(NamedTuple):
-    width: int
-    values: Future[Any]
-    gradient: Future[Any]
-    changes: Future[Any]
-    products: Future[Any]
+    def slope_changes(self, changes: dict[str, Any]) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            return {
+                name: tuple(slope_changes(*self.chains[name], Arrays(*change)))
+                for name, change in changes.items()
+            }
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +67,18 @@ class AutodiffObjective:
     def basis(self) -> Basis:
         return Basis()
 
+    def start_compiling(self) -> None:
+        """The programs that a fit will need, side by side rather than each when it is called."""
+        programs = self._programs
+        _ = programs.first, programs.respond if self._rows_match else self._batched
+
     def log_likelihood(self, vector: Vector) -> float:
         return self._point(vector).log_likelihood
 
     def value_and_gradient(self, vector: Vector) -> tuple[float, Vector]:
         point = self._point(vector)
-        gradient = _call(self._programs.gradient, point.inputs, point.slopes)[: len(vector)]
-        return point.log_likelihood + point.log_prior, gradient
+        gradient = self._programs.gradient(point.inputs, point.slopes)
+        return point.log_likelihood + point.log_prior, self._programs.pull_back(gradient)
 
     def information(self, vector: Vector) -> DenseInformation:
         point = self._point(vector)
@@ -111,156 +110,91 @@ class AutodiffObjective:
             )
 
     def _hessian_by_columns(self, point: _Point) -> np.ndarray:
-        size, width = self.penalties.size, self._programs.width
+        size, (width, change, respond) = self.penalties.size, self._batched
+        fixed = on_device((Inputs(point.inputs.vector, None), point.slopes))
 
         def columns(start: int) -> np.ndarray:
-            directions = np.eye(len(point.inputs), width, -start)
-            return self._respond(point, directions, width)[1][:size].copy()
+            directions = Inputs(np.eye(size, width, -start), None)
+            moves = point.slope_changes(change(*fixed, directions)) if point.chains else {}
+            return respond(*fixed, directions, moves)[1].vector
 
-        with ThreadPoolExecutor(2) as pool:
-            return np.hstack(list(pool.map(columns, range(0, size, width))))[:, :size]
+        return np.hstack(list(in_parallel(columns, range(0, size, width))))[:, :size]
 
     def _hessian_by_rows(self, point: _Point) -> np.ndarray | None:
         """None if the model lacks the structure, as one product with the true Hessian shows."""
-        structure, size, width = self._structure, self.penalties.size, self._programs.width
+        structure, programs = self._structure, self._programs
         if structure is None:
             return None
-        probe = np.zeros(len(point.inputs))
-        probe[:size] = np.random.default_rng(0).standard_normal(size)
+        respond, fixed = programs.respond, on_device((point.inputs, point.slopes))
+        still = on_device(programs.zeros)
 
-        def responses() -> Iterator[Response]:
-            waiting, whole = itertools.chain([probe], structure.directions()), 1
-            while batch := list(itertools.islice(waiting, width)):
-                directions = np.column_stack(batch + [0 * probe] * (width - len(batch)))
-                changes, bends = self._respond(point, directions, whole)
-                whole = 0
-                for d in range(len(batch)):
-                    yield Response(*jax.tree.map(itemgetter((..., d)), (changes, bends)))
+        def response(number: int) -> Response:
+            changes, bend = respond(*fixed, Inputs(*structure.direction(number)), still)
+            changes = {name: Arrays(*change) for name, change in changes.items()}
+            other = number < len(structure.others)
+            return Response(changes, programs.pull_back(bend) if other else bend.eta)
 
-        source = responses()
-        expected = next(source).bend[:size]
+        probe = np.random.default_rng(0).standard_normal(structure.size)
+        direction = programs.inputs(probe, offsets=False)
+        changes = respond(*fixed, direction, still)[0]
+        moves = point.slope_changes(tree.map(lambda x: x[..., None], changes))
+        bend = respond(*fixed, direction, tree.map(lambda x: x[..., 0], moves))[1]
         with np.errstate(all="ignore"):
-            hessian = structure.hessian(point.chains, source)
-            scale = np.abs(hessian) @ np.abs(probe[:size])
-            errors = np.abs(hessian @ probe[:size] - expected)
+            responses = in_parallel(response, range(structure.direction_count))
+            hessian = structure.hessian(point.chains, responses)
+            scale = np.abs(hessian) @ np.abs(probe)
+            errors = np.abs(hessian @ probe - programs.pull_back(bend))
         agrees = np.isfinite(scale).all() and (errors <= 1e-9 * scale + 1e-14 * scale.max()).all()
         return hessian if agrees else None
 
-    def _respond(
-        self, point: _Point, directions: np.ndarray, whole: int
-    ) -> tuple[dict[str, Arrays], np.ndarray]:
-        """The changes of the chains and of the gradient along each column.
-
-        For the first `whole` columns that is the Hessian's product. The rest hold the slopes still.
-        """
-        changes = _call(self._programs.changes, point.inputs, directions)
-        moves = jax.tree.map(lambda change: np.zeros(change.shape), changes)
-        for name, change in changes.items() if whole else ():
-            with np.errstate(all="ignore"):
-                found = slope_changes(
-                    *point.chains[name], Arrays(*(x[..., :whole] for x in change))
-                )
-            for move, values in zip(moves[name], found, strict=True):
-                move[..., :whole] = values
-        bends = _call(self._programs.products, point.inputs, point.slopes, directions, moves)
-        return changes, bends
-
     @cached_property
     def _structure(self) -> RowStructure | None:
-        """None unless it would at least halve the batches of directions."""
-        predictors, size, width = self.density.predictors, self.penalties.size, self._programs.width
-        if not predictors or size <= width:
+        """None unless it is likely to be quicker. A direction costs about half of a column."""
+        predictors, size = self._programs.predictors, self.penalties.size
+        if not self._rows_match:
             return None
         point, rows = self._point(np.zeros(size)), predictors[0].design.rows
         firsts = [chain.first for chain, _ in point.chains.values()] or [np.arange(rows) == 0]
-        if not all(len(first) == rows and (first == firsts[0]).all() for first in firsts):
+        if not all((first == firsts[0]).all() for first in firsts):
             return None
         # A slope of NaN reaches whatever the initial laws depend on, even by a zero derivative.
-        marks = {name: Arrays(*map(np.zeros_like, own)) for name, own in point.slopes.items()}
-        marks = {name: own._replace(initial=own.initial * np.nan) for name, own in marks.items()}
-        reached = np.isnan(_call(self._programs.gradient, point.inputs, marks)[size:])
-        places = places_in_track(firsts[0])[reached.reshape(-1, rows).any(axis=0)]
+        marks = {name: (own[0] * np.nan, *own[1:]) for name, own in self._programs.zeros.items()}
+        reached = np.isnan(self._programs.gradient(point.inputs, marks).eta).any(axis=0)
+        places = places_in_track(firsts[0])[reached]
         structure = RowStructure(predictors, size, firsts[0], int(places.max(initial=-1)) + 1)
-        worthwhile = 2 * -(-(structure.direction_count + 1) // width) <= -(-size // width)
-        return structure if worthwhile else None
+        return structure if structure.direction_count <= max(size, _BATCH) else None
 
     @property
-    def _offset_shapes(self) -> list[tuple[int, int]]:
-        return [(len(positions), design.rows) for design, positions in self.density.predictors]
+    def _rows_match(self) -> bool:
+        """Whether there are predictors, with a row for each of the chains' rows."""
+        predictors, chains = self._programs.predictors, self._programs.zeros.values()
+        return bool(predictors) and all(
+            own[2].shape[1] == predictors[0].design.rows for own in chains
+        )
 
     def _point(self, vector: Vector, lambdas: Vector | None = None) -> _Point:
-        lambdas = np.ones(len(self.penalties.names)) if lambdas is None else lambdas
-        inputs = np.concatenate([vector, *(np.zeros(k * rows) for k, rows in self._offset_shapes)])
-        (log_likelihood, log_prior, arrays), firsts = _call(self._programs.values, inputs, lambdas)
-        chains = {name: Chain(**arrays[name]._asdict(), first=firsts[name]) for name in arrays}
         with np.errstate(all="ignore"):
+            inputs = self._programs.inputs(vector)
+            log_likelihood, log_prior, arrays, firsts = self._programs.values(inputs, lambdas)
+            chains = {name: Chain._make((*arrays[name], firsts[name])) for name in arrays}
             passes = {name: (chain, forward_backward(chain)) for name, chain in chains.items()}
             total = log_likelihood + sum(s.log_predictive.sum() for _, s in passes.values())
         return _Point(inputs, float(total), float(log_prior), passes)
 
     @cached_property
-    def _programs(self) -> _Programs:
-        size, ones = self.penalties.size, np.ones(len(self.penalties.names))
-        ends = np.cumsum([size, *(k * rows for k, rows in self._offset_shapes)])
+    def _programs(self) -> Programs:
+        """In the predictors, unless other sites are so many that rows would gain nothing."""
+        predictors, size = self.density.predictors, self.penalties.size
+        others = size - sum(len(np.unique(predictor.positions)) for predictor in predictors)
+        return Programs(self.density, predictors if others <= max(size, _BATCH) / 2 else ())
 
-        @jax.jit
-        def evaluate(inputs: Array, lambdas: Array) -> tuple[Any, dict[str, Array]]:
-            vector, *flat = jnp.split(inputs, ends[:-1])
-            offsets = [x.reshape(shape) for x, shape in zip(flat, self._offset_shapes, strict=True)]
-            run = self.density.evaluate(vector, lambdas, chains=False, offsets=offsets)
-            chains = {name: site["fn"].chain for name, site in run.trace.items() if is_chain(site)}
-            arrays = {name: Arrays(*chain[:3]) for name, chain in chains.items()}
-            firsts = {name: chain.first for name, chain in chains.items()}
-            return (run.log_likelihood, run.log_prior, arrays), firsts
-
-        def values(inputs: Array) -> tuple[Any, dict[str, Array]]:
-            return evaluate(inputs, ones)
-
-        @jax.jit
-        def gradient(inputs: Array, weights: dict[str, Arrays]) -> Array:
-            return jax.vjp(values, inputs, has_aux=True)[1]((1.0, 1.0, weights))[0]
-
-        def change(inputs: Array, direction: Array) -> dict[str, Arrays]:
-            return jax.jvp(lambda v: values(v)[0][2], (inputs,), (direction,))[1]
-
-        def product(inputs: Array, weights: Any, direction: Array, moves: Any) -> Array:
-            return jax.jvp(gradient, (inputs, weights), (direction, moves))[1]
-
-        with jax.enable_x64(True), _Compiler() as compiled:
-            inputs = jax.ShapeDtypeStruct((int(ends[-1]),), float)
-            first = compiled(evaluate, inputs, ones)
-            arrays = jax.eval_shape(values, inputs)[0][2]
-            entries = (
-                sum(array.size for array in jax.tree.leaves(arrays))
-                + inputs.size
-                + self.density.rows
-            )
-            batches = -(-size // int(np.clip(_ENTRIES // entries, 1, _BATCH)))
-            width = -(-size // batches)
-            directions, moves = jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct((*a.shape, width), a.dtype), (inputs, arrays)
-            )
-            products = jax.jit(jax.vmap(product, (None, None, -1, -1), -1))
-            return _Programs(
-                width,
-                first,
-                compiled(gradient, inputs, arrays),
-                compiled(jax.jit(jax.vmap(change, (None, -1), -1)), inputs, directions),
-                compiled(products, inputs, arrays, directions, moves),
-            )
-
-
-class _Compiler:
-    """Compiles in the background, while the next program is traced."""
-
-    def __enter__(self) -> Callable[..., Future[Any]]:
-        self.pool = ThreadPoolExecutor(2)
-        return lambda function, *shapes: self.pool.submit(function.lower(*shapes).compile)
-
-    def __exit__(self, *_: object) -> None:
-        self.pool.shutdown(wait=False)
-
-
-def _call(program: Future[Any], *arguments: Any) -> Any:
-    with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, program.result()(*arguments))
+    @cached_property
+    def _batched(self) -> tuple[int, Any, Any]:
+        """The columns in a batch, and the programs that take one."""
+        programs, size = self._programs, self.penalties.size
+        entries = sum(x.size for x in tree.leaves(programs.zeros)) + size + self.density.rows
+        entries += sum(len(p.positions) * p.design.rows for p in self.density.predictors)
+        batches = -(-size // int(np.clip(_ENTRIES // max(cores(), 2) // entries, 1, _BATCH)))
+        width = -(-size // batches)
+        plain = Programs(self.density, ()) if programs.predictors else programs
+        return width, *plain.batched(width)

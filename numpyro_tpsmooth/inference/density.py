@@ -50,12 +50,12 @@ class Density:
     """In the model's order. Empty unless all have the same rows and only latent coefficients."""
 
     def evaluate(
-        self, vector: Array, lambdas: Array, *, chains: bool = True, offsets: Sequence[Array] = ()
+        self, vector: Array, lambdas: Array, *, chains: bool = True, etas: Sequence[Array] = ()
     ) -> Evaluation:
         """Run the model. To be called inside `jax.jit`, in 64 bits.
 
         Without `chains`, the log-likelihood leaves out the sites that `is_chain` picks. Each of
-        `offsets` is added to one of `predictors`.
+        `etas` stands in for one of `predictors`.
         """
         log_jacobians = []
 
@@ -73,8 +73,8 @@ class Density:
                 log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(loose, value)))
             return value
 
-        remaining = iter(offsets)
-        trace = _run(self.model, fill, lambda message: message["value"] + next(remaining, 0.0))
+        remaining = iter(etas)
+        trace = _run(self.model, fill, lambda _: next(remaining, None))
         observed: list[Array] = []
         smoothing: list[Array] = []
         ordinary = log_jacobians
@@ -135,12 +135,7 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
 
         calls: list[dict[str, Any]] = []
         trace = _run(model, fill, calls.append)
-        # Handlers may have renamed the sites.
-        names = {id(site.get("infer", {}).get("layout")): name for name, site in trace.items()}
-        found["calls"] = [
-            (c["design"], len(c["value"]), c["sites"], [names.get(id(s)) for s in c["sites"]])
-            for c in calls
-        ]
+        found["calls"] = [(c["design"], c["size"], c["sites"], _names(c, trace)) for c in calls]
         priors = {name: _smoothing_prior(trace[name]) for name in loose}
         found.update(order=list(loose), params=list(params), rows=_rows(trace))
         found["smooth"] = {name: p.penalty for name, p in priors.items() if p is not None}
@@ -214,6 +209,16 @@ def _inspection(
     )
     vector = np.concatenate([loose[name].ravel() for name in latent])
     return Inspection(density, vector, np.where(estimated, np.nan, declared), declared)
+
+
+def _names(call: dict[str, Any], trace: Trace) -> list[str | None]:
+    """The sites that a predictor's coefficients are. Handlers may rename them, or swap values."""
+    names = {
+        (id(site.get("infer", {}).get("layout")), id(site["value"])): name
+        for name, site in trace.items()
+    }
+    pairs = zip(call["sites"], call["coefficients"], strict=True)
+    return [names.get((id(site), id(value))) for site, value in pairs]
 
 
 def _predictors(calls: list[Any], positions: dict[str, np.ndarray]) -> tuple[Predictor, ...]:

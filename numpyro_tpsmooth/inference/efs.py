@@ -113,6 +113,7 @@ def efs(
         first = np.array([known.get(name, np.nan) for name in names])
 
     objective = AutodiffObjective(density)
+    objective.start_compiling()
     objective.check_chains(vector)
     if not np.isfinite(position_at(objective, vector).value):
         raise InputError(

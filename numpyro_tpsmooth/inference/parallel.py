@@ -1,13 +1,13 @@
 """Runs chains side by side. Compiled JAX code releases Python's lock, so threads are enough."""
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 from threading import Event
 
 import jax
 
 from numpyro_tpsmooth.progress import Progress
-from numpyro_tpsmooth.threads import cores
+from numpyro_tpsmooth.threads import background, cores, in_background
 
 
 def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
@@ -16,14 +16,14 @@ def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
 
     def work(k: int) -> None:
         with jax.enable_x64(True):
-            for _ in tasks[k]:
+            for _ in () if stop.is_set() else tasks[k]:
                 done[k] += 1
                 if stop.is_set():
                     return
 
-    pool = ThreadPoolExecutor(min(len(tasks), cores()))
     try:
-        pending, shown = {pool.submit(work, k) for k in range(len(tasks))}, 0
+        with background(min(len(tasks), cores())) as pool:
+            pending, shown = {pool.submit(work, k) for k in range(len(tasks))}, 0
         while pending:
             finished, pending = wait(pending, 0.2, FIRST_EXCEPTION)
             for future in finished:
@@ -33,15 +33,10 @@ def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
             shown = total
     finally:
         stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
-def meanwhile(background: Callable[[], object], foreground: Callable[[], object]) -> None:
+def meanwhile(behind: Callable[[], object], in_front: Callable[[], object]) -> None:
     """Do two things at once, as compiling keeps only one core busy."""
-    pool = ThreadPoolExecutor(1)
-    try:
-        future = pool.submit(background)
-        foreground()
-        future.result()
-    finally:
-        pool.shutdown(wait=False)
+    future = in_background(behind)
+    in_front()
+    future.result()

@@ -52,13 +52,15 @@ def predictor(name: str, design: Design, size: int | None = None) -> Array:
     sites = coefficient_sites(name, labels, design)
     lambdas = lambda_sites(dict.fromkeys(lambda_names(sites, labels), 1.0))
     values = [sample_site(site, lambdas) for site in sites]
-    eta = jnp.zeros((len(labels), design.rows)) + linear_predictor(
-        design.terms, design.offset, gather(sites, values, len(labels))
-    )
+
+    def product() -> Array:
+        eta = linear_predictor(design.terms, design.offset, gather(sites, values, len(labels)))
+        return jnp.zeros((len(labels), design.rows)) + eta
+
     # `efs` listens for this message, to differentiate in the predictor instead of its coefficients.
-    eta = apply_stack({"type": "predictor", "value": eta, "design": design, "sites": sites})[
-        "value"
-    ]
+    message = {"type": "predictor", "fn": product, "args": (), "kwargs": {}, "value": None}
+    about = {"design": design, "size": len(labels), "sites": sites, "coefficients": values}
+    eta = apply_stack(message | about)["value"]
     return eta[0] if size is None else eta.T
 
 
@@ -68,6 +70,19 @@ class Predictor(NamedTuple):
     design: Design
     positions: np.ndarray
     """In the vector: a row for each predictor and a column for each of the design's."""
+
+    def at(self, vector: np.ndarray, *, offset: bool = True) -> np.ndarray:
+        """Of shape (size, rows). Without the offset, it is the change along a direction."""
+        design = self.design
+        eta = linear_predictor(
+            design.terms, design.offset if offset else None, vector[self.positions]
+        )
+        return np.broadcast_to(eta, (len(eta), design.rows))
+
+    def pull_back(self, slopes: np.ndarray, size: int) -> np.ndarray:
+        """From a derivative in each row of the predictors to that in a vector of this size."""
+        parts = np.hstack([term.matrix.transpose_dot(slopes) for term in self.design.terms])
+        return np.bincount(self.positions.ravel(), parts.ravel(), size)
 
 
 def lambda_sites(values: Mapping[str, float]) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import pytest
 from numpyro import handlers
 
 import numpyro_tpsmooth as tps
+from numpyro_tpsmooth import threads
 from numpyro_tpsmooth.inference import autodiff, by_rows
 from numpyro_tpsmooth.inference.density import inspect_model
 from numpyro_tpsmooth.markov import tangents
@@ -78,11 +79,12 @@ def test_equal_to_plain_differentiation(model, monkeypatch, x64):
     np.testing.assert_allclose(information, -hessian, rtol=1e-8, atol=1e-9)
 
 
-WIDE = tps.design("te(x, y, k=c(6, 5)) + shared(z)", {"x": X, "y": Y, "z": X * X * Y * Y})
+TABLE = {"x": X, "y": Y, "z": X * X * Y * Y}
+WIDE = tps.design("te(x, y, k=c(6, 5)) + shared(z) + offset(x)", TABLE)
 
 
 def rows_apart():
-    """Three states, a forbidden move, a track shorter than the opening, and an observed site."""
+    """Three states, a forbidden move, a track shorter than the opening, and other sites."""
     eta, other = tps.predictor("eta", WIDE, size=2), handlers.scope(tps.predictor, "in")("x", WIDE)
     a = numpyro.sample("a", dist.Normal(np.zeros(2)))
     logits = eta[:, :1, None] * np.eye(3) + (eta[:, 1] * a[0])[:, None, None] * np.arange(3)
@@ -90,6 +92,7 @@ def rows_apart():
     initial = jax.nn.softmax(gamma[np.array([0, 256, 257]), 0] * gamma[np.array([1, 256, 258]), 2])
     log_probs = -((Y[:, None] - other[:, None] - a[1] * np.arange(3)) ** 2)
     tps.hmm_factor("y", initial, gamma, log_probs, TRACK)
+    tps.hmm_factor("x", np.ones(2) / 2, np.eye(2) * 0.8 + 0.1, eta * X[:, None] * a, TRACK)
     numpyro.sample("also", dist.Normal(other * eta[:, 0] + a[0]), obs=X)
 
 
@@ -100,12 +103,33 @@ def rows_joined():
 
 @pytest.mark.parametrize("model", [rows_apart, rows_joined])
 def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
-    monkeypatch.setattr(autodiff, "_BATCH", 5)
-    monkeypatch.setattr(by_rows, "_ENTRIES", 1)
     objective = autodiff.AutodiffObjective(inspect_model(model).density)
-    vector = np.random.default_rng(0).normal(0, 0.3, objective.penalties.size)
+    size = objective.penalties.size
+    # The chains pass on three numbers, so this ends a piece of 128 rows where a track does.
+    monkeypatch.setattr(by_rows, "_ENTRIES", 3 * size * 128)
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+    vector = np.random.default_rng(0).normal(0, 0.3, size)
     point = objective._point(vector)
     assert objective._structure.opening == (2 if model is rows_apart else 0)
     assert (objective._hessian_by_rows(point) is None) == (model is rows_joined)
     information = objective.information(vector).part(np.arange(len(vector)))
     np.testing.assert_allclose(information, -objective._hessian_by_columns(point), atol=1e-9)
+    monkeypatch.setattr(by_rows, "_ENTRIES", 1)  # One track's opening at a time.
+    np.testing.assert_allclose(objective.information(vector).part(np.arange(size)), information)
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_predictors_taken_in_numpy_are_the_models_own(swapped, x64):
+    """`do` leaves a site latent, but hands the predictor another value."""
+
+    def model():
+        with handlers.do(data={"eta.shared": np.ones((1, 1))} if swapped else {}):
+            eta = tps.predictor("eta", WIDE, size=2)
+        numpyro.factor("y", -(eta[:, 0] * eta[:, 1] - X) @ Y)
+
+    density = inspect_model(model).density
+    assert len(density.predictors) == 1 - swapped
+    vector, ones = RNG.normal(size=density.penalties.size), np.ones(len(density.penalties.names))
+    plain = jit(jax.value_and_grad(lambda v: density.evaluate(v, ones).log_likelihood))(vector)
+    found = autodiff.AutodiffObjective(density).value_and_gradient(vector)
+    np.testing.assert_allclose(np.append(*found), np.append(*plain), rtol=1e-10)
