@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.inference.mode import mode_at, position_at
 from numpyro_tpsmooth.inference.objective import Lambdas, Objective, Vector
 from numpyro_tpsmooth.inference.smoothing import METHODS, TOLERANCE, Round, rounds
@@ -190,8 +191,7 @@ def estimate(
 def check_settings(method: str, max_rounds: int) -> None:
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {list(METHODS)}.")
-    if not isinstance(max_rounds, int | np.integer) or max_rounds < 1:
-        raise InputError(f"max_rounds must be a positive whole number, not {max_rounds!r}.")
+    check_count("max_rounds", max_rounds)
 
 
 def fixed_lambdas(names: Sequence[str], given: Any) -> Lambdas:

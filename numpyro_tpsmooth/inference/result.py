@@ -11,6 +11,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference import arviz_adapter, diagnostics
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.lambda_uncertainty import rho_covariance
@@ -163,7 +164,10 @@ class Result(ABC):
         if not isinstance(target_accept, float | np.floating) or not 0 < target_accept < 1:
             raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
         warmup = (400 if sampled else 200) if warmup is None else warmup
-        _check_counts(draws=(draws, 1), chains=(chains, 1), seed=(seed, 0), warmup=(warmup, 10))
+        check_count("draws", draws)
+        check_count("chains", chains)
+        check_count("seed", seed, 0)
+        check_count("warmup", warmup, 10)
         with jax.enable_x64(True):
             priors = (
                 lambda_priors(self._estimate, self._rho_covariance, lambda_prior) if sampled else []
@@ -226,7 +230,9 @@ class Result(ABC):
         seed, log_likelihood, posterior_predictive, progress
             As in `sample`.
         """
-        _check_counts(draws=(draws, 1), chains=(chains, 1), seed=(seed, 0))
+        check_count("draws", draws)
+        check_count("chains", chains)
+        check_count("seed", seed, 0)
         if not self.converged:
             warn(
                 "The fit did not converge, so these draws are not centred on the posterior's mode."
@@ -254,7 +260,8 @@ class Result(ABC):
         LaplaceCheck
             With `pareto_k`, the shape of the ratios' tail, and `reliable`.
         """
-        _check_counts(draws=(draws, 100), seed=(seed, 0))
+        check_count("draws", draws, 100)
+        check_count("seed", seed, 0)
         return check_approximation(self._estimate, draws, np.random.default_rng(seed))
 
     @property
@@ -378,11 +385,3 @@ class Result(ABC):
                 )
             sites.append(draws.reshape(len(draws), -1))
         return np.concatenate(sites, axis=1, dtype=float)
-
-
-def _check_counts(**counts: tuple[Any, int]) -> None:
-    for name, (value, least) in counts.items():
-        if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
-            raise InputError(
-                f"`{name}` must be a whole number, {least} or more, not {value!r:.60}."
-            )

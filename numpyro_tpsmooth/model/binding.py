@@ -84,9 +84,7 @@ def _bind(
         Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)
         for g in layout.groups
     )
-    varying = frozenset(
-        label for r in regressions if not r.constant or r.offset is not None for label in r.labels
-    )
+    varying = varying_predictors(regressions)
     undefined = {label: designs[g.formula].undefined for g in layout.groups for label in g.labels}
     series = Series(
         layout,
@@ -103,6 +101,12 @@ def _bind(
     if responses:
         _check_lags(layout, frame, tracks, undefined)
     return Binding(frame, tracks, designs, series)
+
+
+def varying_predictors(regressions: Sequence[Regression]) -> frozenset[str]:
+    """The labels of those that differ between rows, through their terms or an offset."""
+    moving = [r for r in regressions if not r.constant or r.offset is not None]
+    return frozenset(label for r in moving for label in r.labels)
 
 
 def _emission(

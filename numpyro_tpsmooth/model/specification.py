@@ -9,6 +9,7 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family
+from numpyro_tpsmooth.inference.arguments import is_whole
 from numpyro_tpsmooth.markov.links import off_diagonal, reachable
 from numpyro_tpsmooth.tables.tracks import track_columns
 
@@ -159,10 +160,6 @@ def transition_formula(model: Specification, i: int, j: int) -> str:
     if isinstance(model.transitions, str):
         return model.transitions
     return model.transitions.get((model.states[i], model.states[j]), "1")
-
-
-def is_whole(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def _state_labels(states: Any) -> tuple[Any, ...]:

@@ -1,12 +1,12 @@
 """Tables made from the fitted rows: densities, decoded states, residuals and the search's trace."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
 from numpyro_tpsmooth.results.bands import normal_quantile
@@ -94,14 +94,13 @@ def acf(fit: Fit, variables: Any = None, *, lags: int = 40, seed: int = 0) -> pd
 
     Only pairs of observed rows within one track count, and a lag with no such pair is left out.
     """
-    if not isinstance(lags, Integral) or lags < 1:
-        raise InputError(f"`lags` must be a positive whole number, not {lags!r:.40}.")
+    check_count("lags", lags)
     residuals, tracks = _residuals(fit, variables, seed), fit._binding.tracks
     number, parts = np.cumsum(tracks.first), {}
     for name, values in residuals.items():
         centred, rows = (values - values.mean()).to_numpy()[tracks.order], []
         variance = np.nanmean(centred**2)
-        for lag in range(1, min(lags + 1, tracks.lengths.max())):
+        for lag in range(1, min(lags + 1, int(tracks.lengths.max()))):
             products = (centred[lag:] * centred[:-lag])[number[lag:] == number[:-lag]]
             if pairs := np.isfinite(products).sum():
                 bound = normal_quantile(_LEVEL) / pairs**0.5

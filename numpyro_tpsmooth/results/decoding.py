@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import warn
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.paths import draw_paths, log_steps, viterbi
 from numpyro_tpsmooth.model.binding import Binding
@@ -13,7 +14,6 @@ from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
     bound,
     chain_at,
-    check_count,
     check_possible,
     generator,
     impossible_rows,

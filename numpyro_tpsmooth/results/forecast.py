@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.paths import choose, draw_paths
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.results.feedback import has_feedback, is_fed, reads, unroll
@@ -14,7 +15,6 @@ from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
     bound,
     chain_at,
-    check_count,
     generator,
     shares,
     smooth,

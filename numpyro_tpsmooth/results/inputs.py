@@ -93,11 +93,6 @@ def generator(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
-        raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r:.60}.")
-
-
 def tail_levels(level: Any) -> np.ndarray:
     """The probabilities below the two ends of an equal-tailed interval."""
     level = check_level(level)

@@ -1,13 +1,14 @@
 """Tidy tables of what a fit implies at given covariates, with bands."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.model.layout import Group, Layout
 from numpyro_tpsmooth.results import quantities
 from numpyro_tpsmooth.results.bands import (
@@ -179,8 +180,7 @@ def uncertainty_of(
 ) -> Uncertainty | None:
     if interval not in ("equal-tailed", "hdi"):
         raise InputError(f"`interval` must be 'equal-tailed' or 'hdi', not {interval!r:.40}.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"`seed` must be a whole number, zero or more, not {seed!r:.40}.")
+    check_count("seed", seed, 0)
     if level is None:
         return None
     level = check_level(level)

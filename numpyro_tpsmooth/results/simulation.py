@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.paths import draw_paths
 from numpyro_tpsmooth.results.feedback import has_feedback, reads, unroll
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
     bound,
-    check_count,
     generator,
     state_labels,
     tail_levels,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.formula.sites import Site
+from numpyro_tpsmooth.model.binding import varying_predictors
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.results import quantities
 from numpyro_tpsmooth.results.bands import (
@@ -107,7 +108,7 @@ def _natural_table(
     blocks = row_blocks(quantity, regressions, np.zeros(1, int))
     results = evaluate(fit, quantity, blocks, 1, Uncertainty(fit._laplace, level))
     table = tidy(pd.DataFrame(), quantity, results, np.zeros(1, int))
-    varying = {x for r in regressions if not r.constant or r.offset is not None for x in r.labels}
+    varying = varying_predictors(regressions)
     held = {
         label
         for regression in regressions

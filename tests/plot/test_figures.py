@@ -192,7 +192,7 @@ def test_trace_ends_at_the_lambdas(fit):
         ("densities", {"bins": -1}, "`bins`"),
         ("decoded", {"x": "group"}, "holds labels"),
         ("track", {"x": "lon"}, "both columns"),
-        ("acf", {"lags": 0}, "positive"),
+        ("acf", {"lags": 0}, "1 or more"),
         ("qq", {"ax": "left"}, "matplotlib axes"),
     ],
 )
