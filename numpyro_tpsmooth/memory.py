@@ -13,7 +13,7 @@ _CGROUPS = (
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
 """For versions 2 and 1: the controller, its limit, its usage, and the cache that it can drop."""
-_TRIFLE = 2**24
+_TRIFLE = 2**26
 """Bytes that are not worth the asking."""
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.functions import crossed
+from numpyro_tpsmooth.formula.limits import SMALLER_BASIS
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix
 from numpyro_tpsmooth.formula.outline import naming
 from numpyro_tpsmooth.formula.recipes import (
@@ -19,6 +20,7 @@ from numpyro_tpsmooth.formula.recipes import (
 )
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.splines.basis import Basis, Sample
 
 _FEW = 0.25
@@ -107,6 +109,9 @@ class Evaluator:
             return self._numbers(recipe)
         sample, index = self.points(recipe.variables)
         key = recipe.basis, recipe.variables
+        width = recipe.width + (0 if key in self.basis_values else len(recipe.transform))
+        needed = 8 * len(sample.points) * width
+        check_memory(f"the basis at {len(sample.points):,} values", needed, SMALLER_BASIS)
         if key not in self.basis_values:
             with np.errstate(over="ignore", invalid="ignore"):
                 self.basis_values[key] = recipe.basis.at(sample.points)

@@ -13,6 +13,7 @@ MAX_DENSE = 5_000
 """Coefficients of a term whose constraint or penalties are full matrices."""
 MAX_CELLS = 10**9
 """Numbers in one basis, evaluated at its covariates' values."""
+SMALLER_BASIS = "Lower k, or round the covariate to fewer values."
 
 
 def check_width(width: int, what: str, limit: int = MAX_COEFFICIENTS) -> None:

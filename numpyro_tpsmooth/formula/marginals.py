@@ -10,10 +10,11 @@ from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.evaluate import Evaluator, Points, tabulate
 from numpyro_tpsmooth.formula.functions import Factor
-from numpyro_tpsmooth.formula.limits import MAX_CELLS
+from numpyro_tpsmooth.formula.limits import MAX_CELLS, SMALLER_BASIS
 from numpyro_tpsmooth.formula.smooth_spec import MarginSpec
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.splines import catalogue
 from numpyro_tpsmooth.splines.basis import Spline, blocks
 from numpyro_tpsmooth.splines.constraints import centring
@@ -23,6 +24,8 @@ from numpyro_tpsmooth.threads import in_parallel
 
 Pool = tuple[tuple[str, ...], ...]
 """The variables of one margin, in each of the smooths that share a basis through `id`."""
+_USUAL_K = (10, 30, 110)
+"""About what `k` is when left out, for one, two and more covariates."""
 
 
 class Marginal(NamedTuple):
@@ -70,7 +73,9 @@ class Marginal(NamedTuple):
         def of(rows: slice) -> np.ndarray:
             return np.abs(values[rows] if plain else values[rows] @ self.transform) @ ones
 
-        sizes = np.concatenate(list(in_parallel(of, list(blocks(*values.shape, cells=2**17)))))
+        sizes = np.concatenate(
+            list(in_parallel(of, list(blocks(len(values), values.shape[1], 2**17))))
+        )
         return sizes if index is None else sizes[index]
 
     def scaling(self) -> float:
@@ -111,11 +116,7 @@ class Marginals:
             points = tabulate(
                 list(map(np.concatenate, columns)), np.tile(evaluator.counts, len(pool))
             )
-        if (cells := len(points.sample.points) * (spec.k or 10)) > MAX_CELLS:
-            raise InputError(
-                f"the basis would take {8e-9 * cells:.1f} GB, and the limit is "
-                f"{8e-9 * MAX_CELLS:.0f} GB. Lower k, or round the covariate to fewer values."
-            )
+        _check_room(spec, len(points.sample.points))
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 spline = catalogue.spline(spec.bs, points.sample, spec.k, spec.m, knots)
@@ -150,6 +151,17 @@ class Marginals:
 
 def _bare(name: Any) -> str:
     return "".join(str(name).split()).replace("`", "")
+
+
+def _check_room(spec: MarginSpec, points: int) -> None:
+    k = spec.k or _USUAL_K[min(len(spec.variables), len(_USUAL_K)) - 1]
+    if (cells := points * k) > MAX_CELLS:
+        raise InputError(
+            f"the basis would take {8e-9 * cells:.1f} GB, and the limit is "
+            f"{8e-9 * MAX_CELLS:.0f} GB. {SMALLER_BASIS}"
+        )
+    # The values are held twice for a while: as they come, and once constrained and rotated.
+    check_memory(f"the basis, with k={k} at {points:,} values,", 2 * 8 * cells, SMALLER_BASIS)
 
 
 def _check_numeric(text: str, reader: Reader) -> None:

@@ -84,7 +84,7 @@ def thin_plate(sample: Sample, k: int | None, m: Order, knots: np.ndarray | None
     ones = np.ones(len(penalty))
     basis = ThinPlateBasis(origin, locations, order, vectors @ free, powers, ones, 0 * ones)
     values = basis.unscaled(sample.points)
-    pieces = blocks(*values.shape, cells=2**16)
+    pieces = blocks(len(values), values.shape[1], 2**16)
     squares = np.sum([sample.counts[rows] @ np.square(values[rows]) for rows in pieces], axis=0)
     scale = (squares / sample.counts.sum()) ** -0.5
     values *= scale

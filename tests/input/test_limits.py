@@ -2,9 +2,12 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import processes
 import pytest
 
+import numpyro_tpsmooth as tps
+from numpyro_tpsmooth import memory
 from numpyro_tpsmooth.formula import limits as formula_limits
 from numpyro_tpsmooth.memory import available_memory
 from numpyro_tpsmooth.model.limits import MAX_COEFFICIENTS
@@ -48,7 +51,7 @@ def test_what_is_too_large_is_refused_under_a_cap_on_memory_and_time():
         "rows": r"30 states to 1,000,000 rows needs about 46.1 GB.*ulimit -v\) leaves 0.\d+ GB",
         "coefficients": "870,930 coefficients, and the limit is 200,000",
         "hessian": r"GB for its 20,288 coefficients.*2,000 rows.*ulimit -v",
-        "basis": "400,000 rows don't fit in memory",
+        "basis": r"s\(x\): the basis, with k=1000 at 400,000 values, needs about 6.4 GB.*Lower k",
         "k": "2,?000",
         "length": "20,?000",
         "nesting": "30",
@@ -56,6 +59,13 @@ def test_what_is_too_large_is_refused_under_a_cap_on_memory_and_time():
     assert messages.keys() == expected.keys()
     for name, pattern in expected.items():
         assert re.search(pattern, messages[name]), messages[name]
+
+
+def test_a_basis_is_not_evaluated_on_a_new_table_that_leaves_it_no_room(monkeypatch):
+    made = tps.design('s(x, bs="cr", k=100)', {"x": np.arange(200.0)})
+    monkeypatch.setattr(memory, "available_memory", lambda: (10**7, "the machine"))
+    with pytest.raises(tps.InputError, match=r"s\(x\).*100,000 values needs about 0.16 GB"):
+        made.at({"x": np.linspace(0, 199, 100_000)})
 
 
 V2 = "sys/fs/cgroup/job/"
