@@ -52,7 +52,7 @@ def scan(
     chunks = [_chunks(inputs, *span) for span in spans]
     pieces: list[list[Any]] = [[] for _ in spans]
     with jax.enable_x64(True):
-        carries = [jax.device_put(carry)] * len(spans)
+        carries = [carry] * len(spans)
         while due := {k: own for k, lane in enumerate(chunks) if (own := next(lane, None))}:
             calls = [(carries[k], own) for k, own in due.items()]
             for k, (last, outputs) in zip(due, side_by_side(_compiled(step), calls), strict=True):

@@ -205,7 +205,7 @@ def _finish_scaled(
     inputs, ones = (chain.gamma, update, chain.first), xp.ones_like(update[:, 0])
     (backward,) = scan(_backward_step, ones, inputs, reverse=True, first=chain.first)
     filtered, slope = predicted * update, update * backward
-    earlier = xp.where(chain.first, 0.0, xp.roll(filtered, 1, axis=1))
+    earlier = xp.roll(filtered, 1, axis=1) * ~chain.first
     if chain.gamma.shape[-1] == 1:
         gamma_slope = (earlier @ slope.T)[..., None]
     else:

@@ -18,14 +18,17 @@ a standard deviation of a tenth of that gap."""
 def collapses(series: Series, state: Pass) -> list[str]:
     """A state whose density has narrowed onto single values, where the likelihood has no bound."""
     messages = []
-    for emission in (emission for emission in series.emissions if not emission.law.discrete):
-        for column, name in enumerate(emission.law.columns):
+    for emission, joint in zip(series.emissions, state.log_probs, strict=True):
+        columns = () if emission.law.discrete else emission.law.columns
+        for column, name in enumerate(columns):
             values = emission.y[:, column]
             used = emission.observed & ~np.isnan(values) & ~np.isin(values, emission.law.atoms)
             if not used.any():
                 continue
-            logs = _marginal(emission, column).log_probs(state.eta)[:, used]
-            spikes = logs + np.log(_resolution(values[used])) > np.log(_SPIKE)
+            logs = joint if len(columns) == 1 else _marginal(emission, column).log_probs(state.eta)
+            spikes = _spikes(logs.compress(used, axis=1), values[used])
+            if not spikes.any():
+                continue
             for j, label in enumerate(series.layout.model.states):
                 weights = state.smoothing.smoothed[j, used]
                 # A law's first parameter is its location. With the rest fixed, it can't narrow.
@@ -37,19 +40,23 @@ def collapses(series: Series, state: Pass) -> list[str]:
 
 
 def _marginal(emission: Emission, column: int) -> Emission:
-    width = len(emission.law.columns)
-    if width == 1:
-        return emission
-    return replace(emission, y=np.where(np.arange(width) == column, emission.y, np.nan))
+    own = np.arange(len(emission.law.columns)) == column
+    return replace(emission, y=np.where(own, emission.y, np.nan))
 
 
-def _resolution(values: np.ndarray) -> np.ndarray:
-    """Each value's distance from the nearest other, or the usual such distance if that is less."""
-    distinct, which = np.unique(values, return_inverse=True)
-    if len(distinct) == 1:
-        return np.full(len(values), abs(distinct[0]) or 1.0)
-    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    return np.minimum(np.minimum(gaps[:-1], gaps[1:]), np.median(gaps[1:-1]))[which]
+def _spikes(logs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By each value's distance from the nearest other, or the usual such distance if less."""
+    gaps = np.diff(ordered := np.sort(values))
+    distinct, gaps = np.append(ordered[0], ordered[1:][gaps > 0]), gaps[gaps > 0]
+    usual = np.median(gaps) if len(gaps) else abs(distinct[0]) or 1.0
+    spikes = logs > np.log(_SPIKE / usual)
+    # Only these few need their own distance.
+    rows = np.flatnonzero(spikes.any(axis=0))
+    place, gaps = np.searchsorted(distinct, values[rows]), np.r_[np.inf, gaps, np.inf]
+    spikes[:, rows] &= logs[:, rows] > np.log(_SPIKE) - np.log(
+        np.minimum(gaps[place], gaps[place + 1])
+    )
+    return spikes
 
 
 def _collapse(name: str, label: object, held: np.ndarray) -> str:
@@ -75,7 +82,7 @@ def redundancies(series: Series, state: Pass) -> list[str]:
         "parameters mean nothing. Use fewer states, or try other starting values."
         for j in np.flatnonzero(empty)
     ]
-    log_probs = sum(emission.log_probs(state.eta) for emission in series.emissions)
+    log_probs = sum(state.log_probs)
     observed = np.any([emission.observed for emission in series.emissions], axis=0)
     for i, j in combinations(np.flatnonzero(~empty), 2):
         # Parameters that are fixed or shared make two laws equal by design.

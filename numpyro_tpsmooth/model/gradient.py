@@ -17,6 +17,8 @@ class Pass(NamedTuple):
     eta: Eta
     chain: Chain
     smoothing: Smoothing
+    log_probs: list[np.ndarray]
+    """Each variable's own, (states, rows)."""
     scores: list[list[np.ndarray]]
     """For each variable and state, the log density's derivatives in its free predictors."""
 
@@ -28,7 +30,7 @@ class Pass(NamedTuple):
 def run_pass(series: Series, eta: Eta) -> Pass:
     log_probs, scores = zip(*(emission.scores(eta) for emission in series.emissions), strict=True)
     chain = series.chain(eta, sum(log_probs[1:], log_probs[0]))
-    return Pass(eta, chain, forward_backward(chain), list(scores))
+    return Pass(eta, chain, forward_backward(chain), list(log_probs), list(scores))
 
 
 def gradient(series: Series, state: Pass, size: int) -> np.ndarray:
