@@ -20,7 +20,7 @@ from numpyro_tpsmooth.splines.basis import Spline, blocks
 from numpyro_tpsmooth.splines.constraints import centring
 from numpyro_tpsmooth.splines.penalties import one_norm, restrict, spectrum
 from numpyro_tpsmooth.splines.tensor import by_values
-from numpyro_tpsmooth.threads import in_parallel
+from numpyro_tpsmooth.threads import in_parallel, small_blas
 
 Pool = tuple[tuple[str, ...], ...]
 """The variables of one margin, in each of the smooths that share a basis through `id`."""
@@ -116,9 +116,10 @@ class Marginals:
             points = tabulate(
                 list(map(np.concatenate, columns)), np.tile(evaluator.counts, len(pool))
             )
-        _check_room(spec, len(points.sample.points))
+        k = spec.k or _USUAL_K[min(len(spec.variables), len(_USUAL_K)) - 1]
+        _check_room(k, len(points.sample.points))
         try:
-            with np.errstate(over="raise", invalid="raise", divide="raise"):
+            with np.errstate(over="raise", invalid="raise", divide="raise"), small_blas(k**2):
                 spline = catalogue.spline(spec.bs, points.sample, spec.k, spec.m, knots)
         except (FloatingPointError, np.linalg.LinAlgError):
             raise InputError(
@@ -153,8 +154,7 @@ def _bare(name: Any) -> str:
     return "".join(str(name).split()).replace("`", "")
 
 
-def _check_room(spec: MarginSpec, points: int) -> None:
-    k = spec.k or _USUAL_K[min(len(spec.variables), len(_USUAL_K)) - 1]
+def _check_room(k: int, points: int) -> None:
     if (cells := points * k) > MAX_CELLS:
         raise InputError(
             f"the basis would take {8e-9 * cells:.1f} GB, and the limit is "
