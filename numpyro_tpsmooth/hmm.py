@@ -11,6 +11,7 @@ from numpyro_tpsmooth.distributed.agreement import agreed_table
 from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
 from numpyro_tpsmooth.distributed.objective import SummedObjective
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
 from numpyro_tpsmooth.model.binding import Binding, bind_model
 from numpyro_tpsmooth.model.fitting import (
@@ -23,7 +24,7 @@ from numpyro_tpsmooth.model.fitting import (
 )
 from numpyro_tpsmooth.model.limits import checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
-from numpyro_tpsmooth.model.specification import Specification, is_whole
+from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
@@ -206,12 +207,11 @@ def load(
 
 
 def _check_start(start: Any, starts: Any, seed: Any) -> None:
-    if starts is not None and (not is_whole(starts) or starts < 1):
-        raise InputError(f"`starts` must be a positive whole number, not {starts!r:.60}.")
-    if starts is not None and isinstance(start, Fit):
-        raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
-    if not is_whole(seed) or seed < 0:
-        raise InputError(f"`seed` must be a whole number, 0 or more, not {seed!r:.60}.")
+    if starts is not None:
+        check_count("starts", starts)
+        if isinstance(start, Fit):
+            raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
+    check_count("seed", seed, 0)
 
 
 def _first(

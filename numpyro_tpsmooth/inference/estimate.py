@@ -191,7 +191,7 @@ def estimate(
 def check_settings(method: str, max_rounds: int) -> None:
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {list(METHODS)}.")
-    check_count("max_rounds", max_rounds)
+    check_count("max_rounds", max_rounds, booleans=True)
 
 
 def fixed_lambdas(names: Sequence[str], given: Any) -> Lambdas:

@@ -14,7 +14,7 @@ from numpyro_tpsmooth.formula import Design, design
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
-from numpyro_tpsmooth.model.series import Regression, Series, designs_at
+from numpyro_tpsmooth.model.series import Regression, Series, designs_at, varying_predictors
 from numpyro_tpsmooth.model.specification import Periodic, Specification
 from numpyro_tpsmooth.tables import Tracks, describe_rows, labels, numbers, split_tracks
 from numpyro_tpsmooth.tables.frames import skeleton
@@ -101,12 +101,6 @@ def _bind(
     if responses:
         _check_lags(layout, frame, tracks, undefined)
     return Binding(frame, tracks, designs, series)
-
-
-def varying_predictors(regressions: Sequence[Regression]) -> frozenset[str]:
-    """The labels of those that differ between rows, through their terms or an offset."""
-    moving = [r for r in regressions if not r.constant or r.offset is not None]
-    return frozenset(label for r in moving for label in r.labels)
 
 
 def _emission(

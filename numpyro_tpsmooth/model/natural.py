@@ -9,18 +9,13 @@ from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.markov.stationary import periodic_law
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.model.series import Eta, Series, stack
+from numpyro_tpsmooth.model.series import Eta, Series, stack, varying_predictors
 
 
 def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:
     """Under the names that `start` uses, and for the states in which they are free and constant."""
     first = {label: values[:1] for label, values in eta.items()}
-    varying = {
-        label
-        for r in series.regressions
-        if not r.constant or r.offset is not None
-        for label in r.labels
-    }
+    varying = set(varying_predictors(series.regressions))
     parameters = dict(_of_the_chain(series, first, varying))
     for emission in series.emissions:
         parameters.update(_of_a_variable(emission, first, varying, series.layout.model.states))

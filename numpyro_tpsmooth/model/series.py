@@ -88,8 +88,7 @@ class Series:
     @property
     def varies(self) -> bool:
         """Whether the transitions' predictors differ between rows."""
-        moves = [r for r in self.regressions if r.labels[0] in self.layout.transitions]
-        return any(not r.constant or r.offset is not None for r in moves)
+        return not varying_predictors(self.regressions).isdisjoint(self.layout.transitions)
 
     def predictors(self, coefficients: Array) -> dict[str, Array]:
         eta = {}
@@ -130,6 +129,12 @@ class Series:
             gaps=None if self.gaps is None else self.gaps[rows],
             allowed=None if self.allowed is None else self.allowed[:, rows],
         )
+
+
+def varying_predictors(regressions: Sequence[Regression]) -> frozenset[str]:
+    """The labels of those that differ between rows, through their terms or an offset."""
+    moving = [r for r in regressions if not r.constant or r.offset is not None]
+    return frozenset(label for r in moving for label in r.labels)
 
 
 def stack(eta: Eta, labels: Sequence[str]) -> Array:

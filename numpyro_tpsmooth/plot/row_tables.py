@@ -94,7 +94,7 @@ def acf(fit: Fit, variables: Any = None, *, lags: int = 40, seed: int = 0) -> pd
 
     Only pairs of observed rows within one track count, and a lag with no such pair is left out.
     """
-    check_count("lags", lags)
+    check_count("lags", lags, booleans=True)
     residuals, tracks = _residuals(fit, variables, seed), fit._binding.tracks
     number, parts = np.cumsum(tracks.first), {}
     for name, values in residuals.items():

@@ -180,7 +180,7 @@ def uncertainty_of(
 ) -> Uncertainty | None:
     if interval not in ("equal-tailed", "hdi"):
         raise InputError(f"`interval` must be 'equal-tailed' or 'hdi', not {interval!r:.40}.")
-    check_count("seed", seed, 0)
+    check_count("seed", seed, 0, booleans=True)
     if level is None:
         return None
     level = check_level(level)

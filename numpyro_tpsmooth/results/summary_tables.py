@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.formula.sites import Site
-from numpyro_tpsmooth.model.binding import varying_predictors
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.series import varying_predictors
 from numpyro_tpsmooth.results import quantities
 from numpyro_tpsmooth.results.bands import (
     Uncertainty,
