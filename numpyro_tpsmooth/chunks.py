@@ -20,7 +20,7 @@ CHUNK = 4096
 
 
 def map_rows(kernel: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
-    """Apply a jitted row-wise function that returns a tuple. Scalars are passed as they are."""
+    """Apply a row-wise function that returns a tuple. Scalars are passed as they are."""
     rows, count = max(array.shape[-1] for array in arrays if array.ndim), max(lanes(), 1)
     chunks, pieces = _chunks(arrays, 0, rows), []
     with jax.enable_x64(True):
@@ -55,7 +55,7 @@ def scan(
         carries = [carry] * len(spans)
         while due := {k: own for k, lane in enumerate(chunks) if (own := next(lane, None))}:
             calls = [(carries[k], own) for k, own in due.items()]
-            for k, (last, outputs) in zip(due, side_by_side(_compiled(step), calls), strict=True):
+            for k, (last, outputs) in zip(due, side_by_side(_scan_with(step), calls), strict=True):
                 carries[k] = last
                 pieces[k].append(outputs)
     lengths = [end - begin for begin, end in spans]
@@ -86,8 +86,8 @@ def _scan(
 
 
 @cache
-def _compiled(step: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(partial(_scan, step))
+def _scan_with(step: Callable[..., Any]) -> Callable[..., Any]:
+    return partial(_scan, step)
 
 
 def _chunks(arrays: Sequence[np.ndarray], begin: int, end: int) -> Iterator[tuple[np.ndarray, ...]]:

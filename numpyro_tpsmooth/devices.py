@@ -1,4 +1,4 @@
-"""Runs one JAX function on several devices at once, each with arguments of its own."""
+"""Compiles and runs a JAX function, on several devices at once if the user has chosen some."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_tpsmooth.errors import InputError
+
+COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""The older emitters, while XLA has them, compile in half the time and run about as fast."""
 
 _MESH: ContextVar[Mesh | None] = ContextVar("mesh", default=None)
 _LANES = PartitionSpec("lanes")
@@ -50,27 +53,33 @@ def lanes() -> int:
 
 
 def side_by_side(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """`function(*arguments)` for at most one call to each device, all with the same shapes."""
+    """`function(*arguments)` for at most one call to each device, all with the same shapes.
+
+    The function's compiled form is kept for as long as the same object is passed.
+    """
     mesh = _MESH.get()
     if mesh is None:
-        return [function(*arguments) for arguments in calls]
+        return [_compiled(function, None)(*arguments) for arguments in calls]
     # A device with no call of its own repeats the last one.
     filled = [*calls, *[calls[-1]] * (mesh.size - len(calls))]
     stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *filled)
     with jax.enable_x64(True):
         sharded = jax.device_put(stacked, NamedSharding(mesh, _LANES))
-        results = jax.device_get(_sharded(function, mesh)(*sharded))
+        results = jax.device_get(_compiled(function, mesh)(*sharded))
     return [_lane(results, k) for k in range(len(calls))]
 
 
-@lru_cache(maxsize=256)
-def _sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+@lru_cache(maxsize=512)
+def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    if mesh is None:
+        return jax.jit(function, compiler_options=COMPILER_OPTIONS)
+
     def on_one(*arguments: Any) -> Any:
         return jax.tree.map(lambda array: array[None], function(*_lane(arguments, 0)))
 
     # Devices exchange nothing, so there is nothing to check of how values vary between them.
     mapped = jax.shard_map(on_one, mesh=mesh, in_specs=_LANES, out_specs=_LANES, check_vma=False)
-    return jax.jit(mapped)
+    return jax.jit(mapped, compiler_options=COMPILER_OPTIONS)
 
 
 def _lane(stacked: Any, k: int) -> Any:

@@ -99,7 +99,7 @@ def _first_order(law: Law, free: tuple[int, ...]) -> Callable[..., Any]:
         results = _forward(_shifted(law, free, y, eta), len(free))(np.zeros(len(free)))
         return [jnp.where(observed, result, 0.0) for result in results]
 
-    return jax.jit(kernel)
+    return kernel
 
 
 @lru_cache(maxsize=256)
@@ -109,4 +109,4 @@ def _second_order(law: Law, free: tuple[int, ...]) -> Callable[..., Any]:
         second = _forward(lambda shift: first(shift)[1], len(free))(np.zeros(len(free)))[1]
         return [jnp.where(observed, second, 0.0)]
 
-    return jax.jit(kernel)
+    return kernel

@@ -17,7 +17,7 @@ THREE_DEVICES = """
     from numpyro_tpsmooth.markov.forward_backward import smooth_in_logs
 
     jax.config.update("jax_num_cpu_devices", 4)
-    chosen, used, plain = jax.devices()[1:], [], devices._sharded
+    chosen, used, plain = jax.devices()[1:], [], devices._compiled
 
     def watched(function, mesh):
         def call(*arguments):
@@ -27,9 +27,9 @@ THREE_DEVICES = """
             distinct = len({lane.tobytes() for lane in np.asarray(inputs)})
             used.append((id(function), sorted(shard.device.id for shard in shards), distinct))
             return results
-        return call
+        return call if mesh else plain(function, mesh)
 
-    devices._sharded = watched
+    devices._compiled = watched
     table = normal_series(2, (4500, 1, 300, 2000, 2600), missing=0.1)
     model = tps.HMM(2, {"y": tps.Normal()}, 's(x, bs="cr", k=4)', track="track")
     fits = [model.fit(table, devices=chosen)]
