@@ -7,7 +7,7 @@ few directions of `by_rows`.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ _BATCH = 40
 """The most columns of the Hessian taken at once."""
 _ENTRIES = 2**25
 """The most entries of the chains' arrays in all threads' columns, which bounds the memory."""
+_LONG = 2**21
+"""Entries in all columns, from which a few Hessians take longer to run than to compile."""
 
 
 class _Point(NamedTuple):
@@ -110,13 +112,13 @@ class AutodiffObjective:
             )
 
     def _hessian_by_columns(self, point: _Point) -> np.ndarray:
-        size, (width, change, respond) = self.penalties.size, self._batched
-        fixed = on_device((Inputs(point.inputs.vector, None), point.slopes))
+        size, (width, programs, change, respond) = self.penalties.size, self._batched
+        linear = programs.linearise.on_device(Inputs(point.inputs.vector, None), point.slopes)
 
         def columns(start: int) -> np.ndarray:
             directions = Inputs(np.eye(size, width, -start), None)
-            moves = point.slope_changes(change(*fixed, directions)) if point.chains else {}
-            return respond(*fixed, directions, moves)[1].vector
+            moves = point.slope_changes(change(linear, directions)) if point.chains else {}
+            return respond(linear, directions, moves)[1].vector
 
         return np.hstack(list(in_parallel(columns, range(0, size, width))))[:, :size]
 
@@ -125,25 +127,30 @@ class AutodiffObjective:
         structure, programs = self._structure, self._programs
         if structure is None:
             return None
-        respond, fixed = programs.respond, on_device((point.inputs, point.slopes))
+        respond = partial(
+            programs.respond, programs.linearise.on_device(point.inputs, point.slopes)
+        )
         still = on_device(programs.zeros)
 
         def response(number: int) -> Response:
-            changes, bend = respond(*fixed, Inputs(*structure.direction(number)), still)
+            changes, bend = respond(Inputs(*structure.direction(number)), still)
             changes = {name: Arrays(*change) for name, change in changes.items()}
             other = number < len(structure.others)
             return Response(changes, programs.pull_back(bend) if other else bend.eta)
 
+        def product(vector: Vector) -> Vector:
+            direction = programs.inputs(vector, offsets=False)
+            changes = tree.map(lambda x: x[..., None], respond(direction, still)[0])
+            moves = tree.map(lambda x: x[..., 0], point.slope_changes(changes))
+            return programs.pull_back(respond(direction, moves)[1])
+
         probe = np.random.default_rng(0).standard_normal(structure.size)
-        direction = programs.inputs(probe, offsets=False)
-        changes = respond(*fixed, direction, still)[0]
-        moves = point.slope_changes(tree.map(lambda x: x[..., None], changes))
-        bend = respond(*fixed, direction, tree.map(lambda x: x[..., 0], moves))[1]
+        jobs = [partial(response, number) for number in range(structure.direction_count)]
         with np.errstate(all="ignore"):
-            responses = in_parallel(response, range(structure.direction_count))
-            hessian = structure.hessian(point.chains, responses)
+            results = in_parallel(lambda job: job(), [partial(product, probe), *jobs])
+            expected, hessian = next(results), structure.hessian(point.chains, results)
             scale = np.abs(hessian) @ np.abs(probe)
-            errors = np.abs(hessian @ probe - programs.pull_back(bend))
+            errors = np.abs(hessian @ probe - expected)
         agrees = np.isfinite(scale).all() and (errors <= 1e-9 * scale + 1e-14 * scale.max()).all()
         return hessian if agrees else None
 
@@ -189,7 +196,7 @@ class AutodiffObjective:
         return Programs(self.density, predictors if others <= max(size, _BATCH) / 2 else ())
 
     @cached_property
-    def _batched(self) -> tuple[int, Any, Any]:
+    def _batched(self) -> tuple[int, Programs, Any, Any]:
         """The columns in a batch, and the programs that take one."""
         programs, size = self._programs, self.penalties.size
         entries = sum(x.size for x in tree.leaves(programs.zeros)) + size + self.density.rows
@@ -197,4 +204,5 @@ class AutodiffObjective:
         batches = -(-size // int(np.clip(_ENTRIES // max(cores(), 2) // entries, 1, _BATCH)))
         width = -(-size // batches)
         plain = Programs(self.density, ()) if programs.predictors else programs
-        return width, *plain.batched(width)
+        apart = bool(plain.zeros) and entries * size > _LONG
+        return width, plain, *plain.batched(width, apart=apart)

@@ -1,8 +1,8 @@
-"""A model's two compiled programs: its values with their gradient, and the change in those.
+"""A model's compiled programs: its values with their gradient, and the change in those.
 
 They go as far as the arrays that the model hands to `hmm_factor`, whose slopes the caller gives.
 XLA takes about 20 ms to compile each fused operation, and keeps none from one program for the
-next. So each program does two jobs, and NumPy does the products with the designs.
+next. So the programs repeat little of each other, and NumPy does the products with the designs.
 """
 
 from collections.abc import Callable
@@ -72,30 +72,41 @@ class Programs:
         return self.first(inputs, self._ones, slopes)[1]
 
     @cached_property
-    def first(self) -> Callable[[Inputs, np.ndarray, Chains], tuple[Values, Inputs]]:
+    def first(self) -> "_Program":
         """From inputs, lambdas and slopes, to the values and the gradient."""
-        return _compiled(self._pull, self._example, self._ones, self.zeros)
+        return _Program(self._pull, self._example, self._ones, self.zeros)
 
     @cached_property
-    def respond(self) -> Callable[..., tuple[Chains, Inputs]]:
-        """From inputs, slopes and a change in each, to the changes of the chains and gradient."""
-        return _compiled(self._respond, *(self._example, self.zeros) * 2)
+    def linearise(self) -> "_Program":
+        """From inputs and slopes to whatever all directions from that point have in common."""
 
-    def batched(self, width: int) -> tuple[Callable[..., Chains], Callable[..., Any]]:
-        """The chains' changes alone, and `respond`, for directions along a last axis."""
-        fixed = self._example, self.zeros
+        def first(inputs: Inputs, slopes: Chains) -> tuple[Chains, Inputs]:
+            values, gradient = self._pull(inputs, self._ones, slopes)
+            return values.arrays, gradient
+
+        return _Program(lambda *at: jax.linearize(first, *at)[1], self._example, self.zeros)
+
+    @cached_property
+    def respond(self) -> "_Program":
+        """From that, and changes in inputs and slopes, to changes in the chains and gradient."""
+        return _Program(_caller(), self.linearise.shapes, self._example, self.zeros)
+
+    def batched(self, width: int, *, apart: bool) -> tuple[Callable[..., Chains], "_Program"]:
+        """The chains' changes alone, and `respond`, for directions along a last axis.
+
+        With `apart`, the first is a program of its own, which is quicker once it is compiled.
+        """
         directions, moves = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((*x.shape, width), x.dtype), fixed
+            lambda x: jax.ShapeDtypeStruct((*x.shape, width), x.dtype), (self._example, self.zeros)
         )
-        batch = jax.vmap(self._respond, (None, None, -1, -1), -1)
-        respond = _compiled(batch, *fixed, directions, moves)
+        batch, linear = jax.vmap(_caller(), (None, -1, -1), -1), self.linearise.shapes
+        respond = _Program(batch, linear, directions, moves)
 
         def change(run: Callable[..., Any], xp: Any, *arguments: Any) -> Chains:
             return run(*arguments, jax.tree.map(lambda x: xp.zeros(x.shape), moves))[0]
 
-        # A program of its own for half of the work pays only if there are many batches to run.
-        if self.zeros and self.density.penalties.size > 2 * width:
-            return _compiled(partial(change, batch, jnp), *fixed, directions), respond
+        if apart:
+            return _Program(partial(change, batch, jnp), linear, directions), respond
         return partial(change, respond, np), respond
 
     def _run_model(self, inputs: Inputs, lambdas: Array) -> tuple[Any, dict[str, Array]]:
@@ -110,14 +121,22 @@ class Programs:
         values, pull, firsts = jax.vjp(lambda x: self._run(x, lambdas), inputs, has_aux=True)
         return Values._make((*values, firsts)), pull((1.0, 1.0, slopes))[0]
 
-    def _respond(
-        self, inputs: Inputs, slopes: Chains, direction: Inputs, moves: Chains
-    ) -> tuple[Chains, Inputs]:
-        def first(inputs: Inputs, slopes: Chains) -> tuple[Chains, Inputs]:
-            values, gradient = self._pull(inputs, self._ones, slopes)
-            return values.arrays, gradient
 
-        return jax.jvp(first, (inputs, slopes), (direction, moves))[1]
+class _Program:
+    """A function in 64 bits, which compiles in the background until it is first called."""
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        with jax.enable_x64(True):
+            lowered = jax.jit(function).lower(*examples)
+        self.shapes = lowered.out_info
+        self._compiled = in_background(partial(lowered.compile, _OPTIONS))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jax.tree.map(np.asarray, self.on_device(*arguments))
+
+    def on_device(self, *arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return self._compiled.result()(*arguments)
 
 
 def on_device(arrays: Any) -> Any:
@@ -126,13 +145,6 @@ def on_device(arrays: Any) -> Any:
         return jax.device_put(arrays)
 
 
-def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """A function of NumPy arrays, which compiles in the background until it is first called."""
-    with jax.enable_x64(True):
-        program = in_background(partial(jax.jit(function).lower(*examples).compile, _OPTIONS))
-
-    def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, program.result()(*arguments))
-
-    return call
+def _caller() -> Callable[..., tuple[Chains, Inputs]]:
+    """A new function each time, as JAX keeps what it compiles for as long as the function lives."""
+    return lambda linear, direction, moves: linear(direction, moves)

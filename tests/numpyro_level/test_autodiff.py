@@ -57,6 +57,7 @@ def scaled(factor):
 @pytest.mark.parametrize("model", [two_chains, scaled])
 def test_equal_to_plain_differentiation(model, monkeypatch, x64):
     monkeypatch.setattr(autodiff, "_BATCH", 4)
+    monkeypatch.setattr(autodiff, "_LONG", 0)  # Other tests have one program do both halves.
     monkeypatch.setattr(tangents, "_ENTRIES", 1)
     density, vector, _, _ = inspect_model(partial(model, tps.hmm_factor))
     plain, objective = (
