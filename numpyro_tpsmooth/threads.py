@@ -8,10 +8,11 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -20,6 +21,7 @@ _LARGE = 1500**2
 """Entries from which a matrix is factorised faster on several threads."""
 _MOST = 8
 """More threads than this only wait for Python's lock."""
+_AT_WORK = ContextVar("at_work", default=False)
 
 
 def small_blas(entries: int = 0) -> AbstractContextManager[Any]:
@@ -29,13 +31,15 @@ def small_blas(entries: int = 0) -> AbstractContextManager[Any]:
 
 def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
     """`map`, on as many threads as the user allows BLAS."""
-    workers = min(len(items), cores())
-    if workers < 2:
+    _keep_freed_memory()
+    # A worker that waited for other workers could wait for ever.
+    if min(len(items), cores()) < 2 or _AT_WORK.get():
         yield from map(function, items)
         return
     context = copy_context()  # It holds NumPy's error state.
-    with small_blas(), ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(lambda item: context.copy().run(function, item), items)
+    context.run(_AT_WORK.set, True)
+    with small_blas():
+        yield from _workers(os.getpid()).map(lambda item: context.copy().run(function, item), items)
 
 
 @contextmanager
@@ -52,6 +56,21 @@ def in_background(work: Callable[[], T]) -> Future[T]:
     """Start some work that releases Python's lock, as compiling does."""
     with background(1) as pool:
         return pool.submit(work)
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    """Kept, since new threads spend much of their time getting memory. A fork needs its own."""
+    return ThreadPoolExecutor(cores())
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc gives freed memory back once it passes twice the largest array freed so far.
+
+    Each piece of rows would then fetch its pages anew, which can take a third of its time.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 @cache

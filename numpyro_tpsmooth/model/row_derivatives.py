@@ -19,7 +19,7 @@ from numpyro_tpsmooth.model.series import Window, stack
 
 _NARROW = 2**20
 """Entries in the largest array of derivatives by predictor, which sets how many rows share one."""
-_MOST = 4 * CHUNK
+_MOST = 8 * CHUNK
 
 Rows = slice | np.ndarray
 
