@@ -19,12 +19,14 @@ from numpyro_tpsmooth.devices import lanes, side_by_side
 CHUNK = 4096
 
 
-def map_rows(kernel: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
-    """Apply a row-wise function that returns a tuple. Scalars are passed as they are."""
-    rows, count = max(array.shape[-1] for array in arrays if array.ndim), max(lanes(), 1)
+def map_rows(
+    kernel: Callable[..., Any], constants: np.ndarray, arrays: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The outputs of `kernel(constants, *arrays)`, which takes each row by itself."""
+    rows, count = max(array.shape[-1] for array in arrays), max(lanes(), 1)
     chunks, pieces = _chunks(arrays, 0, rows), []
     with jax.enable_x64(True):
-        while calls := list(islice(chunks, count)):
+        while calls := [(constants, *chunk) for chunk in islice(chunks, count)]:
             pieces += side_by_side(kernel, calls)
     return _join([(pieces, rows)])
 
@@ -91,7 +93,7 @@ def _scan_with(step: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _chunks(arrays: Sequence[np.ndarray], begin: int, end: int) -> Iterator[tuple[np.ndarray, ...]]:
-    same = {k: _padded(x) if x.ndim else x for k, x in enumerate(arrays) if x.shape[-1:] <= (1,)}
+    same = {k: _padded(x) for k, x in enumerate(arrays) if x.shape[-1] == 1}
     for start in range(begin, end, CHUNK):
         rows = slice(start, min(start + CHUNK, end))
         yield tuple(same[k] if k in same else _padded(x[..., rows]) for k, x in enumerate(arrays))

@@ -14,12 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import COMPILER_OPTIONS
 from numpyro_tpsmooth.inference.density import Density, is_chain
 from numpyro_tpsmooth.primitives.predictors import Predictor
 from numpyro_tpsmooth.threads import in_background
-
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""The older emitters, while XLA has them, compile in half the time and run as fast."""
 
 Chains = dict[str, Any]
 """For each chain, arrays in the shapes of its initial laws, gamma and log_probs."""
@@ -129,7 +127,7 @@ class _Program:
         with jax.enable_x64(True):
             lowered = jax.jit(function).lower(*examples)
         self.shapes = lowered.out_info
-        self._compiled = in_background(partial(lowered.compile, _OPTIONS))
+        self._compiled = in_background(partial(lowered.compile, COMPILER_OPTIONS))
 
     def __call__(self, *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, self.on_device(*arguments))

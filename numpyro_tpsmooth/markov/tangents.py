@@ -49,7 +49,7 @@ def step_slopes(chain: Chain, smoothing: Smoothing, piece: slice) -> np.ndarray:
     if chain.gamma.shape[-1] > 1:
         values = smoothing.gamma_slope[..., piece]
     else:
-        earlier = smoothing.filtered[:, np.arange(piece.start, piece.stop) - 1]
+        earlier = smoothing.filtered.take(np.arange(piece.start, piece.stop) - 1, axis=1)
         values = earlier[:, None] * smoothing.predicted_slope[:, piece]
     return np.where((rows_of(chain.gamma, piece) > 0) & ~chain.first[piece], values, 0.0)
 

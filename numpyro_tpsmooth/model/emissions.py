@@ -15,6 +15,9 @@ from numpyro_tpsmooth.chunks import map_rows
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.model.layout import Source
 
+_Form = tuple[tuple[int, ...], tuple[bool, ...]]
+"""Which of a law's predictors are free in a state, and whether each varies by row."""
+
 
 @dataclass(frozen=True, eq=False)
 class Emission:
@@ -48,25 +51,50 @@ class Emission:
         self, eta: Mapping[str, np.ndarray]
     ) -> tuple[Float[np.ndarray, "states rows"], list[Float[np.ndarray, "free rows"]]]:
         """The log densities, and for each state their derivatives in its free predictors."""
-        results = [self._run(_first_order, eta, state) for state in range(len(self.sources))]
+        results = self._run(_first_order, eta)
         return np.stack([result[0] for result in results]), [result[1] for result in results]
 
-    def curvature(
-        self, eta: Mapping[str, np.ndarray], state: int
-    ) -> Float[np.ndarray, "free free rows"]:
-        return self._run(_second_order, eta, state)[0]
+    def curvatures(
+        self, eta: Mapping[str, np.ndarray]
+    ) -> list[Float[np.ndarray, "free free rows"]]:
+        """For each state."""
+        return [result[0] for result in self._run(_second_order, eta)]
 
-    def _run(
-        self, kernel: Callable[..., Any], eta: Mapping[str, np.ndarray], state: int
-    ) -> list[np.ndarray]:
-        sources = self.sources[state]
-        free = tuple(k for k, source in enumerate(sources) if isinstance(source, str))
-        # A constant goes in as a scalar, so that its special functions are evaluated once.
-        arguments = [
-            np.broadcast_to(value, len(self.y)) if source in self.varying else value.reshape(())
-            for source, value in zip(sources, self.arguments(eta, state), strict=True)
-        ]
-        return map_rows(kernel(self.law.kernel, free), self.y.T, self.observed, *arguments)
+    def _run(self, order: Callable[..., Any], eta: Mapping[str, np.ndarray]) -> list[Any]:
+        """A call costs as much as a simple density, so states of the same form share one."""
+        forms: dict[_Form, list[int]] = {}
+        for state, sources in enumerate(self.sources):
+            free = tuple(k for k, source in enumerate(sources) if isinstance(source, str))
+            forms.setdefault((free, tuple(s in self.varying for s in sources)), []).append(state)
+        results = {}
+        for form, states in forms.items():
+            by_row, constants = [], []
+            by_predictor = zip(*(self.arguments(eta, state) for state in states), strict=True)
+            for values, varies in zip(by_predictor, form[1], strict=True):
+                if varies:
+                    by_row.append(np.stack([np.broadcast_to(x, len(self.y)) for x in values]))
+                else:
+                    constants.append(np.stack(values))
+            kernel = _kernel(order, self.law.kernel, form)
+            outputs = map_rows(kernel, np.array(constants), [self.y.T, self.observed, *by_row])
+            results |= dict(zip(states, zip(*outputs, strict=True), strict=True))
+        return [results[state] for state in range(len(self.sources))]
+
+
+@lru_cache(maxsize=256)
+def _kernel(order: Callable[..., Any], law: Law, form: _Form) -> Callable[..., Any]:
+    """States come first in the results. A constant is not repeated for each row, so that its
+    special functions are evaluated once.
+    """
+    free, varies = form
+
+    def kernel(constants: Array, y: Array, observed: Array, *by_row: Array) -> list[Array]:
+        sources = {False: iter(constants), True: iter(by_row)}
+        eta = tuple(next(sources[kind]) for kind in varies)
+        results = order(_shifted(law, free, y, eta), len(free))
+        return [jnp.moveaxis(jnp.where(observed, result, 0.0), -2, 0) for result in results]
+
+    return kernel
 
 
 def _shifted(
@@ -93,20 +121,10 @@ def _forward(function: Callable[..., Any], count: int) -> Callable[..., Any]:
     return both
 
 
-@lru_cache(maxsize=256)
-def _first_order(law: Law, free: tuple[int, ...]) -> Callable[..., Any]:
-    def kernel(y: Array, observed: Array, *eta: Array) -> list[Array]:
-        results = _forward(_shifted(law, free, y, eta), len(free))(np.zeros(len(free)))
-        return [jnp.where(observed, result, 0.0) for result in results]
-
-    return kernel
+def _first_order(log_prob: Callable[..., Any], count: int) -> list[Array]:
+    return _forward(log_prob, count)(np.zeros(count))
 
 
-@lru_cache(maxsize=256)
-def _second_order(law: Law, free: tuple[int, ...]) -> Callable[..., Any]:
-    def kernel(y: Array, observed: Array, *eta: Array) -> list[Array]:
-        first = _forward(_shifted(law, free, y, eta), len(free))
-        second = _forward(lambda shift: first(shift)[1], len(free))(np.zeros(len(free)))[1]
-        return [jnp.where(observed, second, 0.0)]
-
-    return kernel
+def _second_order(log_prob: Callable[..., Any], count: int) -> list[Array]:
+    first = _forward(log_prob, count)
+    return [_forward(lambda shift: first(shift)[1], count)(np.zeros(count))[1]]

@@ -39,18 +39,7 @@ class RowDerivatives:
 
     def couplings(self, block: slice) -> Iterator[tuple[slice, RowCoupling]]:
         """For a block of rows that the families' kernels take at once, a piece at a time."""
-        series = self.raw.series
-        eta = {label: _at(values, block) for label, values in self.state.eta.items()}
-        densities = []
-        for emission, slopes in zip(series.emissions, self.state.scores, strict=True):
-            for j in range(series.states):
-                places = self._places(emission.labels(j))
-                if (kept := places >= 0).any():
-                    first, second = slopes[j][:, block], emission.take(block).curvature(eta, j)
-                    # Where a state is impossible, its derivatives count for nothing.
-                    possible = self.state.smoothing.smoothed[j, block] > 0
-                    first, second = (np.where(possible, x, 0.0) for x in (first, second))
-                    densities.append(Scores(j, places[kept], first[kept], second[kept][:, kept]))
+        densities = list(self._densities(block))
         for begin in range(0, block.stop - block.start, self.step):
             piece = slice(begin, min(begin + self.step, block.stop - block.start))
             rows = slice(block.start + piece.start, block.start + piece.stop)
@@ -75,6 +64,20 @@ class RowDerivatives:
     @cached_property
     def _resolved(self) -> tuple[Chain, Smoothing]:
         return resolved(self.state.chain, self.state.smoothing)
+
+    def _densities(self, block: slice) -> Iterator[Scores]:
+        eta = {label: _at(values, block) for label, values in self.state.eta.items()}
+        for emission, slopes in zip(self.raw.series.emissions, self.state.scores, strict=True):
+            places = [self._places(emission.labels(j)) for j in range(len(slopes))]
+            free = any(map(len, places))
+            for j, second in enumerate(emission.take(block).curvatures(eta) if free else ()):
+                first, kept = slopes[j][:, block], places[j] >= 0
+                if not kept.all():
+                    first, second = first[kept], second[kept][:, kept]
+                # Where a state is impossible, its derivatives count for nothing.
+                if not (possible := self.state.smoothing.smoothed[j, block] > 0).all():
+                    first, second = (np.where(possible, x, 0.0) for x in (first, second))
+                yield Scores(j, places[j][kept], first, second)
 
     def _coupling(self, rows: slice, densities: list[Scores]) -> RowCoupling:
         series, layout = self.raw.series, self.raw.series.layout

@@ -19,5 +19,5 @@ def warm_up(series: Series) -> None:
         emission = whole.take(slice(1))
         eta = {label: np.zeros(1) for j in range(series.states) for label in emission.labels(j)}
         jobs.append(partial(emission.scores, eta))
-        jobs += [partial(emission.curvature, eta, 0)] if emission.labels(0) else []
+        jobs += [partial(emission.curvatures, eta)] if eta else []
     list(in_parallel(lambda job: job(), jobs))
