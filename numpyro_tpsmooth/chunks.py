@@ -46,7 +46,8 @@ def scan(
     the tracks' first rows, and several devices can share them.
     """
     if namespace(carry, *inputs) is not np:
-        return _scan(step, carry, inputs, reverse=reverse)[1]
+        outputs = _scan(step, carry, [jnp.moveaxis(x, -1, 0) for x in inputs], reverse=reverse)[1]
+        return [jnp.moveaxis(output, 0, -1) for output in outputs]
     rows = max(array.shape[-1] for array in inputs)
     direction = slice(None, None, -1 if reverse else 1)
     inputs, cuts = [array[..., direction] for array in inputs], _cuts(first, rows)
@@ -56,10 +57,11 @@ def scan(
     with jax.enable_x64(True):
         carries = [carry] * len(spans)
         while due := {k: own for k, lane in enumerate(chunks) if (own := next(lane, None))}:
-            calls = [(carries[k], own) for k, own in due.items()]
+            # NumPy turns the arrays round, as in JAX that would be half of the compiling.
+            calls = [(carries[k], [_rows_first(x) for x in own]) for k, own in due.items()]
             for k, (last, outputs) in zip(due, side_by_side(_scan_with(step), calls), strict=True):
                 carries[k] = last
-                pieces[k].append(outputs)
+                pieces[k].append([_rows_last(np.asarray(x)) for x in outputs])
     lengths = [end - begin for begin, end in spans]
     return [output[..., direction] for output in _join(list(zip(pieces, lengths, strict=True)))]
 
@@ -76,15 +78,24 @@ def _cuts(first: np.ndarray | None, rows: int) -> list[int]:
 def _scan(
     step: Callable[..., Any], carry: Array, inputs: Sequence[Array], *, reverse: bool = False
 ) -> tuple[Array, list[Array]]:
-    rows = max(array.shape[-1] for array in inputs)
+    """Here rows are the first axis."""
+    rows = max(map(len, inputs))
 
     def body(carry: Array, row: list[Array]) -> Any:
         pairs = zip(inputs, row, strict=True)
-        return step(carry, *(whole[..., 0] if x is None else x for whole, x in pairs))
+        return step(carry, *(whole[0] if x is None else x for whole, x in pairs))
 
-    varying = [jnp.moveaxis(x, -1, 0) if x.shape[-1] == rows else None for x in inputs]
-    carry, outputs = jax.lax.scan(body, carry, varying, reverse=reverse)
-    return carry, [jnp.moveaxis(output, 0, -1) for output in outputs]
+    return jax.lax.scan(
+        body, carry, [x if len(x) == rows else None for x in inputs], reverse=reverse
+    )
+
+
+def _rows_first(array: np.ndarray) -> np.ndarray:
+    return array.transpose(-1, *range(array.ndim - 1))
+
+
+def _rows_last(array: np.ndarray) -> np.ndarray:
+    return array.transpose(*range(1, array.ndim), 0)
 
 
 @cache
@@ -116,4 +127,8 @@ def _join(runs: list[tuple[list[Sequence[Array]], int]]) -> list[np.ndarray]:
         for pieces, rows in runs
         for k, outputs in enumerate(pieces)
     ]
-    return [np.concatenate(parts, axis=-1) for parts in zip(*trimmed, strict=True)]
+    total = sum(rows for _, rows in runs)
+    return [
+        np.concatenate(parts, axis=-1, out=np.empty((*parts[0].shape[:-1], total), parts[0].dtype))
+        for parts in zip(*trimmed, strict=True)
+    ]

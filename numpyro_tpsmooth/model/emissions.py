@@ -77,22 +77,24 @@ class Emission:
                     constants.append(np.stack(values))
             kernel = _kernel(order, self.law.kernel, form)
             outputs = map_rows(kernel, np.array(constants), [self.y.T, self.observed, *by_row])
-            results |= dict(zip(states, zip(*outputs, strict=True), strict=True))
+            results |= dict(
+                zip(
+                    states, zip(*(np.moveaxis(x, -2, 0) for x in outputs), strict=True), strict=True
+                )
+            )
         return [results[state] for state in range(len(self.sources))]
 
 
 @lru_cache(maxsize=256)
 def _kernel(order: Callable[..., Any], law: Law, form: _Form) -> Callable[..., Any]:
-    """States come first in the results. A constant is not repeated for each row, so that its
-    special functions are evaluated once.
-    """
+    """A constant is not repeated for each row, so that its special functions are taken once."""
     free, varies = form
 
     def kernel(constants: Array, y: Array, observed: Array, *by_row: Array) -> list[Array]:
         sources = {False: iter(constants), True: iter(by_row)}
         eta = tuple(next(sources[kind]) for kind in varies)
         results = order(_shifted(law, free, y, eta), len(free))
-        return [jnp.moveaxis(jnp.where(observed, result, 0.0), -2, 0) for result in results]
+        return [jnp.where(observed, result, 0.0) for result in results]
 
     return kernel
 
