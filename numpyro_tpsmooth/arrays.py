@@ -23,3 +23,7 @@ def fresh(array: np.ndarray) -> np.ndarray:
     would break the user's own later run of the same model in 32.
     """
     return array.view()
+
+
+def spans(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(begin, min(begin + step, stop)) for begin in range(start, stop, step)]

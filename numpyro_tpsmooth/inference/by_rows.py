@@ -7,23 +7,22 @@ rows, on which its initial law may depend, are moved one at a time. None of this
 caller checks the result against a product with the true Hessian.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import pairwise
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
+from numpyro_tpsmooth.arrays import spans
+from numpyro_tpsmooth.markov.coupling import RowCoupling
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
-from numpyro_tpsmooth.markov.louis import Coupling, likelihood_coupling, linear_recursion
+from numpyro_tpsmooth.markov.links import Block, Moments
+from numpyro_tpsmooth.markov.moments import law_coupling, likelihood_coupling
 from numpyro_tpsmooth.markov.tangents import Arrays, ratio, resolved, rows_of, step_slopes
 from numpyro_tpsmooth.primitives.predictors import Predictor
-from numpyro_tpsmooth.threads import in_parallel
-
-_ENTRIES = 2**17
-"""In a piece of rows by coefficients by states."""
+from numpyro_tpsmooth.sweep.products import ModelMatrix
+from numpyro_tpsmooth.sweep.rows import Group, Laws, Piece, Sweep, piece_rows
 
 Passes = Mapping[str, tuple[Chain, Smoothing]]
 
@@ -40,14 +39,6 @@ class Response(NamedTuple):
     """
 
 
-class _Run(NamedTuple):
-    """Some adjacent columns of one predictor's design, whose coefficients are adjacent too."""
-
-    call: int
-    columns: slice
-    where: slice
-
-
 @dataclass(frozen=True, eq=False)
 class RowStructure:
     predictors: tuple[Predictor, ...]
@@ -60,7 +51,7 @@ class RowStructure:
     @cached_property
     def others(self) -> np.ndarray:
         """The entries of the vector that belong to no predictor."""
-        return np.setdiff1d(np.arange(self.size), self._own)
+        return np.setdiff1d(np.arange(self.size), self._positions)
 
     @cached_property
     def count(self) -> int:
@@ -81,206 +72,143 @@ class RowStructure:
         return vector, eta
 
     def hessian(self, passes: Passes, responses: Iterable[Response]) -> np.ndarray:
-        """From the response to each direction. Until the end, coefficients are in `_order`."""
-        rows, count, own = len(self.first), self.count, len(self._own)
-        inputs, opened = count + len(self.others), self._places < self.opening
-        half, within = np.zeros((self.size, self.size)), np.zeros((count, count, rows))
-        bends = np.zeros((opened.sum(), count, count * self.opening))
+        """From the response to each direction. A row's inputs are its predictors, then `others`."""
+        count, others, inputs = self.count, self.others, self.count + len(self.others)
+        opened = self._places < self.opening
+        tracks, places = (np.cumsum(self.first) - 1)[opened], self._places[opened]
+        half, within = np.zeros((self.size, self.size)), np.zeros((count, count, len(self.first)))
+        openings = np.zeros((len(self._starts), self.opening, count, self.opening * count))
         jacobians = {name: self._blank(chain) for name, (chain, _) in passes.items()}
-        openings = {n: np.zeros((*c.initial.shape, bends.shape[2])) for n, (c, _) in passes.items()}
         for number, (changes, bend) in enumerate(responses):
             if number >= inputs:
-                bends[..., number - inputs] = bend[:, opened].T
+                place, k = divmod(number - inputs, count)
+                openings[tracks, places, :, number - inputs] = bend[:, opened].T
                 for name, change in changes.items():
-                    openings[name][..., number - inputs] = change.initial
+                    jacobians[name].initial[k, ..., place] = change.initial
                 continue
             k = (number + count) % inputs
             if k < count:
                 within[k] = np.where(opened, 0.0, bend)
             else:
-                half[own + number] = bend[self._order]
+                half[others[number]] = bend
             for name, change in changes.items():
                 jacobians[name].gamma[k], jacobians[name].log_probs[k] = change[1:]
                 if k >= count:
-                    jacobians[name].initial[..., own + number] = change.initial
-        half[own:, own:] /= 2
-        self._add_openings(half, bends, [(jacobians[n].initial, openings[n]) for n in passes])
+                    jacobians[name].initial[k, ..., 0] = change.initial
+        half[np.ix_(others, others)] /= 2
 
-        sweeps = [_Sweep(*resolved(*passes[name]), jacobians[name], count) for name in passes]
-        carry = np.vstack([np.zeros((0, self.size))] + [sweep.memories[0] for sweep in sweeps])
-        # With fewer rows than coefficients, adding up the shares would cost more than making them.
-        step = max(_ENTRIES // (self.size * max(len(carry), 1)), self.size)
-        pieces = [slice(begin, min(begin + step, rows)) for begin in range(0, rows, step)]
-        for share, end in in_parallel(partial(self._share, within, sweeps), pieces):
-            half += share[:, : self.size] + share[:, self.size :] @ carry
-            carry = end[:, : self.size] + end[:, self.size :] @ carry
-        back = np.argsort(self._order)
-        return (half + half.T + sum(sweep.initial_term for sweep in sweeps))[np.ix_(back, back)]
+        # The bends within rows ride with the first chain, to share its matrix products.
+        parts = [
+            self._of_chain(*resolved(*passes[name]), jacobians[name], None if k else within)
+            for k, name in enumerate(passes)
+        ] or [self._of_bends(within)]
+        total = np.sum(parts, axis=0) + self._of_openings(openings)
+        where = np.concatenate([self._positions, others])
+        cells = (where[:, None] * self.size + where).ravel()  # Shared coefficients add up.
+        return half + half.T + np.bincount(cells, total.ravel(), half.size).reshape(half.shape)
 
-    def _share(
-        self, within: np.ndarray, sweeps: list["_Sweep"], piece: slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A piece's share of half the Hessian, and the memory that it hands on.
+    def _of_chain(
+        self, chain: Chain, smoothing: Smoothing, jacobian: Arrays, bends: np.ndarray | None
+    ) -> np.ndarray:
+        inputs, states, _ = jacobian.log_probs.shape
+        step = max(piece_rows(inputs * max(inputs, states**2)), len(self._positions))
 
-        Both are linear in the memory that it is handed. The columns after the vector's hold that
-        dependence, so that no piece waits for another.
-        """
-        count, own, designs = self.count, len(self._own), self._designs(piece)
-        memory = sum(len(sweep.memories[0]) for sweep in sweeps)
-        share = np.zeros((self.size, self.size + memory))
-        rows, start = piece.stop - piece.start, np.eye(memory, share.shape[1], self.size)
-        within = within[..., piece].copy()
-        mixed = np.zeros((count, len(self.others), rows))
-        incomings, passes = [np.zeros((rows, 0, count + len(self.others)))], []
-        for sweep in sweeps:
-            coupling = sweep.coupling(piece)
-            inputs = self._spread(designs, coupling.outgoing, share.shape[1])
-            mine, start = np.split(start, [inputs.shape[1]])
-            passes.append(sweep.passed(piece, coupling.passage, inputs, mine))
-            incomings.append(coupling.incoming)
-            within += coupling.within_varying[:, :count]
-            mixed += coupling.within_varying[:, count:]
-            share[own:, own : self.size] += coupling.within_constant / 2
-        none = np.zeros((rows + 1, 0, share.shape[1]))
-        passed = passes[0] if len(passes) == 1 else np.concatenate([none, *passes], axis=1)
-        incoming = np.concatenate(incomings, axis=1)
+        def pieces(block: slice) -> Iterator[Piece]:
+            for rows in spans(block.start, block.stop, step):
+                coupling = _coupling(chain, smoothing, jacobian, rows, self.count)
+                if bends is not None:
+                    coupling.within[:] += bends[..., rows].T
+                yield Piece(rows, coupling, self._laws(chain, smoothing, jacobian.initial, rows))
 
-        share[own:] += _gram(incoming[..., count:], passed[:-1])
-        for k, runs in enumerate(self._runs):
-            right = np.einsum("tm,tmp->tp", np.ascontiguousarray(incoming[..., k]), passed[:-1])
-            right[:, own : self.size] += mixed[k].T
-            for other in range(k + 1):
-                weights = within[k, other] / (2 if other == k else 1)
-                for call, columns, where in self._runs[other]:
-                    right[:, where] += np.einsum("t,tp->tp", weights, designs[call][:, columns])
-            for call, columns, where in runs:
-                share[where] += designs[call][:, columns].T @ right
-        return share, passed[-1].copy()
+        return dict(self._sweep.hessians(pieces, step))[0]
 
-    def _add_openings(
-        self, half: np.ndarray, bends: np.ndarray, initials: list[tuple[np.ndarray, np.ndarray]]
-    ) -> None:
-        """A track's opening rows all pair with each other, and move its initial law.
+    def _laws(
+        self, chain: Chain, smoothing: Smoothing, effects: np.ndarray, rows: slice
+    ) -> Laws | None:
+        tracks = np.arange(*np.searchsorted(self._starts, [rows.start, rows.stop]))
+        if not len(tracks):
+            return None
+        # One law for all is taken to follow the first track.
+        starts, own = self._starts[tracks], tracks * (chain.initial.shape[1] > 1)
+        law = chain.initial[:, own]
+        pull = ratio(smoothing.smoothed[:, starts], law)
+        lap = law_coupling(law, pull, effects[:, :, own], self.count)
+        return Laws(starts, self._opening_rows[own].ravel(), [lap])
 
-        Each of `initials` is a derivative in the vector, to add to, and that in the opening rows.
-        """
+    def _of_bends(self, bends: np.ndarray) -> np.ndarray:
+        def pieces(block: slice) -> list[Piece]:
+            return [Piece(block, RowCoupling.apart(bends[..., block].T, len(self.others)), None)]
+
+        return dict(self._sweep.hessians(pieces, piece_rows(self.count**2)))[0]
+
+    def _of_openings(self, bends: np.ndarray) -> np.ndarray | float:
+        """A track's opening rows all pair with each other, so they make one step."""
         if not self.opening:
-            return
-        opened = np.flatnonzero(self._places < self.opening)
-        starts = np.flatnonzero(self.first[opened])
-        lengths, width = np.diff(starts, append=len(opened)), bends.shape[2]
-        step = max(_ENTRIES // (self.size * width), 1)
-        for begin in range(0, len(starts), step):
-            tracks = slice(begin, begin + step)
-            there = np.arange(self.opening) < lengths[tracks, None]
-            index = np.where(there, starts[tracks, None] + np.arange(self.opening), 0).ravel()
-            each = there.reshape(-1, 1, 1) * np.eye(self.count, self.count + len(self.others))
-            design = self._spread(self._designs(opened[index]), each, self.size)
-            design = design.reshape(-1, width, self.size)
-            half += _gram(design, bends[index].reshape(-1, width, width) @ design) / 2
-            for jacobian, changes in initials:
-                laws = changes[:, tracks]  # One law for all is taken to follow the first track.
-                jacobian[:, tracks] += np.einsum("jmk,mkp->jmp", laws, design[: laws.shape[1]])
-
-    def _spread(
-        self,
-        designs: list[np.ndarray],
-        weights: Float[np.ndarray, "rows lines inputs"],
-        width: int,
-    ) -> Float[np.ndarray, "rows lines width"]:
-        """From derivatives in a row's predictors and in `others` to those in the vector."""
-        result = np.zeros((*weights.shape[:2], width))
-        result[..., len(self._own) : self.size] = weights[..., self.count :]
-        for k, runs in enumerate(self._runs):
-            for call, columns, where in runs:
-                part = np.einsum("tm,tp->tmp", weights[..., k], designs[call][:, columns])
-                result[..., where] += part
-        return result
-
-    def _designs(self, rows: slice | np.ndarray) -> list[np.ndarray]:
-        return [
-            np.hstack([term.matrix.take(rows).dense() for term in design.terms])
-            for design, _ in self.predictors
-        ]
+            return 0.0
+        coupling = RowCoupling.apart(
+            bends.reshape(len(bends), -1, bends.shape[-1]), len(self.others)
+        )
+        half = self._sweep.merged(0, coupling, self._opening_rows.ravel()).half
+        return half + half.T
 
     def _blank(self, chain: Chain) -> Arrays:
-        """Derivatives: of the initial laws in the vector, and of each row in its few inputs."""
+        """Derivatives in a row's inputs; for the initial laws, in those of each opening row."""
         inputs = self.count + len(self.others)
         by_row = (np.zeros((inputs, *array.shape)) for array in (chain.gamma, chain.log_probs))
-        return Arrays(np.zeros((*chain.initial.shape, self.size)), *by_row)
+        return Arrays(np.zeros((inputs, *chain.initial.shape, max(self.opening, 1))), *by_row)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        def matrices(rows: np.ndarray) -> list[ModelMatrix]:
+            return [
+                ModelMatrix.of([term.matrix.take(rows) for term in design.terms])
+                for design, _ in self.predictors
+            ]
+
+        counts = [len(predictor.positions) for predictor in self.predictors]
+        return Sweep(len(self.first), counts, [Group(0, len(self._positions), matrices)])
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """The predictors' entries of the vector, one predictor after another."""
+        return np.concatenate([predictor.positions.ravel() for predictor in self.predictors])
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.flatnonzero(self.first)
 
     @cached_property
     def _places(self) -> np.ndarray:
         return places_in_track(self.first)
 
     @cached_property
-    def _own(self) -> np.ndarray:
-        """The predictors' entries of the vector, one predictor after another."""
-        own = np.concatenate([predictor.positions.ravel() for predictor in self.predictors])
-        return own[np.sort(np.unique(own, return_index=True)[1])]
-
-    @cached_property
-    def _order(self) -> np.ndarray:
-        """In this order a predictor's coefficients are adjacent, but for those that it shares."""
-        return np.concatenate([self._own, self.others])
-
-    @cached_property
-    def _runs(self) -> list[list[_Run]]:
-        """For each predictor. Slices are far quicker than lists of positions."""
-        result = []
-        for call, predictor in enumerate(self.predictors):
-            for where in np.argsort(self._order)[predictor.positions]:
-                cuts = [0, *np.flatnonzero(np.diff(where) != 1) + 1, len(where)]
-                result.append(
-                    [
-                        _Run(call, slice(a, b), slice(where[a], where[a] + b - a))
-                        for a, b in pairwise(cuts)
-                    ]
-                )
-        return result
-
-
-class _Sweep:
-    """The recursion's own share of the Hessian, by `markov.louis`, a piece of rows at a time."""
-
-    def __init__(self, chain: Chain, smoothing: Smoothing, jacobian: Arrays, count: int) -> None:
-        self.chain, self.smoothing, self.jacobian, self.count = chain, smoothing, jacobian, count
-        self.starts = np.flatnonzero(chain.first)
-        scores = ratio(jacobian.initial, chain.initial[..., None])
-        scores = np.broadcast_to(scores, (len(scores), len(self.starts), scores.shape[-1]))
-        means = np.einsum("jm,jmp->mp", smoothing.smoothed[:, self.starts], scores)
-        self.initial_term = -means.T @ means
-        self.memories = (scores[:-1] - scores[-1:]).swapaxes(0, 1)
-
-    def coupling(self, piece: slice) -> Coupling:
-        first = self.chain.first[piece]
-        smoothed, gamma = self.smoothing.smoothed[:, piece], rows_of(self.chain.gamma, piece)
-        pairs = step_slopes(self.chain, self.smoothing, piece) * gamma
-        # No step leads into a first row, so the state is paired with itself there.
-        pairs[..., first] = np.eye(len(pairs))[..., None] * smoothed[:, first]
-        moves = self.jacobian.gamma
-        moves = ratio(moves if moves.shape[-1] == 1 else moves[..., piece], gamma)
-        moves = np.where(first, 0.0, moves)
-        scores = moves + np.where(smoothed > 0, self.jacobian.log_probs[..., piece], 0.0)[:, None]
-        # The bends hold gamma's second derivatives. This turns them into those of its log.
-        curvature = -np.einsum("kijt,lijt->klt", moves * pairs, moves)
-        return likelihood_coupling(pairs, scores, curvature, self.count)
-
-    def passed(
-        self, piece: slice, passage: np.ndarray, inputs: np.ndarray, start: np.ndarray
-    ) -> np.ndarray:
-        """The memory before each row and after the last. A new track brings its own."""
-        new = slice(*np.searchsorted(self.starts, [piece.start, piece.stop], side="right"))
-        last, passage = self.starts[new] - piece.start - 1, passage.copy()
-        passage[last], inputs[last, :, : self.memories.shape[2]] = 0, self.memories[new]
-        return linear_recursion(passage, inputs, start)
+    def _opening_rows(self) -> np.ndarray:
+        """A line for each track. One that is too short has zeros for weights where it runs out."""
+        rows = self._starts[:, None] + np.arange(max(self.opening, 1))
+        return np.minimum(rows, len(self.first) - 1)
 
 
 def places_in_track(first: np.ndarray) -> np.ndarray:
     return np.arange(len(first)) - np.flatnonzero(first)[np.cumsum(first) - 1]
 
 
-def _gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The sum over the first two axes of the outer products along the last."""
-    lines = left.shape[0] * left.shape[1]
-    return left.reshape(lines, left.shape[2]).T @ right.reshape(lines, right.shape[2])
+def _coupling(
+    chain: Chain, smoothing: Smoothing, jacobian: Arrays, rows: slice, varying: int
+) -> RowCoupling:
+    """The recursion's own share of the Hessian."""
+    first, smoothed = chain.first[rows], smoothing.smoothed[:, rows]
+    gamma = rows_of(chain.gamma, rows)
+    pairs = step_slopes(chain, smoothing, rows) * gamma
+    # No step leads into a first row, so the state is paired with itself there.
+    pairs[..., first] = np.eye(len(pairs))[..., None] * smoothed[:, first]
+    moves = jacobian.gamma if chain.gamma.shape[-1] == 1 else jacobian.gamma[..., rows]
+    moves = ratio(moves, gamma) * np.where(first, 0.0, pairs)
+    densities = np.where(smoothed > 0, jacobian.log_probs[..., rows], 0.0)
+    by_origin = moves.sum(axis=2) + np.einsum("kjt,ijt->kit", densities, pairs)
+    arriving, weighted = moves.sum(axis=1), densities * smoothed
+    # The bends hold the second derivatives of gamma and of the log densities. This is the rest.
+    half = np.einsum("kjt,ljt->klt", densities, arriving + weighted / 2)
+    second = Block(np.arange(len(half)), half + half.swapaxes(0, 1))
+    return likelihood_coupling(
+        pairs, Moments(by_origin, arriving + weighted, [second]), [], varying
+    )

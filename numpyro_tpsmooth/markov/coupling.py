@@ -42,6 +42,14 @@ class RowCoupling(NamedTuple):
     def of(cls, half: Array, by_step: Sequence[Array]) -> "RowCoupling":
         return cls(Coupling(half, *by_step[:3]), *by_step[3:])
 
+    @classmethod
+    def apart(cls, within: np.ndarray, shared: int) -> "RowCoupling":
+        """Steps that have no memory, and don't touch the shared coordinates."""
+        steps, own, _ = within.shape
+        none = [np.zeros((steps, 0, width)) for width in (shared, shared, 0, own, own)]
+        by_step = [*none[:3], within, np.zeros((steps, own, shared)), *none[3:]]
+        return cls.of(np.zeros((shared, shared)), by_step)
+
     @property
     def by_step(self) -> tuple[Array, ...]:
         return *self.shared[1:], *self[1:]

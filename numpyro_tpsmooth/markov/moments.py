@@ -37,8 +37,7 @@ def likelihood_coupling(
     by_origin, by_target, blocks = moves
     departure, arrival = pairs.sum(axis=1), pairs.sum(axis=0)
     mean = by_origin.sum(axis=1)
-    within = np.einsum("kt,lt->klt", -mean[:varying], mean)
-    summed = -mean[varying:] @ mean[varying:].T
+    within, summed = _less_square(mean, varying)
     for j, places, first, _ in densities:
         by_origin[places] = first[:, None] * pairs[:, j]
         mean[places] = by_target[places, j] = first * arrival[j]
@@ -82,32 +81,58 @@ def law_couplings(
     """
     value, flows = np.einsum("jkt,kt->jt", after, pull), before[:, None] * gamma
     pushed, pulled = moments(flows).by_target, moments(gamma * value).by_origin
-    effects = np.einsum("kjt,jlt->klt", pushed, after)
-    mean, memory = np.einsum("klt,lt->kt", effects, pull), len(before) - 1
-
-    within = np.einsum("kt,lt->klt", -mean[:varying], mean)
-    summed = -mean[varying:] @ mean[varying:].T
-    incoming = mean[:, None] * (pull[-1:] - pull[:-1])
-    passage = np.repeat(np.eye(memory)[..., None], len(pull.T), axis=2)
-    first_lap = _coupling(within, summed, incoming, effects[:, :-1], passage)
-    forget(first_lap, slice(None, None, steps))
-
-    within, summed = np.zeros(within.shape), np.zeros(summed.shape)
+    first_lap = _changes(np.einsum("kjt,jlt->klt", pushed, after), pull, varying, steps)
+    within, summed = np.zeros((varying, *pushed[:, 0].shape)), np.zeros(first_lap.shared.half.shape)
     _add_blocks(within, summed, moments(flows * value).second)
     incoming, passage = pulled[:, :-1] - pulled[:, -1:], gamma[:-1, :-1] - gamma[-1:, :-1]
     second_lap = _coupling(within, summed, incoming, pushed[:, :-1], passage)
-    law = before[:, ::steps].T
-    inverse = np.divide(1.0, law, out=np.zeros(law.shape), where=law > 0)
-    scoring = inverse[:, :-1, None] * np.eye(memory) + inverse[:, -1:, None]
-    for array in (second_lap.outgoing, second_lap.shared.outgoing, second_lap.shared.passage):
-        array[steps - 1 :: steps] = times(scoring, array[steps - 1 :: steps])
+    _end_in_score(second_lap, before[:, ::steps], steps)
     return first_lap, second_lap
+
+
+def law_coupling(
+    law: Float[np.ndarray, "states tracks"],
+    pull: Float[np.ndarray, "states tracks"],
+    effects: Float[np.ndarray, "predictors states tracks steps"],
+    varying: int,
+) -> RowCoupling:
+    """Any initial law, as one lap, from its derivatives in the predictors of each step's row.
+
+    The law's own curvature is left out.
+    """
+    steps, by_step = effects.shape[-1], effects.reshape(*effects.shape[:2], -1)
+    lap = _changes(by_step.copy(), np.repeat(pull, steps, axis=1), varying, steps)
+    _end_in_score(lap, law, steps)
+    return lap
 
 
 def forget(coupling: RowCoupling, steps: slice | np.ndarray) -> None:
     """Cuts some steps off from all that came before, as at the start of a track."""
     for array in (coupling.incoming, coupling.shared.incoming, coupling.shared.passage):
         array[steps] = 0
+
+
+def _changes(effects: np.ndarray, pull: np.ndarray, varying: int, steps: int) -> RowCoupling:
+    """A lap that adds up each step's effect on the law."""
+    mean, memory = np.einsum("klt,lt->kt", effects, pull), len(pull) - 1
+    incoming = mean[:, None] * (pull[-1:] - pull[:-1])
+    passage = np.repeat(np.eye(memory)[..., None], len(pull.T), axis=2)
+    lap = _coupling(*_less_square(mean, varying), incoming, effects[:, :-1], passage)
+    forget(lap, slice(None, None, steps))
+    return lap
+
+
+def _end_in_score(lap: RowCoupling, law: np.ndarray, steps: int) -> None:
+    """At each track's last step, turns the memory from the law's change to that of its log."""
+    inverse = np.divide(1.0, law.T, out=np.zeros(law.T.shape), where=law.T > 1e-300)
+    scoring = inverse[:, :-1, None] * np.eye(len(law) - 1) + inverse[:, -1:, None]
+    for array in (lap.outgoing, lap.shared.outgoing, lap.shared.passage):
+        array[steps - 1 :: steps] = times(scoring, array[steps - 1 :: steps])
+
+
+def _less_square(mean: np.ndarray, varying: int) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the mean score's outer product: by row, and for constant predictors summed."""
+    return np.einsum("kt,lt->klt", -mean[:varying], mean), -mean[varying:] @ mean[varying:].T
 
 
 def _add_blocks(within: np.ndarray, summed: np.ndarray, blocks: Sequence[Block]) -> None:

@@ -6,13 +6,13 @@ row t splits into a part up to t and a part after t, and each obeys a linear rec
 matrices are conditional probabilities, so nothing can overflow.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.arrays import spans
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
-from numpyro_tpsmooth.markov.louis import linear_recursion
+from numpyro_tpsmooth.markov.recursion import linear_recursion
 
 _ENTRIES = 2**16
 """In a piece of rows by states by directions, which then stays in the processor's cache."""
@@ -60,7 +60,7 @@ def slope_changes(chain: Chain, smoothing: Smoothing, change: Arrays) -> Arrays:
     first, slope = chain.first, smoothing.predicted_slope
     earlier = np.where(first, 0.0, np.roll(smoothing.filtered, 1, axis=1))
     states, rows, width = change.log_probs.shape
-    pieces = list(_pieces(rows, max(_ENTRIES // (states * max(width, states)), 256)))
+    pieces = spans(0, rows, max(_ENTRIES // (states * max(width, states)), 256))
 
     track = np.cumsum(first) - 1 if chain.initial.shape[1] > 1 else np.zeros(rows, int)
     past = np.zeros((states, rows + 1, width))  # Entry t is for row t - 1.
@@ -101,10 +101,6 @@ def slope_changes(chain: Chain, smoothing: Smoothing, change: Arrays) -> Arrays:
         result.initial[:, done - count : done] = arriving[:, first[piece]]
         done -= count
     return result._replace(initial=_by_track(chain, result.initial))
-
-
-def _pieces(rows: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 def rows_of(gamma: np.ndarray, piece: slice) -> np.ndarray:

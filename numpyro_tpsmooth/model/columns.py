@@ -6,15 +6,16 @@ and constraints, which would spread a track over all columns, are applied once, 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix, along, row_kronecker
 from numpyro_tpsmooth.model.conditioning import Parametric, parametric
-from numpyro_tpsmooth.model.products import ModelMatrix
 from numpyro_tpsmooth.model.series import Regression, Series
+from numpyro_tpsmooth.sweep.products import ModelMatrix
+from numpyro_tpsmooth.sweep.rows import Group, Sweep
 
 _GROUP_ROWS = 128
 """Below this, a group's own overhead outweighs the columns that it saves."""
@@ -154,8 +155,16 @@ class RawColumns:
         return [(span, [r.active(span) for r in self.regressions]) for span in spans]
 
     @cached_property
-    def first_rows(self) -> np.ndarray:
-        return np.array([span.start for span, _ in self.groups])
+    def sweep(self) -> Sweep:
+        varying = [k for k, r in enumerate(self.regressions) if not r.regression.constant]
+        counts = [len(self.regressions[k].regression.labels) for k in varying]
+
+        def group(span: slice, actives: list[Active]) -> Group:
+            own = [actives[k] for k in varying]
+            width = sum(n * len(active.columns) for n, active in zip(counts, own, strict=True))
+            return Group(span.start, width, partial(_matrices, own))
+
+        return Sweep(self.series.rows, counts, [group(*each) for each in self.groups])
 
     def fold(self, raw: np.ndarray) -> np.ndarray:
         """(raw columns, n) to (working coordinates, n). Shared coefficients add up."""
@@ -172,6 +181,10 @@ def column_sizes(matrix: TermMatrix) -> np.ndarray:
     if matrix.transform is not None:
         sizes = np.sqrt(sizes**2 @ matrix.transform**2)
     return sizes if matrix.weight is None else sizes * np.abs(matrix.weight).max()
+
+
+def _matrices(actives: list[Active], rows: np.ndarray) -> list[ModelMatrix]:
+    return [active.matrix(rows) for active in actives]
 
 
 def _raw_widths(matrix: TermMatrix) -> list[int]:

@@ -66,7 +66,7 @@ class Emission:
         for state, sources in enumerate(self.sources):
             free = tuple(k for k, source in enumerate(sources) if isinstance(source, str))
             forms.setdefault((free, tuple(s in self.varying for s in sources)), []).append(state)
-        results = {}
+        results: dict[int, Any] = {}
         for form, states in forms.items():
             by_row, constants = [], []
             by_predictor = zip(*(self.arguments(eta, state) for state in states), strict=True)

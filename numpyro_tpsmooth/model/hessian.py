@@ -1,107 +1,120 @@
-"""The exact Hessian in one pass over the rows. `markov.coupling` has the mathematics."""
+"""The exact Hessian: derivatives in each row's few predictors, which `sweep` takes to columns."""
 
-from collections.abc import Iterator
-from functools import partial, reduce
-from itertools import chain, groupby, pairwise
-from operator import itemgetter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from numpyro_tpsmooth.chunks import CHUNK
-from numpyro_tpsmooth.devices import lanes
-from numpyro_tpsmooth.markov.coupling import Coupling, RowCoupling, arranged, doubled, joined
+from numpyro_tpsmooth.arrays import spans
+from numpyro_tpsmooth.markov.coupling import RowCoupling
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
+from numpyro_tpsmooth.markov.links import Moments, TransitionLink
+from numpyro_tpsmooth.markov.moments import Scores, forget, law_couplings, likelihood_coupling
+from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
+from numpyro_tpsmooth.markov.tangents import resolved, step_slopes
 from numpyro_tpsmooth.model.columns import RawColumns
 from numpyro_tpsmooth.model.gradient import Pass
-from numpyro_tpsmooth.model.row_derivatives import RowDerivatives
-from numpyro_tpsmooth.model.sweep import sweep
-from numpyro_tpsmooth.threads import in_parallel
+from numpyro_tpsmooth.model.series import Window, stack
+from numpyro_tpsmooth.sweep.rows import Laws, Piece, piece_rows
 
-_OWN = 32
-"""Rows are merged until a step has this many predictors. That is cheap while they are few, and
-leaves fewer steps to merge in the model's many columns."""
-_WIDE = 2**20
-"""Entries in an array of rows by columns that stays in the processor's cache."""
+Rows = slice | np.ndarray
 
 
 def hessian_pieces(raw: RawColumns, state: Pass) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each group of tracks, the raw columns that it touches and its Hessian in them."""
-    derivatives = RowDerivatives(raw, state)
-    blocks = _blocks(raw.series.rows, max(derivatives.step, CHUNK))
-    parts = chain.from_iterable(in_parallel(partial(_block_sweeps, derivatives), blocks))
-    for group, whole in _by_group(parts):
-        yield raw.touched(raw.groups[group][1]), whole.half + whole.half.T
+    derivatives = _RowDerivatives(raw, state)
+    for group, hessian in raw.sweep.hessians(derivatives.pieces, derivatives.step):
+        yield raw.touched(raw.groups[group][1]), hessian
 
 
-def _block_sweeps(derivatives: RowDerivatives, block: slice) -> list[tuple[int, Coupling]]:
-    pieces = (_sweeps(derivatives, *piece) for piece in derivatives.couplings(block))
-    return list(_by_group(chain.from_iterable(pieces)))
+@dataclass(frozen=True, eq=False)
+class _RowDerivatives:
+    """Predictors are in the order of `RawColumns.labels`."""
+
+    raw: RawColumns
+    state: Pass
+
+    @property
+    def step(self) -> int:
+        states = self.raw.series.states
+        return piece_rows(max(len(self.raw.labels), 1) * max(self.raw.varying, states))
+
+    def pieces(self, block: slice) -> Iterator[Piece]:
+        """For a block of rows that the families' kernels take at once."""
+        densities, series = list(self._densities(block)), self.raw.series
+        for rows in spans(block.start, block.stop, self.step):
+            part = slice(rows.start - block.start, rows.stop - block.start)
+            own = [Scores(j, at, a[..., part], b[..., part]) for j, at, a, b in densities]
+            tracks, laws = slice(*np.searchsorted(series.starts, [rows.start, rows.stop])), None
+            if series.window is not None and tracks.stop > tracks.start:
+                laws = self._laws(series.window, tracks)
+            yield Piece(rows, self._coupling(rows, own), laws)
+
+    def _laws(self, window: Window, tracks: slice) -> Laws:
+        series, state, steps = self.raw.series, self.state, len(window.rows)
+        rows = window.rows[:, tracks].T.ravel()
+        cycle = series.cycle(state.eta, state.chain.gamma, tracks)
+        cycle = np.broadcast_to(cycle, (steps, tracks.stop - tracks.start, *cycle.shape[2:]))
+        # Each track's steps become adjacent rows, on the last axis.
+        gamma, before, after = (
+            np.moveaxis(x, (1, 0), (-2, -1)).reshape(*x.shape[2:], -1)
+            for x in (cycle, *cycle_sensitivity(cycle))
+        )
+        pull = np.repeat(state.smoothing.predicted_slope[:, series.starts[tracks]], steps, axis=1)
+        moments = partial(self._moments, window.link, window.labels, rows, gamma)
+        laps = law_couplings(before, gamma, after, pull, moments, self.raw.varying, steps)
+        return Laws(series.starts[tracks], rows, laps)
+
+    @cached_property
+    def _resolved(self) -> tuple[Chain, Smoothing]:
+        return resolved(self.state.chain, self.state.smoothing)
+
+    def _densities(self, block: slice) -> Iterator[Scores]:
+        eta = {label: _at(values, block) for label, values in self.state.eta.items()}
+        for emission, slopes in zip(self.raw.series.emissions, self.state.scores, strict=True):
+            places = [self._places(emission.labels(j)) for j in range(len(slopes))]
+            free = any(map(len, places))
+            for j, second in enumerate(emission.take(block).curvatures(eta) if free else ()):
+                first, kept = slopes[j][:, block], places[j] >= 0
+                if not kept.all():
+                    first, second = first[kept], second[kept][:, kept]
+                # Where a state is impossible, its derivatives count for nothing.
+                if not (possible := self.state.smoothing.smoothed[j, block] > 0).all():
+                    first, second = (np.where(possible, x, 0.0) for x in (first, second))
+                yield Scores(j, places[j][kept], first, second)
+
+    def _coupling(self, rows: slice, densities: list[Scores]) -> RowCoupling:
+        series, layout = self.raw.series, self.raw.series.layout
+        gamma, first = _at(self.state.chain.gamma, rows), np.flatnonzero(series.first[rows])
+        pairs = step_slopes(*self._resolved, rows) * gamma
+        moves = self._moments(layout.link, layout.transitions, rows, gamma, pairs)
+        # No step leads into a first row, so the state is paired with itself there.
+        smoothed = self.state.smoothing.smoothed[:, rows.start + first]
+        pairs[:, :, first] = np.eye(series.states)[..., None] * smoothed
+        coupling = likelihood_coupling(pairs, moves, densities, self.raw.varying)
+        if series.window is None:
+            forget(coupling, first)
+        return coupling
+
+    def _moments(
+        self,
+        link: TransitionLink,
+        labels: Sequence[str],
+        rows: Rows,
+        gamma: np.ndarray,
+        weights: np.ndarray,
+    ) -> Moments:
+        gaps = self.raw.series.gaps
+        eta = stack({label: _at(self.state.eta[label], rows) for label in labels}, labels)
+        own = link.moments(eta, None if gaps is None else gaps[rows], gamma, weights)
+        return own.placed(self._places(labels), len(self.raw.labels))
+
+    def _places(self, labels: Sequence[str]) -> np.ndarray:
+        """Negative for a predictor with no coefficients."""
+        return np.array([self.raw.labels.get(label, -1) for label in labels], int)
 
 
-def _by_group(parts: Iterator[tuple[int, Coupling]]) -> Iterator[tuple[int, Coupling]]:
-    for group, own in groupby(parts, itemgetter(0)):
-        yield group, reduce(joined, map(itemgetter(1), own))
-
-
-def _sweeps(
-    derivatives: RowDerivatives, span: slice, coupling: RowCoupling
-) -> Iterator[tuple[int, Coupling]]:
-    raw = derivatives.raw
-    doublings = max(_OWN // raw.varying, 1).bit_length() - 1 if raw.varying else 0
-    length = 2**doublings
-    coupling, rows, bounds = _in_sequence(derivatives, span, coupling, length)
-    for _ in range(doublings):
-        coupling = doubled(coupling)
-    varying = [k for k, r in enumerate(raw.regressions) if not r.regression.constant]
-    counts = [len(raw.regressions[k].regression.labels) for k in varying]
-    for group, (begin, end) in bounds.items():
-        actives = [raw.groups[group][1][k] for k in varying]
-        width = sum(n * len(a.columns) for n, a in zip(counts, actives, strict=True))
-        most = max(_WIDE // max(width, 1), width) * max(lanes(), 1) // length + 1
-        for steps in _divided(begin // length, end // length, most):
-            own = rows[steps.start * length : steps.stop * length]
-            yield group, sweep(coupling.part(steps), [a.matrix(own) for a in actives], counts)
-
-
-def _in_sequence(
-    derivatives: RowDerivatives, span: slice, coupling: RowCoupling, length: int
-) -> tuple[RowCoupling, np.ndarray, dict[int, tuple[int, int]]]:
-    """Puts each initial law before its track, and fills each group to a multiple of `length`.
-
-    It returns the steps, the table's row for each, and where each group's begin and end.
-    """
-    raw, series = derivatives.raw, derivatives.raw.series
-    parts, rows = [coupling], np.arange(span.start, span.stop)
-    # Steps are sorted by the row that they go before, and then by their order of arrival here.
-    places, sources = [2 * rows + 1], [rows]
-    tracks = slice(*np.searchsorted(series.starts, [span.start, span.stop]))
-    if series.window is not None and tracks.stop > tracks.start:
-        window_rows, laps = derivatives.laws(series.window, tracks)
-        parts += laps
-        places += [np.repeat(2 * series.starts[tracks], len(series.window.rows))] * 2
-        sources += [window_rows] * 2
-    order = np.argsort(np.concatenate(places), kind="stable")
-    rows = np.concatenate(sources)[order]
-
-    groups = np.searchsorted(raw.first_rows, rows, side="right") - 1
-    ends = np.append(np.flatnonzero(np.diff(groups)) + 1, len(rows))
-    spare = -np.diff(ends, prepend=0) % length
-    bounds = pairwise([0, *(ends + np.cumsum(spare)).tolist()])
-    by_group = dict(zip(groups[ends - 1].tolist(), bounds, strict=True))
-    if len(parts) == 1 and not spare.any():
-        return coupling, rows, by_group
-    gaps = np.repeat(ends, spare)
-    coupling = arranged(parts, np.insert(order, gaps, -1))
-    return coupling, np.insert(rows, gaps, rows[gaps - 1]), by_group
-
-
-def _blocks(rows: int, most: int) -> list[slice]:
-    """Of about equal length: one, or an even number, which two threads share evenly."""
-    count = 1 if rows <= CHUNK else -(-rows // (2 * most)) * 2
-    step = -(-rows // (count * _OWN)) * _OWN
-    return [slice(begin, min(begin + step, rows)) for begin in range(0, rows, step)]
-
-
-def _divided(begin: int, end: int, most: int) -> list[slice]:
-    parts = -(-(end - begin) // most)
-    cuts = begin + np.arange(parts + 1) * (end - begin) // parts
-    return [slice(*ends) for ends in pairwise(cuts.tolist())]
+def _at(values: np.ndarray, rows: Rows) -> np.ndarray:
+    """Some rows of an array whose last axis has all the rows, or one for all."""
+    return values if values.shape[-1] == 1 else values[..., rows]

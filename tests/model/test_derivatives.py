@@ -9,12 +9,13 @@ from family_cases import CASES
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.model import columns, hessian, row_derivatives
+from numpyro_tpsmooth.model import columns
 from numpyro_tpsmooth.model.binding import bind_model
 from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import pilot_fit
 from numpyro_tpsmooth.model.priors import resolve_priors
+from numpyro_tpsmooth.sweep import rows as sweep
 
 HOUR = 's(hour, bs="cc", k=4)'
 COMMON = {"knots": {"hour": (0, 24)}, "track": "track"}
@@ -132,8 +133,8 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     ends = [objective.value_and_gradient(vector + h * direction)[1] for h in (-1e-6, 1e-6)]
     np.testing.assert_allclose(usual @ direction, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-4)
 
-    monkeypatch.setattr(row_derivatives, "_NARROW", 5000)
-    monkeypatch.setattr(hessian, "_WIDE", 100)
+    monkeypatch.setattr(sweep, "_NARROW", 5000)
+    monkeypatch.setattr(sweep, "_WIDE", 100)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
 

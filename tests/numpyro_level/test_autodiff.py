@@ -12,9 +12,10 @@ from numpyro import handlers
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth import threads
-from numpyro_tpsmooth.inference import autodiff, by_rows
+from numpyro_tpsmooth.inference import autodiff
 from numpyro_tpsmooth.inference.density import inspect_model
 from numpyro_tpsmooth.markov import tangents
+from numpyro_tpsmooth.sweep import rows as sweep
 
 jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 RNG = np.random.default_rng(0)
@@ -106,8 +107,7 @@ def rows_joined():
 def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     objective = autodiff.AutodiffObjective(inspect_model(model).density)
     size = objective.penalties.size
-    # The chains pass on three numbers, so this ends a piece of 128 rows where a track does.
-    monkeypatch.setattr(by_rows, "_ENTRIES", 3 * size * 128)
+    monkeypatch.setattr(sweep, "CHUNK", 16)  # Blocks of 128 rows, so one ends where a track does.
     monkeypatch.setattr(threads, "cores", lambda: 2)
     vector = np.random.default_rng(0).normal(0, 0.3, size)
     point = objective._point(vector)
@@ -115,7 +115,9 @@ def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     assert (objective._hessian_by_rows(point) is None) == (model is rows_joined)
     information = objective.information(vector).part(np.arange(len(vector)))
     np.testing.assert_allclose(information, -objective._hessian_by_columns(point), atol=1e-9)
-    monkeypatch.setattr(by_rows, "_ENTRIES", 1)  # One track's opening at a time.
+    monkeypatch.setattr(sweep, "_NARROW", 1)
+    monkeypatch.setattr(sweep, "_WIDE", 1)
+    assert (objective._hessian_by_rows(point) is None) == (model is rows_joined)
     np.testing.assert_allclose(objective.information(vector).part(np.arange(size)), information)
 
 

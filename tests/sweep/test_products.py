@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix
-from numpyro_tpsmooth.model.products import ModelMatrix
+from numpyro_tpsmooth.sweep.products import ModelMatrix
 
 ROWS = 300
 

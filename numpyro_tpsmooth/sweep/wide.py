@@ -10,10 +10,10 @@ from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.devices import lanes, side_by_side
 from numpyro_tpsmooth.markov.coupling import Coupling, RowCoupling, arranged, joined, merged
 from numpyro_tpsmooth.markov.stacks import times
-from numpyro_tpsmooth.model.products import ModelMatrix
+from numpyro_tpsmooth.sweep.products import ModelMatrix
 
 
-def sweep(
+def in_columns(
     coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
 ) -> Coupling:
     """All steps as one, in each varying predictor's columns and then the constants.

@@ -54,7 +54,6 @@ class ModelMatrix(NamedTuple):
 
     @classmethod
     def of(cls, terms: Sequence[TermMatrix]) -> "ModelMatrix":
-        """The terms have no transform."""
         ends, tensors = np.cumsum([0, *(term.width for term in terms)]).tolist(), []
         for term, columns in zip(terms, pairwise(ends), strict=True):
             if (axis := _best_margin(term)) is not None:
@@ -78,4 +77,4 @@ def _best_margin(term: TermMatrix) -> int | None:
         if margin.index is not None and len(margin.values) * _ROWS_FOR_VALUE <= term.rows
     }
     best = max(saved, key=saved.__getitem__, default=None)
-    return best if best is not None and saved[best] > _SAVED else None
+    return best if best is not None and saved[best] > _SAVED and term.transform is None else None
