@@ -23,9 +23,9 @@ def described(fit, seconds):
     return {"fit": seconds, "rounds": len(fit.trace), "coefficients": size}
 
 
-def fitted(model, data):
-    fit, seconds = timed(lambda: model.fit(data, progress=False))
-    return fit, described(fit, seconds) | {"rows": len(data)}
+def fitted(model, data, **options):
+    fit, seconds = timed(lambda: model.fit(data, progress=False, **options))
+    return fit, described(fit, seconds) | {"rows": len(data), "reml": fit.reml}
 
 
 def elephant():
@@ -82,6 +82,25 @@ def muskox(times=1):
     truth = odds / (1 + np.exp(-2.5) + odds)
     error = np.sqrt(np.mean((bands["estimate"].to_numpy() - truth) ** 2)) / truth.std()
     return figures | {"error": error, "aside": simulating + time.perf_counter() - began}
+
+
+def on_devices(count):
+    import jax
+    import simulations
+
+    jax.config.update("jax_num_cpu_devices", count)
+    return fitted(muskox_model(), simulations.muskox(), devices=jax.local_devices())[1]
+
+
+def in_processes(count, port, index):
+    import jax
+    import simulations
+
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, count, index, coordinator_bind_address=address)
+    data = simulations.muskox()
+    own = data[data["animal"] * count // data["animal"].nunique() == index]
+    return fitted(muskox_model(), own, distributed=True)[1]
 
 
 def flies(count):

@@ -1,29 +1,35 @@
 """Every figure on the speed and the memory of fitting, beside its target.
 
-    python benchmarks/speed.py [studies] [peers] [growth]      # all three by default
+    python benchmarks/speed.py [studies] [peers] [growth] [sharing]      # all by default
 
 It needs the extra `benchmarks` and a quiet machine. Each piece runs in a fresh process, with no
 cache on disk. `growth` also draws growth.png in the current folder.
 """
 
+import compileall
 import json
+import os
+import socket
+import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
 
 from common import report, unit
 
 
-def run(*case):
+def run(*case, env=None):
     command = [sys.executable, str(Path(__file__).with_name("cases.py")), *map(str, case)]
     began = time.perf_counter()
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=env).stdout
     figures = json.loads(output.splitlines()[-1])
     return figures | {"whole": time.perf_counter() - began - figures.get("aside", 0)}
 
 
-def whole_process(title, case, size, must, aim, memory, repeats=3):
+def whole_process(title, case, size, must, aim, memory, repeats=5):
     figures = sorted((run(case) for _ in range(repeats)), key=lambda f: f["whole"])[repeats // 2]
     g = unit(*size)
     name = f"{title}, whole process ({figures['whole']:.1f} s; G {g:.3g} s)"
@@ -38,17 +44,22 @@ def studies():
     report(f"elephant, a second fit ({again['second']:.2f} s)", again["second"] / g, 120, 50, "G")
     report("elephant, one exact Hessian", again["hessian"] / g, 4, 1.5, "G")
     report("elephant, compilations for a resampled table", again["compiled"], 0)
-    whole_process("hand-written elephant", "hand_written", (12_170, 248), 1200, 500, (), 1)
+    whole_process("hand-written elephant", "hand_written", (12_170, 248), 1200, 500, (), 3)
     whole_process("wild-type flies", "wild_flies", (13_104, 1268), 45, 16, (1.5,))
-    figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 70, 26, (2.5,), 1)
+    figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 70, 26, (2.5,), 3)
     report("muskox size, error of the surface over its own spread", figures["error"])
 
 
+def plain(library):
+    runs = [run("plain", library) for _ in range(3)]
+    return {name: statistics.median(r[name] for r in runs) for name in runs[0]}
+
+
 def peers():
-    ours = run("plain", "numpyro_tpsmooth")
+    ours = plain("numpyro_tpsmooth")
     print(f"two normal states on 1e5 rows: {ours['warm']:.2f} s warm, {ours['cold']:.2f} s cold")
     for peer in ("hmmlearn", "dynamax", "statsmodels"):
-        theirs = run("plain", peer)
+        theirs = plain(peer)
         gap = ours["log_likelihood"] - theirs["log_likelihood"]
         name = f"our time over {peer}'s"
         report(f"{name}, warm (log-likelihood {gap:+.2f})", ours["warm"] / theirs["warm"], 1)
@@ -69,7 +80,7 @@ def growth():
         ax.loglog(sizes[case], [r["fit"] for r in runs[case]], "o-", color="#0072B2")
         ax.set_xticks(sizes[case], map(str, sizes[case]))
         ax.set_xticks([], minor=True)
-        ax.set(xlabel=labels[case], ylim=(1, 1000))
+        ax.set(xlabel=labels[case], ylim=(0.3, 300))
     axes[0].set_ylabel("seconds for a fit")
     figure.savefig("growth.png", dpi=110)
     first, _, last = (r["fit"] / r["rounds"] for r in runs["muskox"])
@@ -83,6 +94,31 @@ def growth():
     report("one long track among 2,500 short, the same", rounds["mixed"] / rounds["one"])
 
 
+def two_processes():
+    """On loopback, with a thread each."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    env["OMP_NUM_THREADS"] = "1"
+    with ThreadPoolExecutor(2) as pool:
+        return next(pool.map(lambda index: run("in_processes", 2, port, index, env=env), (0, 1)))
+
+
+def sharing():
+    usual = run("muskox")
+    for how, r in {
+        "two CPU devices": run("on_devices", 2),
+        "two processes": two_processes(),
+    }.items():
+        report(f"muskox size, {how} ({r['fit']:.1f} s), over the default", r["fit"] / usual["fit"])
+        report(f"muskox size, {how}, change in REML", abs(r["reml"] - usual["reml"]))
+        report(f"muskox size, {how}, peak memory of a process", r["GB"], unit="GB")
+
+
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ["studies", "peers", "growth"]:
-        {"studies": studies, "peers": peers, "growth": growth}[section]()
+    # An ordinary install has its bytecode, and an editable one may not.
+    compileall.compile_dir(Path(find_spec("numpyro_tpsmooth").origin).parent, quiet=1)
+    sections = {section.__name__: section for section in (studies, peers, growth, sharing)}
+    for name in sys.argv[1:] or sections:
+        sections[name]()
