@@ -8,7 +8,7 @@ import resource
 import sys
 import time
 
-from common import best_time, elephant_model, fly_model, muskox_model
+from common import best_time, elephant_model, fly_model, muskox_model, unit
 
 
 def timed(work):
@@ -26,6 +26,11 @@ def described(fit, seconds):
 def fitted(model, data, **options):
     fit, seconds = timed(lambda: model.fit(data, progress=False, **options))
     return fit, described(fit, seconds) | {"rows": len(data), "reml": fit.reml}
+
+
+def product(rows, coefficients):
+    """In a process of its own, as a child's peak memory starts from its parent's."""
+    return {"G": unit(rows, coefficients)}
 
 
 def elephant():

@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
-from common import report, unit
+from common import report
 
 
 def run(*case, env=None):
@@ -30,8 +30,10 @@ def run(*case, env=None):
 
 
 def whole_process(title, case, size, must, aim, memory, repeats=5):
-    figures = sorted((run(case) for _ in range(repeats)), key=lambda f: f["whole"])[repeats // 2]
-    g = unit(*size)
+    """The median run, over the least G between the runs: a slow G would flatter."""
+    runs = [run(case) | {"G": run("product", *size)["G"]} for _ in range(repeats)]
+    figures = sorted(runs, key=lambda f: f["whole"])[repeats // 2]
+    g = min(f["G"] for f in runs)
     name = f"{title}, whole process ({figures['whole']:.1f} s; G {g:.3g} s)"
     report(name, figures["whole"] / g, must, aim, "G")
     report(f"{title}, peak memory", figures["GB"], *memory, unit="GB")
