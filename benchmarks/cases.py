@@ -131,9 +131,11 @@ def states(count):
 def tracks():
     shapes = {"one": [100_000], "short": [20] * 5000, "mixed": [50_000] + [20] * 2500}
     problems = {name: _rhythm(2, lengths) for name, lengths in shapes.items()}
-    fitted(*problems["one"])
-    runs = {name: fitted(*problem)[1] for name, problem in problems.items()}
-    return {name: run["fit"] / run["rounds"] for name, run in runs.items()}
+    runs = [(name, fitted(*problems[name])[1]) for name in list(problems) * 4]
+    return {
+        shape: min(run["fit"] / run["rounds"] for name, run in runs if name == shape)
+        for shape in shapes
+    }
 
 
 def plain(peer):

@@ -88,6 +88,7 @@ def growth():
     first, _, last = (r["fit"] / r["rounds"] for r in runs["muskox"])
     report("ten times the rows, time for each round over the first's", last / first, 12)
     report("ten times the rows, peak memory", runs["muskox"][-1]["GB"], 6, unit="GB")
+    report("350 flies, within minutes", runs["flies"][-1]["fit"], 600, unit="s")
     report("350 flies, peak memory", runs["flies"][-1]["GB"], 8, unit="GB")
     rounds = run("tracks")
     report(

@@ -103,7 +103,12 @@ def rows_joined():
     numpyro.sample("y", dist.Normal(eta[:, 0] + 1e-4 * jnp.roll(eta[:, 1], 1)), obs=X)
 
 
-@pytest.mark.parametrize("model", [rows_apart, rows_joined])
+def no_chain():
+    eta = tps.predictor("eta", WIDE, size=2)
+    numpyro.sample("y", dist.Normal(eta[:, 0], jnp.exp(eta[:, 1] / 10)), obs=X)
+
+
+@pytest.mark.parametrize("model", [rows_apart, rows_joined, no_chain])
 def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     objective = autodiff.AutodiffObjective(inspect_model(model).density)
     size = objective.penalties.size
