@@ -18,6 +18,7 @@ from numpyro_tpsmooth.inference.by_rows import Response, RowStructure, places_in
 from numpyro_tpsmooth.inference.dense import DenseInformation
 from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.inference.objective import Basis, Penalties, Vector
+from numpyro_tpsmooth.inference.probes import matches_product
 from numpyro_tpsmooth.inference.programs import Inputs, Programs, on_device
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.markov.tangents import Arrays, slope_changes, slopes
@@ -144,15 +145,10 @@ class AutodiffObjective:
             moves = tree.map(lambda x: x[..., 0], point.slope_changes(changes))
             return programs.pull_back(respond(direction, moves)[1])
 
-        probe = np.random.default_rng(0).standard_normal(structure.size)
-        jobs = [partial(response, number) for number in range(structure.direction_count)]
         with np.errstate(all="ignore"):
-            results = in_parallel(lambda job: job(), [partial(product, probe), *jobs])
-            expected, hessian = next(results), structure.hessian(point.chains, results)
-            scale = np.abs(hessian) @ np.abs(probe)
-            errors = np.abs(hessian @ probe - expected)
-        agrees = np.isfinite(scale).all() and (errors <= 1e-9 * scale + 1e-14 * scale.max()).all()
-        return hessian if agrees else None
+            responses = in_parallel(response, range(structure.direction_count))
+            hessian = structure.hessian(point.chains, responses)
+        return hessian if matches_product(hessian, point.inputs.vector, product, 1e-9) else None
 
     @cached_property
     def _structure(self) -> RowStructure | None:

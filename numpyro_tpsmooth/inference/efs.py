@@ -16,6 +16,7 @@ from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
 from numpyro_tpsmooth.inference.density import Density, inspect_model
 from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
 from numpyro_tpsmooth.inference.mode import position_at
+from numpyro_tpsmooth.inference.probes import matches_gradients
 from numpyro_tpsmooth.inference.result import Result
 
 
@@ -135,7 +136,22 @@ def efs(
     fitted = EFSResult(result, density)
     for message in result.concerns(fitted._labels):
         warn(message)
+    if fitted.converged and not _curvature_holds(result):
+        warn(
+            "The model's second derivatives don't match the change in its gradient, so the "
+            "lambdas, `edf`, `reml` and intervals can't be trusted. The usual causes are a "
+            "custom_vjp or custom_jvp whose rule can't itself be differentiated, a stop_gradient, "
+            "or a kink at the mode. Use custom_jvp, and have its rule call the decorated function."
+        )
     return fitted
+
+
+def _curvature_holds(result: Estimate) -> bool:
+    """JAX differentiates a user's own derivative rule as it is written, right or wrong."""
+    objective, mode = result.objective, result.point.mode
+    vector = mode.position.vector
+    hessian = -mode.information.part(np.arange(len(vector)))
+    return matches_gradients(hessian, vector, lambda x: objective.value_and_gradient(x)[1])
 
 
 def _call(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

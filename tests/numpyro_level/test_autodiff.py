@@ -126,6 +126,18 @@ def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     np.testing.assert_allclose(objective.information(vector).part(np.arange(size)), information)
 
 
+@pytest.mark.parametrize("model", [rows_joined, no_chain])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_covariates_units_do_not_decide_whether_rows_are_apart(model, unit):
+    def extended():
+        model()
+        numpyro.sample("side", dist.Normal(numpyro.param("slope", 0.0) * (unit * X)), obs=Y)
+
+    objective = autodiff.AutodiffObjective(inspect_model(extended).density)
+    point = objective._point(np.zeros(objective.penalties.size))
+    assert (objective._hessian_by_rows(point) is None) == (model is rows_joined)
+
+
 @pytest.mark.parametrize("swapped", [False, True])
 def test_predictors_taken_in_numpy_are_the_models_own(swapped, x64):
     """`do` leaves a site latent, but hands the predictor another value."""
