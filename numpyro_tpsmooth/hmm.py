@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_tpsmooth.devices import mesh_of, sharded_over
-from numpyro_tpsmooth.distributed.agreement import agreed_table
+from numpyro_tpsmooth.distributed.agreement import agreed_table, own_table
 from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
 from numpyro_tpsmooth.distributed.objective import SummedObjective
 from numpyro_tpsmooth.errors import InputError, warn
@@ -130,7 +130,7 @@ class HMM(Specification):
         _check_start(start, starts, seed)
         mesh = mesh_of(devices)
         # The fit keeps its own copy, so that later changes to the user's table can't reach it.
-        frame = as_frame(data).copy()
+        frame = (own_table if distributed else as_frame)(data).copy()
         binding = bind_model(
             self, agreed_table(self, frame) if distributed else frame, select=select
         )

@@ -1,6 +1,7 @@
 """The table on which all processes settle knots, levels, constraints and starting values."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from pandas.api.types import union_categoricals
 from numpyro_tpsmooth.distributed.exchange import check_processes, from_all
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.model.specification import Periodic, Specification
-from numpyro_tpsmooth.tables import Tracks, split_tracks
+from numpyro_tpsmooth.tables import Tracks, as_frame, split_tracks
 
 MAX_ROWS = 500_000
 """Up to here the agreed table is the whole one, so the fit is exactly that of one process."""
@@ -17,9 +18,16 @@ _STRETCH = 64
 _FEW_VALUES = 5000
 
 
+def own_table(data: Any) -> pd.DataFrame:
+    """If one process has no table, or an empty one, all of them say so."""
+    check_processes()
+    own: list[pd.DataFrame] = []
+    from_all(lambda: own.append(as_frame(data)))
+    return own[0]
+
+
 def agreed_table(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     """The same table in every process."""
-    check_processes()
     if model.track is None:
         raise InputError("A distributed fit needs `track`, since each process takes whole tracks.")
 

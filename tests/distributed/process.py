@@ -76,6 +76,7 @@ def main(port, index, stall=False):
         "sample": message(fit.sample),
         "check": message(fit.laplace_check),
         "twice": message(lambda: MODEL.fit(TABLE, distributed=True)),
+        "empty": message(lambda: MODEL.fit(own[own["track"] < 2], distributed=True)),
         "thinned": numbers(MODEL.fit(own, distributed=True)),
     }
     print(json.dumps(results))

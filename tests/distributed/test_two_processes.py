@@ -58,6 +58,7 @@ def test_two_processes_give_the_fit_of_one():
             assert "needs all the rows" in results["sample"]
             assert "needs all the rows" in results["check"]
             assert "The track 0 is in 2 processes" in results["twice"]
+            assert "In process 1: " in results["empty"]
 
 
 def test_when_one_is_killed_the_other_ends_with_an_error():
