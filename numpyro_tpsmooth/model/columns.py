@@ -32,7 +32,7 @@ class Active(NamedTuple):
     def matrix(self, rows: np.ndarray) -> ModelMatrix:
         plain = [self.parametric.matrix(rows)] if len(self.parametric.columns) else []
         terms = [TermMatrix((Margin(x),)) for x in plain] + [x.take(rows) for x in self.smooths]
-        return ModelMatrix.of(terms)
+        return ModelMatrix.of(terms) if terms else ModelMatrix(np.zeros((len(rows), 0)))
 
 
 @dataclass(frozen=True, eq=False)

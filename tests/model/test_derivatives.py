@@ -98,6 +98,13 @@ def test_random_effects_shared_terms_and_constraints():
     assert_equal_to_autodiff(tps.HMM(2, observations, transitions, **COMMON), table)
 
 
+def test_tracks_in_which_a_formula_has_no_column(monkeypatch):
+    monkeypatch.setattr(columns, "_GROUP_ROWS", 1)
+    table = normal_series(2, (12, 9, 10), seed=1).assign(on=lambda t: 1.0 * (t["track"] == 1))
+    model = tps.HMM(2, {"y": tps.Normal(mean="z")}, "0 + s(x, by=on, k=4)", track="track")
+    assert_equal_to_autodiff(model, table)
+
+
 def test_forbidden_transitions_known_states_and_priors():
     table = normal_series(3, (60, 40))
     table["seen"] = table["state"].where(table.index % 9 == 0)
