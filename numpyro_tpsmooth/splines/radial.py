@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from numpyro_tpsmooth.splines.basis import blocks
-from numpyro_tpsmooth.threads import in_parallel
+from numpyro_tpsmooth.threads import in_parallel, small_blas
 
 _NODES = 13
 """On each side of a square's Chebyshev grid."""
@@ -46,12 +46,13 @@ def radial_sums(
     points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """Write `kernel(points, locations, order) @ weights` to `out`, without forming the kernel."""
-    if points.shape[1] == 1:
-        _sums_on_line(points[:, 0], locations[:, 0], 2 * order - 1, weights, out)
-    elif points.shape[1] == 2 and min(len(points) / 8, len(locations)) > _MANY:
-        _sums_on_plane(points, locations, order, weights, out)
-    else:
-        out[:] = _sums(points, locations, order, weights)
+    with small_blas():  # Threads change the rounding, and a loaded fit must get the same bits.
+        if points.shape[1] == 1:
+            _sums_on_line(points[:, 0], locations[:, 0], 2 * order - 1, weights, out)
+        elif points.shape[1] == 2 and min(len(points) / 8, len(locations)) > _MANY:
+            _sums_on_plane(points, locations, order, weights, out)
+        else:
+            out[:] = _sums(points, locations, order, weights)
 
 
 def _sums(points: np.ndarray, locations: np.ndarray, order: int, weights: np.ndarray) -> np.ndarray:
