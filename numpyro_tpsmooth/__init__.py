@@ -33,6 +33,7 @@ from numpyro_tpsmooth.inference.estimate import Interrupted
 from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.results.comparison import compare
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.threads import IMPORTING as _IMPORTING
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth import plot
@@ -101,11 +102,11 @@ _ON_FIRST_USE = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return importlib.import_module(f"{__name__}.plot")
-    if name in _ON_FIRST_USE:
-        return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in ("plot", "primitives", *_ON_FIRST_USE):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    with _IMPORTING:
+        module = importlib.import_module(f"{__name__}.{_ON_FIRST_USE.get(name, name)}")
+    return getattr(module, name) if name in _ON_FIRST_USE else module
 
 
 def __dir__() -> list[str]:

@@ -5,6 +5,7 @@ NumPy and SciPy each have their own, so that left alone they make a fit slower t
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -16,6 +17,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+
+IMPORTING = threading.RLock()
+"""Held for a late import. Threads that enter NumPyro by different modules would break it."""
 
 _LARGE = 1500**2
 """Entries from which a matrix is factorised faster on several threads."""

@@ -13,6 +13,7 @@ from numpyro_tpsmooth.families.custom import CustomFamily, Source
 from numpyro_tpsmooth.families.family import Family, Setting, tidy_setting
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, tabulate
+from numpyro_tpsmooth.threads import IMPORTING
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -57,7 +58,8 @@ def family(
     >>> Gumbel(loc="s(x)")
     Gumbel(loc='s(x)')
     """
-    from numpyro.distributions import Distribution, constraints
+    with IMPORTING:
+        from numpyro.distributions import Distribution, constraints
 
     example = 'as in tps.family(dist.Gumbel, loc="identity", scale="log")'
     if isinstance(distribution, Distribution) or not callable(distribution):

@@ -23,6 +23,7 @@ from numpyro_tpsmooth.inference.laplace import (
     freedom_of_lambdas,
     laplace_approximation,
 )
+from numpyro_tpsmooth.threads import IMPORTING
 
 # What needs NumPyro is imported when a posterior is first asked for.
 if TYPE_CHECKING:
@@ -148,10 +149,11 @@ class Result(ABC):
         InferenceData or DataTree
             Whichever the installed ArviZ uses.
         """
-        from numpyro_tpsmooth.inference.lambda_priors import lambda_priors
-        from numpyro_tpsmooth.inference.nuts import Settings
-        from numpyro_tpsmooth.inference.sampling import sample_posterior
-        from numpyro_tpsmooth.inference.whitening import whitening
+        with IMPORTING:
+            from numpyro_tpsmooth.inference.lambda_priors import lambda_priors
+            from numpyro_tpsmooth.inference.nuts import Settings
+            from numpyro_tpsmooth.inference.sampling import sample_posterior
+            from numpyro_tpsmooth.inference.whitening import whitening
 
         if not isinstance(lambdas, str) or lambdas not in ("fixed", "sample"):
             raise InputError(
@@ -317,7 +319,8 @@ class Result(ABC):
         return diagnostics.boundary_concerns([label for label, on in held if on])
 
     def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
-        from numpyro_tpsmooth.inference.posterior import Reader
+        with IMPORTING:
+            from numpyro_tpsmooth.inference.posterior import Reader
 
         mode, lambdas = self._laplace.mean, self._estimate.record.lambdas
         return Reader(self._density, mode, lambdas, {}, None, follow_states, replicate)

@@ -22,6 +22,7 @@ from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.results.posterior_groups import by_row, responses, site_axes
+from numpyro_tpsmooth.threads import IMPORTING
 
 # What needs NumPyro is imported when it is first asked for.
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ class Fitted(Result):
 
     @property
     def numpyro_model(self) -> "NumPyroModel":
-        from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+        with IMPORTING:
+            from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
 
         return NumPyroModel(self._binding.series, self._objective.priors, self.lambdas.to_dict())
 
@@ -77,7 +79,8 @@ class Fitted(Result):
 
     @cached_property
     def _density(self) -> "Density":
-        from numpyro_tpsmooth.model.numpyro_model import density_of
+        with IMPORTING:
+            from numpyro_tpsmooth.model.numpyro_model import density_of
 
         return density_of(self.numpyro_model)
 
@@ -102,7 +105,8 @@ class Fitted(Result):
         return rarity_concerns(rare, len(others) < len(held)) + boundary_concerns(others)
 
     def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
-        from numpyro_tpsmooth.inference.posterior import Reader
+        with IMPORTING:
+            from numpyro_tpsmooth.inference.posterior import Reader
 
         mode, lambdas = self._coefficients, self._estimate.record.lambdas
         axes, order = site_axes(self._binding.series, mode), self._binding.tracks.order

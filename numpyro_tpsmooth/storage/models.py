@@ -9,6 +9,7 @@ from numpyro_tpsmooth.families.custom import Source
 from numpyro_tpsmooth.families.maker import FamilyMaker
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.storage.tags import PRIORS
+from numpyro_tpsmooth.threads import IMPORTING
 
 
 def pack_model(model: Specification) -> dict[str, Any]:
@@ -41,7 +42,8 @@ def own_sources(families: Any) -> dict[str, Source]:
 
 
 def _pack_prior(prior: Any) -> list[Any]:
-    import numpyro.distributions as dist
+    with IMPORTING:
+        import numpyro.distributions as dist
 
     kind = type(prior).__name__
     if kind in PRIORS and type(prior) is getattr(dist, kind):
@@ -50,7 +52,8 @@ def _pack_prior(prior: Any) -> list[Any]:
 
 
 def _prior(name: str, entry: list[Any], given: Mapping[str, Any]) -> Any:
-    import numpyro.distributions as dist
+    with IMPORTING:
+        import numpyro.distributions as dist
 
     kind, parameters = entry
     if parameters is not None and kind in PRIORS:

@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import numpyro.distributions as dist
 import processes
 import pytest
 
@@ -29,6 +30,21 @@ def test_a_plain_fit_imports_nothing_slow_and_the_rest_comes_on_first_use():
     assert "numpyro_tpsmooth.hmm" in loaded
     assert set(SLOW) & set(loaded) == set()
     assert later == ["efs", True]
+
+
+def test_threads_may_be_the_first_to_need_numpyro_all_at_once(tmp_path):
+    model = tps.HMM(1, {"y": tps.Normal()}, priors={"y.mean": dist.Normal(0, 9)})
+    model.fit({"y": [0.0, 1.0, 3.0]}).save(tmp_path / "fit.tps")
+    code = """
+        import sys, numpyro_tpsmooth as tps
+        from concurrent.futures import ThreadPoolExecutor
+        fit = tps.HMM(1, {"y": tps.Normal()}).fit({"y": [0.0, 1.0, 3.0]})
+        with ThreadPoolExecutor(4) as pool:
+            jobs = [pool.submit(getattr, fit, "numpyro_model"), pool.submit(tps.load, sys.argv[1])]
+            jobs += [pool.submit(getattr, tps, name) for name in ("efs", "primitives")]
+        print([job.exception() for job in jobs])
+    """
+    assert processes.run(code, tmp_path / "fit.tps").strip() == str([None] * 4)
 
 
 def test_names_that_are_imported_late_behave_as_the_others():
