@@ -80,7 +80,9 @@ class Programs:
 
         def first(inputs: Inputs, slopes: Chains) -> tuple[Chains, Inputs]:
             values, gradient = self._pull(inputs, self._ones, slopes)
-            return values.arrays, gradient
+            # JAX 0.10 leaks a tracer for an output that depends on no input, so all get this zero.
+            zero = inputs.vector[:0].sum()
+            return jax.tree.map(lambda x: x + zero, (values.arrays, gradient))
 
         return _Program(lambda *at: jax.linearize(first, *at)[1], self._example, self.zeros)
 
