@@ -5,7 +5,8 @@ import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,6 +18,9 @@ from numpyro_tpsmooth.memory import check_memory
 VERSION = 1
 _DOCUMENT = "numpyro_tpsmooth.json"
 _ZIP = b"PK\x03\x04"
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError)
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+"""What follows from content that isn't as the format says."""
 
 FileName = str | os.PathLike[str]
 
@@ -62,29 +66,27 @@ def read(path: FileName, kind: str) -> tuple[Any, list[np.ndarray]]:
     with source.open("rb") as file:
         if not _ZIP.startswith(file.read(len(_ZIP))):
             raise foreign
-        try:
-            with zipfile.ZipFile(file) as archive:
-                if _DOCUMENT not in archive.namelist():
-                    raise foreign
-                check_memory(f"Reading {source}", sum(m.file_size for m in archive.infolist()))
-                document = json.loads(archive.read(_DOCUMENT))
-                _check_header(source, document, kind)
-                count = sum(name.startswith("arrays/") for name in archive.namelist())
-                return document["content"], [_array(archive, k) for k in range(count)]
-        except InputError:
-            raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, *MALFORMED) as error:
-            raise damaged(source) from error
+        with refusing_damage(source), zipfile.ZipFile(file) as archive:
+            if _DOCUMENT not in archive.namelist():
+                raise foreign
+            check_memory(f"Reading {source}", sum(m.file_size for m in archive.infolist()))
+            document = json.loads(archive.read(_DOCUMENT))
+            _check_header(source, document, kind)
+            count = sum(name.startswith("arrays/") for name in archive.namelist())
+            return document["content"], [_array(archive, k) for k in range(count)]
 
 
-MALFORMED = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
-"""What follows from content that isn't as the format says."""
-
-
-def damaged(path: FileName) -> InputError:
-    return InputError(
-        f"{path} is cut short or damaged, as after an interrupted copy. Copy or write it again."
-    )
+@contextmanager
+def refusing_damage(path: FileName) -> Iterator[None]:
+    """Decode in this too. A zip's index has no checksum, so damage to it can hide arrays."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (*_UNREADABLE, *_MALFORMED) as error:
+        raise InputError(
+            f"{path} is cut short or damaged, as after an interrupted copy. Copy or write it again."
+        ) from error
 
 
 def _fill(file: BinaryIO, document: str, arrays: Sequence[np.ndarray]) -> None:

@@ -43,7 +43,9 @@ class Checkpoint:
         """Where an earlier call left off, if there was one."""
         if not self.path.exists():
             return None
-        saved = decode(*archive.read(self.path, "checkpoint"), {})
+        content, arrays = archive.read(self.path, "checkpoint")
+        with archive.refusing_damage(self.path):
+            saved = decode(content, arrays, {})
         for name, digest in self.digests.items():
             if saved["digests"][name] != digest:
                 raise self._refusal(name)

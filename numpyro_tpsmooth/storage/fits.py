@@ -39,15 +39,11 @@ def read_fit(
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError(f"`priors` must be a dict from names, not {priors!r:.60}.")
     content, arrays = archive.read(path, "fit")
-    try:
+    with archive.refusing_damage(path):
         root = decode(content, arrays, sources)
         model = model_class(**unpack_arguments(root["model"], priors or {}), functions=functions)
         frame = unpack_frame(root["table"])
         return Snapshot(model, frame, root["laws"], root["recipes"], root["found"])
-    except InputError:
-        raise
-    except archive.MALFORMED as error:
-        raise archive.damaged(path) from error
 
 
 def _check_names(saved: Snapshot) -> None:

@@ -96,3 +96,17 @@ def test_no_other_file_is_overwritten(unbroken, tmp_path):
         assert (tmp_path / name).read_bytes() == before
     with pytest.raises(FileNotFoundError, match="no folder"):
         MODEL.fit(TABLE, checkpoint=tmp_path / "absent" / "checkpoint")
+
+
+def test_damage_that_hides_the_last_array_is_refused(tmp_path):
+    checkpoint, saved = tmp_path / "checkpoint", tmp_path / "fit.tps"
+    MODEL.fit(TABLE, checkpoint=checkpoint).save(saved)
+    for path in (checkpoint, saved):
+        content, entry = bytearray(path.read_bytes()), b"PK\x01\x02"
+        # The index's last entry becomes a comment on the one before it, whose length is byte 32.
+        content[content.rindex(entry, 0, content.rindex(entry)) + 32] = 255
+        path.write_bytes(content)
+    with pytest.raises(tps.InputError, match="damaged"):
+        tps.load(saved)
+    with pytest.raises(tps.InputError, match="damaged"):
+        MODEL.fit(TABLE, checkpoint=checkpoint)

@@ -210,10 +210,10 @@ def test_a_changed_byte_is_refused_or_harmless(path, tmp_path):
             whole[:place] + bytes([whole[place] ^ 20]) + whole[place + 1 :]
         )
         try:
-            found = archive.read(tmp_path / "bad", "fit")
+            tps.load(tmp_path / "bad")
         except tps.InputError:
             continue
-        np.testing.assert_equal(found, (content, arrays))
+        np.testing.assert_equal(archive.read(tmp_path / "bad", "fit"), (content, arrays))
 
 
 def test_foreign_files_are_refused(fit, tmp_path):
