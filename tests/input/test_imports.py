@@ -17,12 +17,14 @@ SLOW = """
 
 def test_a_plain_fit_imports_nothing_slow_and_the_rest_comes_on_first_use():
     code = """
-        import json, sys, numpy as np, numpyro_tpsmooth as tps
+        import json, sys, numpy as np, scipy.linalg
+        unavoidable = set(sys.modules)  # In SciPy 1.15, linalg imports sparse.
+        import numpyro_tpsmooth as tps
         rng = np.random.default_rng(0)
         table = {"y": rng.normal(np.arange(400) // 10 % 2 * 4), "x": rng.random(400)}
         fit = tps.HMM(2, {"y": tps.Normal()}, 's(x, bs="cr", k=4)').fit(table, progress=False)
         fit.decode(), fit.predict("transitions"), dir(tps)
-        loaded = list(sys.modules)
+        loaded = list(set(sys.modules) - unavoidable)
         from numpyro_tpsmooth import *
         print(json.dumps([loaded, efs.__name__, callable(fit.numpyro_model)]))
     """

@@ -50,8 +50,13 @@ def test_a_rule_that_hides_the_curvature_brings_a_warning(function, unit):
         fit(function, unit)
 
 
+@jax.custom_jvp
 def in_32_bits(x):
-    return jnp.arcsinh(x.astype(jnp.float32)).astype(x.dtype)
+    """Only the slope is rounded: with rounded values, whether the search stalls is chance."""
+    return jnp.arcsinh(x)
+
+
+in_32_bits.defjvps(lambda dx, _, x: dx / jnp.sqrt(1 + x.astype(jnp.float32) ** 2).astype(x.dtype))
 
 
 @pytest.mark.parametrize(

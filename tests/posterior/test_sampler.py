@@ -1,6 +1,7 @@
 """Seeds, warnings, bad arguments and the NumPyro level."""
 
 import _thread
+import signal
 import threading
 import warnings
 
@@ -93,7 +94,9 @@ def test_the_check_rejects_a_heavy_tail():
     assert not check.reliable
 
 
-def test_ctrl_c_stops_every_chain():
+def test_ctrl_c_stops_every_chain(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     stopped = threading.Semaphore(0)
 
     def endless():
