@@ -47,6 +47,8 @@ if TYPE_CHECKING:
         transition_matrix,
     )
 
+__version__ = "0.1.0"
+
 __all__ = [
     "HMM",
     "Bernoulli",

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array, namespace
-from numpyro_tpsmooth.devices import lanes, side_by_side
+from numpyro_tpsmooth.devices import lanes, own_settings, side_by_side
 
 CHUNK = 4096
 
@@ -25,7 +25,7 @@ def map_rows(
     """The outputs of `kernel(constants, *arrays)`, which takes each row by itself."""
     rows, count = max(array.shape[-1] for array in arrays), max(lanes(), 1)
     chunks, pieces = _chunks(arrays, 0, rows), []
-    with jax.enable_x64(True):
+    with own_settings():
         while calls := [(constants, *chunk) for chunk in islice(chunks, count)]:
             pieces += side_by_side(kernel, calls)
     return _join([(pieces, rows)])
@@ -54,7 +54,7 @@ def scan(
     spans = list(pairwise([rows - cut for cut in reversed(cuts)] if reverse else cuts))
     chunks = [_chunks(inputs, *span) for span in spans]
     pieces: list[list[Any]] = [[] for _ in spans]
-    with jax.enable_x64(True):
+    with own_settings():
         carries = [carry] * len(spans)
         while due := {k: own for k, lane in enumerate(chunks) if (own := next(lane, None))}:
             # NumPy turns the arrays round, as in JAX that would be half of the compiling.

@@ -19,6 +19,38 @@ _MESH: ContextVar[Mesh | None] = ContextVar("mesh", default=None)
 _LANES = PartitionSpec("lanes")
 
 
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """64 bits, and JAX's defaults for whatever else could change a result or stop the work.
+
+    Every use of JAX that we begin is inside this. It holds in this thread alone, and until it
+    is left, so the user's own settings stand everywhere else.
+    """
+    with (
+        jax.enable_x64(True),
+        standard_promotion(),
+        jax.default_matmul_precision(None),
+        # A search tries points where the likelihood is zero or undefined, and then steps back.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.check_tracer_leaks(False),
+        jax.transfer_guard("allow"),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.legacy_prng_key("allow"),
+        jax.debug_key_reuse(False),
+    ):
+        yield
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """NumPy's broadcasting: all that we ask for in code that the user runs, at their precision."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def mesh_of(devices: Any) -> Mesh | None:
     """From the user's `devices`."""
     if devices is None:
@@ -63,7 +95,7 @@ def side_by_side(function: Callable[..., Any], calls: Sequence[tuple[Any, ...]])
     # A device with no call of its own repeats the last one.
     filled = [*calls, *[calls[-1]] * (mesh.size - len(calls))]
     stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *filled)
-    with jax.enable_x64(True):
+    with own_settings():
         sharded = jax.device_put(stacked, NamedSharding(mesh, _LANES))
         results = jax.device_get(_compiled(function, mesh)(*sharded))
     return [_lane(results, k) for k in range(len(calls))]

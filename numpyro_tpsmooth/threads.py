@@ -5,10 +5,11 @@ NumPy and SciPy each have their own, so that left alone they make a fit slower t
 """
 
 import os
+import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -18,14 +19,51 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
-IMPORTING = threading.RLock()
-"""Held for a late import. Threads that enter NumPyro by different modules would break it."""
-
 _LARGE = 1500**2
 """Entries from which a matrix is factorised faster on several threads."""
 _MOST = 8
 """More threads than this only wait for Python's lock."""
 _AT_WORK = ContextVar("at_work", default=False)
+
+
+class _Importing:
+    """Held for a late import, since a library that is half imported stays broken.
+
+    Ctrl-C would leave it so, and so would threads that enter NumPyro by different modules.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._entered: list[ExitStack] = []
+
+    def __enter__(self) -> None:
+        with ExitStack() as stack:
+            stack.enter_context(self._lock)
+            stack.enter_context(_deferring_ctrl_c())
+            self._entered.append(stack.pop_all())
+
+    def __exit__(self, *_: object) -> None:
+        self._entered.pop().close()
+
+
+IMPORTING = _Importing()
+
+
+@contextmanager
+def _deferring_ctrl_c() -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGINT)
+    # Python runs handlers in the main thread alone.
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    pressed: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *event: pressed.append(event))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            handler(*pressed[0])
 
 
 def small_blas(entries: int = 0) -> AbstractContextManager[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError
 
 T = TypeVar("T")
@@ -54,7 +55,7 @@ def _across_processes(function: Callable[[Array], Array], array: np.ndarray) -> 
     mesh = Mesh([one_each[k] for k in sorted(one_each)], ("processes",))
     divided, copied = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["processes"], []))
     try:
-        with jax.enable_x64(True):
+        with own_settings():
             stacked = jax.make_array_from_process_local_data(divided, array[None])
             return np.array(jax.jit(function, out_shardings=copied)(stacked).addressable_data(0))
     except (RuntimeError, ValueError) as error:

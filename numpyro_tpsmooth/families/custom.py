@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.circular import angle_faults, wrap
 from numpyro_tpsmooth.families.continuous import zero_faults
@@ -50,7 +51,7 @@ class Source:
 
     def ask(self, what: str, eta: Eta, *arguments: Array) -> np.ndarray | None:
         """A method's or a property's value, or None if the distribution lacks it."""
-        with jax.enable_x64(True):
+        with own_settings():
             try:
                 eta = [np.asarray(value, dtype=float) for value in eta]
                 return np.asarray(_ask(self, what, eta, *arguments), dtype=float)

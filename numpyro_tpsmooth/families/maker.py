@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.custom import CustomFamily, Source
 from numpyro_tpsmooth.families.family import Family, Setting, tidy_setting
@@ -74,7 +74,7 @@ def family(
     )
     # Two sets of parameters on either side of 1, where many densities change their kind.
     probes = [(sign * np.linspace(0.7, 0.9, len(links))).tolist() for sign in (-1, 1)]
-    with jax.enable_x64(True):
+    with own_settings():
         first, second = (_instance(source, eta) for eta in probes)
         support = _support(first, name)
         if support != _support(second, name):

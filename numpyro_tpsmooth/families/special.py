@@ -20,6 +20,7 @@ import scipy
 from numpy.polynomial import polynomial
 
 from numpyro_tpsmooth.arrays import Array, fresh
+from numpyro_tpsmooth.devices import standard_promotion
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -79,6 +80,7 @@ def _interpolant(exact: Exact, order: int, log_x: Array) -> Array:
 
 
 @_interpolant.defjvp
+@standard_promotion()
 def _jvp(exact: Exact, order: int, primals: tuple[Array], tangents: tuple[Array]) -> Array:
     (log_x,), (change,) = primals, tangents
     return _interpolant(exact, order, log_x), _interpolant(exact, order + 1, log_x) * change

@@ -9,6 +9,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.limits import MAX_MARGINS, MAX_TERMS
 from numpyro_tpsmooth.formula.smooth_spec import SMOOTHS, SmoothSpec, smooth_spec
 from numpyro_tpsmooth.formula.syntax import Call, Chain, Constant, Name, Node, Unary, parse, show
+from numpyro_tpsmooth.threads import IMPORTING
 
 Product = tuple[str, ...]
 """A parametric term, as the variables that it multiplies. The intercept has none."""
@@ -104,8 +105,9 @@ def _expand(summands: list[tuple[bool, Node]]) -> list[Product]:
         raise InputError(f"The formula has more than {MAX_TERMS:,} terms, the limit. Use fewer.")
     if all(added and isinstance(node, Name | Call) for added, node in summands):
         return [(text,) for text in variables]
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
+    with IMPORTING:
+        from formulaic import Formula
+        from formulaic.errors import FormulaicError
 
     names = list(variables)
     terms: dict[frozenset[str], Product] = {}

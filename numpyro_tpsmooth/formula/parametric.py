@@ -14,6 +14,7 @@ from numpyro_tpsmooth.formula.outline import Product, naming
 from numpyro_tpsmooth.formula.recipes import FactorMargin, NumberMargin, TermRecipe
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
+from numpyro_tpsmooth.threads import IMPORTING
 
 Coding = dict[str, bool]
 """Some columns of a term: their variables, and whether each lacks its reference level."""
@@ -55,7 +56,8 @@ def code(products: list[Product], factors: set[str]) -> list[list[Coding]]:
 
 def code_by_formulaic(products: list[Product], factors: set[str]) -> list[list[Coding]]:
     """formulaic sees stand-ins with two levels, and never the data, whose rows it might drop."""
-    from formulaic import Formula
+    with IMPORTING:
+        from formulaic import Formula
 
     names = {text: f"v{i}" for i, text in enumerate(dict.fromkeys(itertools.chain(*products)))}
     texts = {name: text for text, name in names.items()}

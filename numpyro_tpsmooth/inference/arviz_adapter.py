@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.threads import IMPORTING
 
 INTERVALS = ("equal-tailed", "hdi")
 
@@ -31,7 +32,8 @@ Group = Mapping[str, Variable]
 
 def to_arviz(groups: Mapping[str, Group], attrs: Mapping[str, Any]) -> Any:
     """An `InferenceData` under ArviZ 0.23, and a `DataTree` under 1.x."""
-    import xarray
+    with IMPORTING:
+        import xarray
 
     datasets = {name: _dataset(group, attrs) for name, group in groups.items() if group}
     return xarray.DataTree.from_dict(datasets) if _modern() else load().InferenceData(**datasets)
@@ -84,7 +86,8 @@ def pareto_k(log_ratios: np.ndarray) -> float:
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rank-normalised R-hat and the bulk effective size, for (chains, draws, quantities)."""
-    import xarray
+    with IMPORTING:
+        import xarray
 
     # One chain can still be compared with itself, half against half.
     half = draws.shape[1] // 2
@@ -115,14 +118,15 @@ def interval(
 def load() -> Any:
     """The module. Its daily notice of changes to come is for those who import it themselves."""
     if "arviz" not in sys.modules:
-        with warnings.catch_warnings():
+        with IMPORTING, warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
             importlib.import_module("arviz")
     return importlib.import_module("arviz")
 
 
 def _dataset(group: Group, attrs: Mapping[str, Any]) -> Any:
-    import xarray
+    with IMPORTING:
+        import xarray
 
     names = [stored_name(name) for name in group]
     variables, coords = {}, {}

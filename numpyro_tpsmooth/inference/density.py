@@ -13,6 +13,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.primitives import Messenger
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.objective import Block, Penalties
 from numpyro_tpsmooth.primitives import ChainLikelihood, SmoothingPrior, gather
@@ -146,7 +147,7 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
         }
         return loose, params, weights
 
-    with jax.enable_x64(True):
+    with own_settings():
         compiled = jax.jit(probe)
         runs = [jax.device_get(compiled(nudge)) for nudge in (0.0, 0.01)]
     return _inspection(model, start, found, runs)

@@ -11,6 +11,7 @@ import pandas as pd
 from numpyro import handlers
 
 from numpyro_tpsmooth.arrays import fresh
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
 from numpyro_tpsmooth.inference.density import Density, inspect_model
@@ -57,7 +58,7 @@ class EFSResult(Result):
             trace = self._density.evaluate(vector, lambdas).trace
             return {name: trace[name]["value"] for name in self._density.positions}
 
-        with jax.enable_x64(True):
+        with own_settings():
             return jax.jit(values)(self._estimate.record.vector, self._estimate.record.lambdas)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.inference.parallel import meanwhile, run_side_by_side
 from numpyro_tpsmooth.progress import Progress
 
@@ -86,7 +87,7 @@ def run_nuts(
     begin, advance = _kernel(potential, size, half, settings.target_accept)
     rank = min(size, _RANK)
     none = Stretch(np.eye(size, rank), np.ones(rank))
-    with jax.enable_x64(True):
+    with own_settings():
         lowered = advance.lower(begin(starts[0], seeds[0], 0), none)
     compiled = []
     meanwhile(lambda: compiled.append(lowered.compile()), prepare)

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, wait
 from threading import Event
 
-import jax
-
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.threads import background, cores, in_background
 
@@ -15,7 +14,7 @@ def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
     stop, done = Event(), [0] * len(tasks)
 
     def work(k: int) -> None:
-        with jax.enable_x64(True):
+        with own_settings():
             for _ in () if stop.is_set() else tasks[k]:
                 done[k] += 1
                 if stop.is_set():

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import logsumexp
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.inference.density import Density
@@ -66,7 +67,7 @@ class Reader:
 
     @cached_property
     def at_mode(self) -> Reading:
-        with jax.enable_x64(True):
+        with own_settings():
             return jax.device_get(self._compiled(self.mode, self.lambdas, 0))
 
     @property

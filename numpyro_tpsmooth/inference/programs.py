@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import COMPILER_OPTIONS
+from numpyro_tpsmooth.devices import COMPILER_OPTIONS, own_settings
 from numpyro_tpsmooth.inference.density import Density, is_chain
 from numpyro_tpsmooth.primitives.predictors import Predictor
 from numpyro_tpsmooth.threads import in_background
@@ -47,7 +47,7 @@ class Programs:
         self._example = self.inputs(np.zeros(density.penalties.size))
         # As these are jitted, the model and its gradient are traced once for all programs.
         self._run, self._pull = jax.jit(self._run_model), jax.jit(self._pull_model)
-        with jax.enable_x64(True):
+        with own_settings():
             shapes = self._run.eval_shape(self._example, self._ones)[0][2]
         self.zeros: Chains = jax.tree.map(lambda x: np.zeros(x.shape), shapes)
 
@@ -126,7 +126,7 @@ class _Program:
     """A function in 64 bits, which compiles in the background until it is first called."""
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        with jax.enable_x64(True):
+        with own_settings():
             lowered = jax.jit(function).lower(*examples)
         self.shapes = lowered.out_info
         self._compiled = in_background(partial(lowered.compile, COMPILER_OPTIONS))
@@ -135,13 +135,13 @@ class _Program:
         return jax.tree.map(np.asarray, self.on_device(*arguments))
 
     def on_device(self, *arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with own_settings():
             return self._compiled.result()(*arguments)
 
 
 def on_device(arrays: Any) -> Any:
     """Saves a copy at each call, for arguments that many calls share."""
-    with jax.enable_x64(True):
+    with own_settings():
         return jax.device_put(arrays)
 
 

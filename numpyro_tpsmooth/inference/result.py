@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference import arviz_adapter, diagnostics
 from numpyro_tpsmooth.inference.arguments import check_count
@@ -170,7 +170,7 @@ class Result(ABC):
         check_count("chains", chains)
         check_count("seed", seed, 0)
         check_count("warmup", warmup, 10)
-        with jax.enable_x64(True):
+        with own_settings():
             priors = (
                 lambda_priors(self._estimate, self._rho_covariance, lambda_prior) if sampled else []
             )

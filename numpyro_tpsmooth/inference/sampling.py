@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.nuts import Settings, run_nuts
@@ -47,7 +48,7 @@ def sample_posterior(
         vectors = whitening.gaussian.mean + positions @ whitening.gaussian.root.T
         lambdas = np.broadcast_to(whitening.lambdas, (*vectors.shape[:2], len(whitening.lambdas)))
         return Sample(vectors, lambdas, stats)
-    with jax.enable_x64(True):
+    with own_settings():
         each = jax.jit(lambda rows: jax.lax.map(whitening, rows))
         points = [each(rows) for rows in positions]
     vectors, lambdas = (np.array([point[k] for point in points]) for k in (0, 1))

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.chunks import scan
+from numpyro_tpsmooth.devices import standard_promotion
 
 _FEW, _UNROLL = (3, 4) if jax.__version_info__ >= (0, 12) else (2, 1)
 """The most states, and rows at a time, for which XLA keeps the gradient's loops tight.
@@ -86,11 +87,13 @@ def log_likelihood(chain: Chain) -> Float[Array, ""]:
 
 
 @jax.custom_jvp
+@standard_promotion()
 def _log_likelihood(*parts: Array) -> Array:
     return _value_and_slopes(Chain(*map(jnp.asarray, parts)))[0]
 
 
 @_log_likelihood.defjvp
+@standard_promotion()
 def _log_likelihood_jvp(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
     value, slopes = _value_and_slopes(Chain(*map(jnp.asarray, parts)))
     pairs = zip(slopes, changes[:3], strict=True)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.markov.links import Block, Matrices, Moments, Predictors
 
 _SHIFT = 0.25
@@ -134,8 +135,12 @@ def _by_rows(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
         return jax.vmap(column, out_axes=-2)(jnp.eye(len(inputs), dtype=inputs.dtype))
 
+    @standard_promotion()
+    def jvp(x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
+        return wrapped(*x), (_by_rows(jacobian)(*x) * dx[0]).sum(axis=-2)
+
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(lambda x, dx: (wrapped(*x), (_by_rows(jacobian)(*x) * dx[0]).sum(axis=-2)))
+    wrapped.defjvp(jvp)
     return wrapped
 
 

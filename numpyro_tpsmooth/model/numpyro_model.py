@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.priors import Priors
@@ -29,6 +30,7 @@ class NumPyroModel:
     priors: Priors
     lambdas: Mapping[str, float]
 
+    @standard_promotion()
     def __call__(self) -> None:
         series, sites = self._in_64_bits if jax.config.jax_enable_x64 else self._in_32_bits
         layout = series.layout

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import own_settings, standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.model.layout import Layout
 
@@ -23,6 +24,7 @@ class Priors:
     chosen: np.ndarray
     """For each coefficient, which distribution it has, or -1 for none."""
 
+    @standard_promotion()
     def log_prob(self, values: Array) -> Array:
         terms = (
             prior.log_prob(values[..., np.flatnonzero(self.chosen == k)]).sum(axis=-1)
@@ -34,7 +36,7 @@ class Priors:
         """The log density, its gradient, and the diagonal that is all of its Hessian."""
         if not self.distributions:
             return 0.0, np.zeros(len(coefficients)), np.zeros(len(coefficients))
-        with jax.enable_x64(True):
+        with own_settings():
             (value, gradient), (_, diagonal) = self._compiled(coefficients)
         return float(value), np.asarray(gradient), np.asarray(diagonal)
 

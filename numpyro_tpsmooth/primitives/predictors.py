@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 from numpyro.primitives import apply_stack
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.sites import (
@@ -23,6 +24,7 @@ from numpyro_tpsmooth.formula.sites import (
 from numpyro_tpsmooth.primitives.prior import SmoothingPrior
 
 
+@standard_promotion()
 def predictor(name: str, design: Design, size: int | None = None) -> Array:
     """Linear predictors on a design, with their coefficients as sample sites.
 

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.penalty import Penalty
 
@@ -49,6 +50,7 @@ class SmoothingPrior(dist.Distribution):
         shapes = self.lambdas.shape[:-1], (self.penalty.width,)
         super().__init__(*shapes, validate_args=validate_args)
 
+    @standard_promotion()
     def log_prob(self, value: Array) -> Array:
         value = jnp.asarray(value)
         roughness = (self.penalty.times(value) * value[..., None, :]).sum(axis=-1)

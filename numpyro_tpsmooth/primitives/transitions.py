@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.arrays import Array
+from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.links import Softmax, off_diagonal
 from numpyro_tpsmooth.markov.rates import Rates
 from numpyro_tpsmooth.markov.stationary import periodic_law, stationary_law
 
 
+@standard_promotion()
 def transition_matrix(eta: Array, gaps: Array | None = None) -> Array:
     """Transition matrices whose rows are softmaxes, or in continuous time exp(Q * gap).
 
@@ -49,6 +51,7 @@ def transition_matrix(eta: Array, gaps: Array | None = None) -> Array:
     return jnp.moveaxis(gamma, -1, 0).reshape(*shape, states, states)
 
 
+@standard_promotion()
 def semi_markov_matrix(hazards: Array, jumps: Array | None = None) -> Array:
     """Transition matrices of a semi-Markov chain, whose states count the rows spent in them.
 
@@ -95,6 +98,7 @@ def semi_markov_matrix(hazards: Array, jumps: Array | None = None) -> Array:
     return gamma.reshape(*gamma.shape[:-4], states * ages, states * ages)
 
 
+@standard_promotion()
 def stationary(gamma: Array, periodic: bool = False) -> Array:
     """The stationary law of a transition matrix, or of each in a batch.
 

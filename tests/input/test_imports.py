@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpyro.distributions as dist
 import processes
@@ -54,3 +55,32 @@ def test_names_that_are_imported_late_behave_as_the_others():
     assert pickle.loads(pickle.dumps(tps.SmoothingPrior)) is tps.SmoothingPrior
     with pytest.raises(AttributeError, match="no attribute 'esf'"):
         tps.esf  # noqa: B018
+
+
+def test_ctrl_c_during_the_late_import_is_heard_and_breaks_nothing():
+    code = """
+        import signal, sys, numpyro_tpsmooth as tps
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        due = ["numpyro.distributions.discrete", "numpyro.infer.hmc"]
+
+        class Presser:
+            def find_spec(self, name, *_):
+                if name in due:
+                    due.remove(name)
+                    signal.raise_signal(signal.SIGINT)
+
+        sys.meta_path.insert(0, Presser())
+        try:
+            tps.efs
+        except KeyboardInterrupt:
+            print("heard")
+        import numpyro
+        print(due, tps.efs.__name__, numpyro.distributions.constraints.real(1.0))
+        print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+    """
+    assert processes.run(code).split() == ["heard", "[]", "efs", "True", "True"]
+
+
+def test_the_version_is_the_one_to_cite():
+    citation = Path(__file__).parents[2] / "CITATION.cff"
+    assert f"version: {tps.__version__}" in citation.read_text().splitlines()
