@@ -97,6 +97,10 @@ class CategoricalLaw(ScalarLaw):
         probs = np.bincount(codes, weights, size) + 0.1 * overall
         return list(np.delete(probs, self.reference) / probs[self.reference])
 
+    @property
+    def location_in_words(self) -> str:
+        return f"how late the usual labels of {self.name} come in {list(self.levels)!r:.80}"
+
     def location(self, eta: Eta) -> float:
         return float(self._probs(eta) @ np.arange(len(self.levels)))
 

@@ -83,6 +83,11 @@ class Law(ABC):
         return True
 
     @property
+    def location_in_words(self) -> str:
+        """What `location` measures, for messages."""
+        return f"the mean {'direction ' * self.angular}of {self.columns[0]}"
+
+    @property
     def penalty(self) -> np.ndarray | None:
         """A smoothing penalty across one state's predictors."""
         return None

@@ -16,8 +16,8 @@ import scipy
 
 from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.families.family import Family, Key, Keyed, Setting, VectorFamily
-from numpyro_tpsmooth.families.law import Eta, Law, VectorLaw, broadcast_rows, stack
+from numpyro_tpsmooth.families.family import Family, Key, Keyed, Setting, VectorFamily, by_state
+from numpyro_tpsmooth.families.law import Eta, Law, VectorLaw, broadcast_rows, read_numbers, stack
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, Link
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI
 
@@ -130,7 +130,11 @@ class MultivariateNormal(VectorFamily):
         return Family.tidy(self, name, value) if name == "corr" else super().tidy(name, value)
 
     def bind(self, key: Key, frame: pd.DataFrame) -> Law:
-        return MultivariateNormalLaw(self.columns(key, most=8))
+        law = MultivariateNormalLaw(self.columns(key, most=8))
+        # With every correlation fixed, the likelihood has a maximum all the same.
+        if not all(isinstance(entry, float) for entry in by_state(self.corr)):
+            _check_not_collinear(law.columns, read_numbers(frame, law.columns, True))
+        return law
 
     def written(self, law: Law) -> Sequence[Setting]:
         size = len(law.columns)
@@ -150,3 +154,30 @@ class MultivariateNormal(VectorFamily):
 
         corr = [partial(self.corr, first) for first, _ in combinations(range(size), 2)]
         return [*self.by_column("mean", law), *self.by_column("sd", law), *corr]
+
+
+def _check_not_collinear(names: Sequence[str], values: np.ndarray) -> None:
+    """Smallest sets first, each in the rows that have all of its columns."""
+    seen = ~np.isnan(values.T)
+    for size in range(2, len(names) + 1):
+        for chosen in map(list, combinations(range(len(names)), size)):
+            rows = np.flatnonzero(seen[chosen].all(axis=0))
+            # Most sets are cleared by a few of the rows.
+            some = rows[:: len(rows) // 500 + 1]
+            if len(rows) > size + 2 and all(_collinear(values[r][:, chosen]) for r in (some, rows)):
+                *others, last = (names[k] for k in chosen)
+                raise InputError(
+                    f"Column {last!r} is a linear function of {' and '.join(map(repr, others))}, "
+                    "as a change of units or a total is. Their covariance matrix is singular, so "
+                    f"MultivariateNormal has no density for them. Leave {last!r} out: it adds "
+                    "nothing."
+                )
+
+
+def _collinear(values: np.ndarray) -> bool:
+    """To the rounding error of 32-bit numbers. A constant column is a fault of another kind."""
+    if not np.ptp(values, axis=0).all():
+        return False
+    centred = values - values.mean(axis=0)
+    singular = np.linalg.svd(centred / np.abs(centred).max(axis=0), compute_uv=False)
+    return bool(singular[-1] < 1e-6 * singular[0])

@@ -1,7 +1,7 @@
 """Empirical Bayes for a user's own NumPyro model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
 from numpyro_tpsmooth.inference.density import Density, inspect_model
 from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
+from numpyro_tpsmooth.inference.kinks import at_kinks, kink_failure
 from numpyro_tpsmooth.inference.mode import position_at
 from numpyro_tpsmooth.inference.probes import matches_gradients
 from numpyro_tpsmooth.inference.result import Result
@@ -134,6 +135,8 @@ def efs(
         progress=progress,
         present=lambda partway: EFSResult(partway, density),
     )
+    if result.record.failure is not None:
+        result = _blaming_kinks(result, EFSResult(result, density)._labels)
     fitted = EFSResult(result, density)
     for message in result.concerns(fitted._labels):
         warn(message)
@@ -145,6 +148,14 @@ def efs(
             "or a kink at the mode. Use custom_jvp, and have its rule call the decorated function."
         )
     return fitted
+
+
+def _blaming_kinks(result: Estimate, labels: list[str]) -> Estimate:
+    kinked = at_kinks(lambda x: result.objective.value_and_gradient(x)[1], result.record.vector)
+    if not kinked.any():
+        return result
+    failure = kink_failure("the log density", [labels[j] for j in np.flatnonzero(kinked)])
+    return replace(result, record=replace(result.record, failure=failure))
 
 
 def _curvature_holds(result: Estimate) -> bool:

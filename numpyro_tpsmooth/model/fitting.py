@@ -16,6 +16,7 @@ from numpyro_tpsmooth.model.labelling import Labelling
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts, pilot_fit, tells_states_apart
+from numpyro_tpsmooth.model.priors import kinks
 from numpyro_tpsmooth.model.projection import project, rising_means
 from numpyro_tpsmooth.model.warm_up import warm_up
 from numpyro_tpsmooth.tables import describe_rows
@@ -120,7 +121,7 @@ def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str
     order = rising_means(series, state.eta)
     first, states = series.emissions[0], series.layout.model.states
     means = {row[0] if isinstance(row[0], float) else None for row in first.sources}
-    explained = series.allowed is not None or len(means) > 1
+    explained = series.allowed is not None or len(means) > 1 or not first.law.ordered
     if explained or (order == np.arange(len(order))).all() or redundancies(series, state):
         return []
     return [
@@ -134,6 +135,9 @@ def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str
 def checked(objective: SeriesObjective, estimate: Estimate) -> Estimate:
     """A collapse is no convergence, whatever the gradient says."""
     found = collapses(objective.series, objective.state_at(estimate.record.vector))
+    if not found and estimate.record.failure:
+        coefficients = objective.basis.to_coefficients(estimate.record.vector)
+        found = kinks(objective.series.layout, objective.priors, coefficients)
     return (
         replace(estimate, record=replace(estimate.record, failure=found[0])) if found else estimate
     )

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.devices import own_settings, standard_promotion
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.kinks import at_kinks, kink_failure
 from numpyro_tpsmooth.model.layout import Layout
 
 if TYPE_CHECKING:
@@ -70,6 +71,17 @@ def resolve_priors(layout: Layout) -> Priors:
                 "it, name single predictors or coefficients."
             )
     return Priors(list(given.values()), chosen)
+
+
+def kinks(layout: Layout, priors: Priors, coefficients: np.ndarray) -> list[str]:
+    """Why a search has failed, if it ended where a prior's gradient jumps."""
+    kinked = at_kinks(lambda values: priors.derivatives(values)[1], coefficients)
+    if not kinked.any():
+        return []
+    k = priors.chosen[kinked][0]
+    held = [layout.coefficient_labels[j] for j in np.flatnonzero(kinked & (priors.chosen == k))]
+    kind, name = type(priors.distributions[k]).__name__, list(layout.model.priors or {})[k]
+    return [kink_failure(f"the {kind} prior for {name!r}", held)]
 
 
 def _is_on_real_line(prior: Any) -> bool:

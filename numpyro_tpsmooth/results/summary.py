@@ -151,10 +151,10 @@ def _order(fit: Fitted) -> str:
     series = fit._binding.series
     order = rising_means(series, series.predictors(fit._coefficients))
     states = ", ".join(map(str, fit.model.states))
-    name = series.emissions[0].law.name
+    key = series.emissions[0].law.location_in_words
     if (order != np.arange(len(order))).any():
-        return f"States: {states}, as the model or `start` has them, not by the mean of {name}."
-    return f"States: {states}, in increasing order of the mean of {name}."
+        return f"States: {states}, as the model or `start` has them, not by {key}."
+    return f"States: {states}, in increasing order of {key}."
 
 
 def _basis_hint(smooths: pd.DataFrame) -> list[str]:
