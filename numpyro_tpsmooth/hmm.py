@@ -22,7 +22,7 @@ from numpyro_tpsmooth.model.fitting import (
     unexpected_order,
     warm_start,
 )
-from numpyro_tpsmooth.model.limits import checked_objective
+from numpyro_tpsmooth.model.limits import check_starts, checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
@@ -135,6 +135,7 @@ class HMM(Specification):
             self, agreed_table(self, frame) if distributed else frame, select=select
         )
         objective = checked_objective(binding.series)
+        check_starts(starts or 1, len(self.states), len(frame))
         summed = SummedObjective(objective, frame) if distributed else None
         fixed = fixed_lambdas(objective.penalties.names, lambdas)
         free = np.isnan(fixed)

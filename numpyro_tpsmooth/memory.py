@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 
 from numpyro_tpsmooth.errors import InputError
@@ -30,6 +31,8 @@ def check_memory(what: str, needed: float, remedy: str = "") -> None:
 
 
 def gigabytes(count: float) -> str:
+    if count > 1e18:  # A user's count may be beyond what a float can hold.
+        return f"{Decimal(int(count)) / 10**9:.0e} GB"
     return f"{count / 1e9:,.{2 if count < 1e9 else 1}f} GB"
 
 

@@ -15,6 +15,7 @@ from jax.scipy.special import logsumexp
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.inference.arguments import check_draws
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.inference.density import Density
 from numpyro_tpsmooth.inference.parallel import run_side_by_side
@@ -77,11 +78,16 @@ class Reader:
             x.nbytes for name, x in self.at_mode.pointwise.items() if name not in self._kept
         )
 
+    def check_room(self, chains: int, draws: int, pointwise: bool) -> None:
+        parts = self._stored(self.at_mode, pointwise).values()
+        check_draws(chains, draws, sum(x.nbytes for part in parts for x in part.values()))
+
     def read(
         self, vectors: np.ndarray, lambdas: np.ndarray, pointwise: bool, seed: int, progress: bool
     ) -> Draws:
         """`vectors` and `lambdas` have the chain and the draw as their first axes."""
         shape, mode = vectors.shape[:2], self.at_mode
+        self.check_room(shape[0], shape[1], pointwise)
         seeds = np.random.default_rng(seed).integers(2**31, size=shape)
         stores = {
             group: {name: np.empty(shape + x.shape, x.dtype) for name, x in part.items()}

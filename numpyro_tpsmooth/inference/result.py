@@ -11,7 +11,7 @@ import pandas as pd
 from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference import arviz_adapter, diagnostics
-from numpyro_tpsmooth.inference.arguments import check_count
+from numpyro_tpsmooth.inference.arguments import check_count, check_draws
 from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.lambda_uncertainty import rho_covariance
@@ -170,6 +170,7 @@ class Result(ABC):
         check_count("chains", chains)
         check_count("seed", seed, 0)
         check_count("warmup", warmup, 10)
+        self._check_room(chains, int(draws) + int(warmup), log_likelihood, posterior_predictive)
         with own_settings():
             priors = (
                 lambda_priors(self._estimate, self._rho_covariance, lambda_prior) if sampled else []
@@ -186,7 +187,10 @@ class Result(ABC):
             chains,
             seed,
             progress,
-            prepare=lambda: (reader.at_mode, arviz_adapter.load()),
+            prepare=lambda: (
+                reader.check_room(chains, draws, bool(log_likelihood)),
+                arviz_adapter.load(),
+            ),
         )
         options = log_likelihood, posterior_predictive, seed, progress
         groups, swaps = self._read(reader, run.vectors, run.lambdas, *options)
@@ -235,6 +239,7 @@ class Result(ABC):
         check_count("draws", draws)
         check_count("chains", chains)
         check_count("seed", seed, 0)
+        self._check_room(chains, draws, log_likelihood, posterior_predictive)
         if not self.converged:
             warn(
                 "The fit did not converge, so these draws are not centred on the posterior's mode."
@@ -264,6 +269,7 @@ class Result(ABC):
         """
         check_count("draws", draws, 100)
         check_count("seed", seed, 0)
+        self._check_room(1, draws)
         return check_approximation(self._estimate, draws, np.random.default_rng(seed))
 
     @property
@@ -317,6 +323,13 @@ class Result(ABC):
         """The warnings for a posterior that flat priors leave improper."""
         held = zip(self._labels, self._estimate.held, strict=True)
         return diagnostics.boundary_concerns([label for label, on in held if on])
+
+    def _check_room(
+        self, chains: int, draws: int, pointwise: bool | None = False, replicate: bool = False
+    ) -> None:
+        """The least that draws take. `Reader` asks again, once it knows the model's own sites."""
+        by_row = self._rows * (bool(pointwise) + 2 * bool(replicate))
+        check_draws(chains, draws, 8 * (4 * len(self._estimate.record.vector) + 12 + by_row))
 
     def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
         with IMPORTING:

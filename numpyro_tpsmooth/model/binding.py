@@ -71,6 +71,7 @@ def bind_table(
     layout: Layout, frame: pd.DataFrame, *, responses: bool = True, exclude: Sequence[str] = ()
 ) -> Binding:
     """For any table. Without `responses`, all observations and states count as unknown."""
+    check_rows(len(layout.model.states), len(frame))
     designs = designs_at(layout, frame, list(layout.recipes), exclude)
     return _bind(layout, frame, designs, responses)
 

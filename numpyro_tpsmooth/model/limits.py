@@ -14,14 +14,25 @@ MAX_COEFFICIENTS = 200_000
 _HESSIAN_COPIES = 6
 _PENALTY_COPIES = 4
 """Of an array with a row for each lambda and a column for each coefficient."""
+_START_BYTES = 1000
+_START_ROWS = 4096
 
 
 def check_rows(states: int, rows: int) -> None:
     """What can be refused before any design is made."""
     check_memory(
-        f"A fit of {states} states to {rows:,} rows",
-        _row_bytes(states, 0, rows),
+        f"A model of {states} states on {rows:,} rows",
+        row_bytes(states, 0, rows),
         "Use fewer states or rows, or a larger machine.",
+    )
+
+
+def check_starts(starts: int, states: int, rows: int) -> None:
+    """Each start leaves a record of its path and its end, by which later ones are recognised."""
+    check_memory(
+        f"Trying {starts:,} starts on {rows:,} rows",
+        int(starts) * (_START_BYTES + 8 * states * min(rows, _START_ROWS)),
+        "Lower `starts`: a few dozen are usually plenty.",
     )
 
 
@@ -42,7 +53,7 @@ def checked_objective(series: Series) -> SeriesObjective:
     layout, penalties = series.layout, series.layout.penalties
     objective = SeriesObjective(series, penalties, resolve_priors(layout))
     varying = sum(len(r.labels) for r in series.regressions if not r.constant)
-    rows = _row_bytes(series.states, varying, series.rows)
+    rows = row_bytes(series.states, varying, series.rows)
     entries = _HESSIAN_COPIES * objective.hessian_entries
     curvature = 8 * (entries + _PENALTY_COPIES * len(penalties.names) * penalties.size)
     check_memory(
@@ -54,5 +65,6 @@ def checked_objective(series: Series) -> SeriesObjective:
     return objective
 
 
-def _row_bytes(states: int, predictors: int, rows: int) -> int:
+def row_bytes(states: int, predictors: int, rows: int) -> int:
+    """For a pass over the rows, with this many predictors that have covariates."""
     return 8 * (6 * states**2 + 12 * states + 3 * predictors) * rows

@@ -9,6 +9,7 @@ from numpyro_tpsmooth.errors import warn
 from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.paths import draw_paths, log_steps, viterbi
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
@@ -22,6 +23,9 @@ from numpyro_tpsmooth.results.inputs import (
     smooth,
     state_labels,
 )
+
+_PATH_BYTES = 32
+"""For each row of each path: its state, in the copies that ordering and labelling make."""
 
 
 def decode(self: Fitted, data: Any = None, *, posterior: Any = None) -> pd.Series:
@@ -110,6 +114,12 @@ def state_paths(
     """
     check_count("draws", draws)
     binding, rng = bound(self, data), generator(seed)
+    rows = binding.series.rows
+    check_memory(
+        f"Drawing {draws:,} paths of {rows:,} rows",
+        _PATH_BYTES * int(draws) * rows,
+        "Lower `draws`, or take them in batches with different seeds.",
+    )
     vectors, paths = mode_or_draws(self, posterior, draws), []
     for coefficients, count in zip(vectors, shares(draws, len(vectors)), strict=True):
         chain = chain_at(binding, coefficients)

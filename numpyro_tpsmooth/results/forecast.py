@@ -9,7 +9,10 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.paths import choose, draw_paths
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.model.binding import Binding
+from numpyro_tpsmooth.model.limits import row_bytes
+from numpyro_tpsmooth.model.series import varying_predictors
 from numpyro_tpsmooth.results.feedback import has_feedback, is_fed, reads, unroll
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
@@ -31,6 +34,8 @@ _PATHS = 4000
 """How many futures are simulated where formulas read the observations."""
 _BLOCK = 2**18
 """About how many components of mixtures are evaluated together."""
+_PREDICTOR_BYTES = 200
+"""What Python takes for a small array and its name."""
 
 Piece = tuple[np.ndarray, dict[str, np.ndarray]]
 """Some of the stage's rows, and some of the result's columns there."""
@@ -81,6 +86,14 @@ def forecast(
     if posterior is not None and not draws:
         raise InputError("draws=0 holds the parameters at their estimates. Leave out `posterior`.")
     levels, rng, history = tail_levels(level), generator(seed), bound(self, data)
+    if isinstance(future, int | np.integer):
+        check_count("future", future)
+        rows = int(future) * len(history.tracks.names)
+    else:
+        future = as_frame(future)
+        rows = len(future)
+    most = draws if posterior is None else min(draws, len(self._draws(posterior)))
+    _check_room(history, rows, max(int(most), 1))
     table = _future_table(self, history, future)
     stage, origins = _stage(self, history, table)
     vectors = uncertain_draws(self, posterior, draws, rng) if draws else self._coefficients[None]
@@ -100,6 +113,25 @@ def forecast(
     return pd.DataFrame(result, table.index)
 
 
+def _check_room(history: Binding, rows: int, draws: int) -> None:
+    """Every draw's predictors and state probabilities are held for all the rows to come."""
+    series, layout = history.series, history.series.layout
+    states, varying = series.states, len(varying_predictors(series.regressions))
+    arguments = max(len(variable.law.links) for variable in layout.variables)
+    table = row_bytes(states, varying, rows + series.rows) + 16 * rows * history.frame.shape[1]
+    each_draw = 8 * (
+        rows * 2 * (states + varying)
+        + states * (len(history.tracks.names) + 3 * arguments + 10)
+        + 3 * layout.penalties.size
+    ) + _PREDICTOR_BYTES * sum(len(group.labels) for group in layout.groups)
+    paths = 16 * max(_PATHS, draws) * rows if has_feedback(layout) else 0
+    check_memory(
+        f"A forecast of {rows:,} rows with {draws:,} draw{'s' * (draws > 1)}",
+        table + draws * each_draw + paths,
+        "Forecast fewer rows, or lower `draws`.",
+    )
+
+
 def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
     """The columns that the model reads."""
     layout, model, keys = fit._layout, fit.model, track_columns(fit.model.track)
@@ -109,7 +141,6 @@ def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
     needed = [c for c in history.frame if c in used and c not in [*response_columns(layout), *keys]]
     heads = history.frame[keys].iloc[history.tracks.order[history.tracks.starts]]
     if isinstance(future, int | np.integer):
-        check_count("future", future)
         if needed:
             raise InputError(f"The model needs {needed} in the rows to come. Give them as a table.")
         return heads.iloc[np.repeat(np.arange(len(heads)), future)].reset_index(drop=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.paths import draw_paths
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.results.feedback import has_feedback, reads, unroll
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
@@ -28,6 +29,8 @@ Replicate = tuple[np.ndarray, dict[str, np.ndarray]]
 
 _BATCH = 2**22
 """About how many rows of autoregressions are simulated together."""
+_RESULT_BYTES = 3000
+"""What pandas takes for a Series, beside its values."""
 
 
 def simulate(
@@ -132,6 +135,11 @@ def predictive_check(
     frame = self._binding.frame if data is None else as_frame(data)
     missing = _missing(self, bound(self, data).frame)
     observed = _as_numbers(statistic(frame.copy()))
+    check_memory(
+        f"Keeping {len(observed):,} statistics of {draws:,} simulated tables",
+        int(draws) * (_RESULT_BYTES + 32 * (len(observed) + len(self._coefficients))),
+        "Lower `draws`.",
+    )
     stage, vectors = Stage.of(self, frame), uncertain_draws(self, posterior, draws, rng)
     results = [
         _as_numbers(statistic(_table(stage, values, missing)))

@@ -48,7 +48,7 @@ def test_what_is_too_large_is_refused_under_a_cap_on_memory_and_time():
     messages = json.loads(processes.run(CAPPED, OPENBLAS_NUM_THREADS="1"))
     expected = {
         "states": "1 to 30 states",
-        "rows": r"30 states to 1,000,000 rows needs about 46.1 GB.*ulimit -v\) leaves 0.\d+ GB",
+        "rows": r"30 states on 1,000,000 rows needs about 46.1 GB.*ulimit -v\) leaves 0.\d+ GB",
         "coefficients": "870,930 coefficients, and the limit is 200,000",
         "hessian": r"GB for its 20,288 coefficients.*2,000 rows.*ulimit -v",
         "basis": r"s\(x\): the basis, with k=1000 at 400,000 values, needs about 6.4 GB.*Lower k",
