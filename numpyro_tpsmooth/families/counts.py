@@ -1,4 +1,9 @@
-"""Laws of counts."""
+"""Laws of counts.
+
+The terms of a textbook log probability grow as y log y, and cancel. Near 1e8 their rounding error
+hides the last steps to the mode. So each law is written as its log probability at a mean equal to
+the count, less half the deviance, and both of those stay small (Loader 2000).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,7 +19,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
 from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
-from numpyro_tpsmooth.families.special import log_factorial, stirling_error
+from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_factorial, stirling_error
 from numpyro_tpsmooth.tables import numbers
 
 
@@ -54,13 +59,27 @@ def _mean_count(y: np.ndarray, weights: np.ndarray) -> float:
     return max(weights @ y[:, 0], 0.05 * min(y[:, 0].mean(), 1.0), 1e-6)
 
 
+def _log_peak(log_count: Array) -> Array:
+    """The log of Poisson's probability of a positive count, at a mean equal to it."""
+    return -log_count / 2 - HALF_LOG_2PI - stirling_error(log_count)
+
+
+def _log_ratio(excess: Array, rough: Array) -> Array:
+    """log(1 + excess). Where that sum would lose its digits, `rough`, which is the same."""
+    near = excess > -0.5
+    return jnp.where(near, jnp.log1p(jnp.where(near, excess, 0.0)), rough)
+
+
 class PoissonLaw(CountLaw):
     @property
     def predictors(self) -> Mapping[str, Link]:
         return {"mean": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
-        return y[..., 0] * eta[0] - jnp.exp(eta[0]) - log_factorial(y[..., 0])
+        count, log_count = y[..., 0], jnp.log(jnp.maximum(y[..., 0], 1.0))
+        gap = eta[0] - log_count
+        positive = _log_peak(log_count) + count * (gap - jnp.expm1(gap))
+        return jnp.where(count > 0, positive, -jnp.exp(eta[0]))
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count = np.floor(y[..., 0])
@@ -79,13 +98,17 @@ class NegativeBinomialLaw(CountLaw):
         return {"mean": LOG, "dispersion": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
-        count, size = y[..., 0], jnp.exp(-eta[1])
-        # log Gamma(count + size) - log Gamma(size) - count log(size), which tends to zero.
-        step = jnp.log1p(count * jnp.exp(eta[1]))
-        excess = stirling_error(step - eta[1]) - stirling_error(-eta[1])
-        rising = jnp.where(count > 0, (count + size - 0.5) * step - count + excess, 0.0)
-        decay = (count + size) * jnp.log1p(jnp.exp(eta[0] + eta[1]))
-        return rising + count * eta[0] - decay - log_factorial(count)
+        count, size = jnp.maximum(y[..., 0], 1.0), jnp.exp(-eta[1])
+        log_count = jnp.log(count)
+        # The variance over the mean, less one: at a mean equal to the count, and at the law's own.
+        at_count, at_mean = count * jnp.exp(eta[1]), jnp.exp(eta[0] + eta[1])
+        step, decay, gap = jnp.log1p(at_count), jnp.log1p(at_mean), eta[0] - log_count
+        peak = _log_peak(log_count) - step / 2
+        peak += stirling_error(step - eta[1]) - stirling_error(-eta[1])
+        excess = jnp.expm1(gap) / (1 + at_mean)
+        fall = count * _log_ratio(excess, gap + step - decay)
+        fall += size * _log_ratio(-at_count * excess, step - decay)
+        return jnp.where(y[..., 0] > 0, peak + fall, -size * decay)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count, failure = np.floor(y[..., 0]), scipy.special.expit(eta[0] + self._bounded(eta))
@@ -161,11 +184,20 @@ class BinomialLaw(CountLaw):
         hits = jnp.minimum(y[..., 0], trials)  # a missing row's filler may exceed its trials
         misses = trials - hits
         ways = log_factorial(trials) - log_factorial(hits) - log_factorial(misses)
-        return (
+        far = (
             jnp.where(hits * misses > 0, ways, 0.0)
             + hits * jnp.where(hits > 0, log_sigmoid(eta[0]), 0.0)
             + misses * jnp.where(misses > 0, log_sigmoid(-eta[0]), 0.0)
         )
+        # Only near the observed share do the terms cancel. Elsewhere the logit may be infinite.
+        some, rest = jnp.maximum(hits, 1.0), jnp.maximum(misses, 1.0)
+        total, gap = some + rest, eta[0] - jnp.log(some / rest)
+        near = (hits * misses > 0) & (jnp.abs(gap) < 1)
+        gap = jnp.where(near, gap, 0.0)
+        peak = _log_peak(jnp.log(some)) + _log_peak(jnp.log(rest)) - _log_peak(jnp.log(total))
+        fall = some * jnp.log1p(rest / total * jnp.expm1(-gap))
+        fall += rest * jnp.log1p(some / total * jnp.expm1(gap))
+        return jnp.where(near, peak - fall, far)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         hits, trials = np.floor(y[..., 0]), y[..., 1]
