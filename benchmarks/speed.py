@@ -47,7 +47,7 @@ def studies():
     report("elephant, one exact Hessian", again["hessian"] / g, 4, 1.5, "G")
     report("elephant, compilations for a resampled table", again["compiled"], 0)
     whole_process("hand-written elephant", "hand_written", (12_170, 248), 1200, 500, (), 3)
-    whole_process("wild-type flies", "wild_flies", (13_104, 1268), 45, 16, (1.5,))
+    whole_process("wild-type flies", "wild_flies", (13_104, 1300), 45, 16, (1.5,))
     figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 70, 26, (2.5,), 3)
     report("muskox size, error of the surface over its own spread", figures["error"])
 

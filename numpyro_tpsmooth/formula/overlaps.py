@@ -9,7 +9,7 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.evaluate import Evaluator
 from numpyro_tpsmooth.formula.limits import MAX_DENSE, check_width
 from numpyro_tpsmooth.formula.matrix import TermMatrix
-from numpyro_tpsmooth.formula.recipes import NumberMargin, TermRecipe, numbered
+from numpyro_tpsmooth.formula.recipes import FactorMargin, NumberMargin, TermRecipe, numbered
 from numpyro_tpsmooth.formula.smooths import Draft, unrotate
 from numpyro_tpsmooth.splines.basis import blocks
 from numpyro_tpsmooth.splines.constraints import complement, dependent_columns, triangular_factor
@@ -27,6 +27,10 @@ def side_constraints(
 
     A penalty then has fewer directions, so which columns go can matter. They are chosen in mgcv's
     own parametrisation, and the term is rotated again afterwards.
+
+    mgcv also trims random curves, and the later of two smooths of equally many covariates. That
+    singles out some groups, or one term. Here their penalties tell them apart, and `identify` sees
+    to whatever has no penalty.
     """
     terms = [draft.term for draft in drafts]
     constant = any(
@@ -36,43 +40,46 @@ def side_constraints(
     users: dict[tuple[str, str | None, int], list[int]] = {}
     for i in sorted(range(len(drafts)), key=lambda i: len(drafts[i].spec.arguments)):
         term, spec, rotations = drafts[i]
-        if not rotations:
-            continue  # random effects are identified by their penalties
+        if term.random or not rotations:
+            continue
         keys = [(text, spec.by, term.by_level) for text in spec.arguments]
-        nested = sorted({j for key in keys for j in users.get(key, [])})
+        sharing = sorted({j for key in keys for j in users.get(key, [])})
+        nested = [j for j in sharing if len(drafts[j].spec.arguments) < len(keys)]
         for key in keys:
             users.setdefault(key, []).append(i)
-        if not nested:
-            continue
-        matrices = ones + [evaluator.matrix(terms[j]) for j in nested] + [evaluator.matrix(term)]
-        check_width(
-            term.width, f"{term.label}, which overlaps {terms[nested[0]].label},", MAX_DENSE
-        )
-        if term.random:
-            root: np.ndarray | None = _root_by_group(matrices[:-1], matrices[-1], evaluator)
-        else:
-            root = _root_unless_independent(matrices, evaluator, term.width)
-        if root is None:
-            continue
-        back = unrotate(rotations).T
-        earlier = root.shape[1] - term.width
-        root[:, earlier:] = root[:, earlier:] @ back
-        dropped = dependent_columns(root, earlier)
-        if len(dropped) == term.width:
-            others = " and ".join(terms[j].label for j in nested)
-            raise InputError(
-                f"{term.label} is collinear with {others}, and adds nothing. Remove it."
-            )
-        if len(dropped):
-            terms[i] = _restricted(term, np.delete(back, dropped, axis=1))
+        for j in sharing:
+            same = set(drafts[j].spec.arguments) == set(spec.arguments)
+            if same and drafts[j].term.width == term.width:
+                _spanned(drafts[i], [drafts[j].term], ones, evaluator)  # refuses a mere copy
+        if nested and len(lost := _spanned(drafts[i], [terms[j] for j in nested], ones, evaluator)):
+            terms[i] = _restricted(term, np.delete(unrotate(rotations).T, lost, axis=1))
     return terms
+
+
+def _spanned(
+    draft: Draft, others: list[TermRecipe], ones: list[TermMatrix], evaluator: Evaluator
+) -> np.ndarray:
+    """Which of a smooth's columns, in mgcv's parametrisation, add nothing to some other terms."""
+    term = draft.term
+    check_width(term.width, f"{term.label}, which overlaps {others[0].label},", MAX_DENSE)
+    matrices = ones + [evaluator.matrix(one) for one in [*others, term]]
+    root = _root_unless_independent(matrices, evaluator, term.width)
+    if root is None:
+        return np.zeros(0, int)
+    earlier = root.shape[1] - term.width
+    root[:, earlier:] = root[:, earlier:] @ unrotate(draft.rotations).T
+    dropped = dependent_columns(root, earlier)
+    if len(dropped) == term.width:
+        names = " and ".join(other.label for other in others)
+        raise InputError(f"{term.label} is collinear with {names}, and adds nothing. Remove it.")
+    return dropped
 
 
 def identify(terms: Sequence[TermRecipe], evaluator: Evaluator) -> list[TermRecipe]:
     """Check that the data determine whatever no penalty does.
 
-    Two smooths of one covariate, as in `s(x) + s(x, by=g)`, may both hold its straight line. The
-    later one gives it up, which changes no fitted value. Anything else is the user's to settle.
+    Two smooths of one covariate, as in `s(x) + s(x, by=g)`, may both hold its straight line. One
+    of them gives it up, which changes no fitted value. Anything else is the user's to settle.
     """
     terms = list(terms)
     while True:
@@ -99,15 +106,24 @@ def identify(terms: Sequence[TermRecipe], evaluator: Evaluator) -> list[TermReci
         shares = np.linalg.solve(root[:column, :column] / sizes[:column], root[:column, column])
         involved = np.unique(owners[:column][np.abs(shares) > _CLEARLY_NOT * sizes[column]])
         i = owners[column]
-        term, free = terms[i], frees[i]
+        term = terms[i]
         others = [terms[j] for j in involved if j != i]
         if not (term.smooth and term.width > 1 and any(_related(term, t) for t in others)):
             name = term.coefficient_names[(owners == i).sum() - 1]
             raise InputError(_collinear(term, name, others, sizes[column] == 0))
-        # Any direction that is not orthogonal to the combination will do: take its last column.
-        position = (owners == i).sum() - 1
-        lost = np.eye(term.width)[position] if free is None else free[:, position]
-        terms[i] = _restricted(term, complement(lost[:, None]))
+        combination = np.append(shares / sizes[:column], -1)
+        parts = {j: combination[owners == j] for j in sorted({i, *involved}, reverse=True)}
+        able = [j for j in parts if terms[j].width > 1 and _related(term, terms[j])]
+        # Neither the names of levels nor the order of terms may choose. So a main effect goes
+        # before one level's smooth, and then the term with the largest part in the combination.
+        i = min(able, key=lambda j: (_by_level(terms[j]), -np.log(parts[j] @ parts[j]).round(6)))
+        free = frees[i]
+        lost = (np.eye(terms[i].width) if free is None else free)[:, : len(parts[i])] @ parts[i]
+        terms[i] = _restricted(terms[i], complement(lost[:, None]))
+
+
+def _by_level(term: TermRecipe) -> bool:
+    return term.random or isinstance(term.by, FactorMargin)
 
 
 def _related(term: TermRecipe, other: TermRecipe) -> bool:
@@ -179,28 +195,6 @@ def _root(matrices: list[TermMatrix], rows: np.ndarray) -> np.ndarray:
     width = sum(matrix.width for matrix in matrices)
     pieces = (rows[block] for block in blocks(len(rows), width, max(2**18, 4 * width**2)))
     return triangular_factor(np.hstack([m.take(p).dense() for m in matrices]) for p in pieces)
-
-
-def _root_by_group(earlier: list[TermMatrix], last: TermMatrix, evaluator: Evaluator) -> np.ndarray:
-    """A square matrix with the columns' inner products, where the last term has a factor margin.
-
-    A group's rows touch only its own few columns, so each group is decomposed by itself.
-    """
-    axis = next(j for j, margin in enumerate(last.margins) if margin.grouping)
-    groups, margins = last.margins[axis], list(last.margins)
-    margins[axis] = replace(groups, values=np.ones((len(groups.values), 1)))
-    within = TermMatrix(tuple(margins), last.weight)
-    own, start = within.width, sum(matrix.width for matrix in earlier)
-    shape = [margin.values.shape[1] for margin in last.margins]
-    places = start + np.moveaxis(np.arange(last.width).reshape(shape), axis, 0).reshape(-1, own)
-    root = np.zeros((start + last.width,) * 2)
-    for level, columns in enumerate(places):
-        rows = np.flatnonzero((groups.index == level) & (evaluator.counts > 0))
-        local = _root([within, *earlier], rows)
-        root[np.ix_(columns, columns)] = local[:own, :own]
-        root[columns, :start] = local[:own, own:]
-        root[:start, :start] = triangular_factor([root[:start, :start], local[own:, own:]])
-    return root
 
 
 def _root_unless_independent(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning
-from numpyro_tpsmooth.formula import design, overlaps, parametric
+from numpyro_tpsmooth.formula import design, parametric
 
 pytestmark = pytest.mark.filterwarnings("error")
 HOURS = {"hour": (0, 24)}
@@ -70,20 +70,36 @@ def test_terms_stay_as_shared_margins(table):
     assert hours.values.shape == (24, 4)
     assert animals.grouping
     assert [penalty.ndim for penalty in tensor.penalties] == [1, 1]
-    transform = tensor.matrix.transform
-    assert close(transform.T @ transform, np.eye(16))
-    assert (np.abs(transform).reshape(5, 4, 16).sum(axis=1) > 0).sum(axis=0).max() == 1
+    assert tensor.matrix.transform is None
 
 
-def test_grouped_side_constraints_equal_the_plain_ones(table, monkeypatch):
-    formula = 's(x, bs="cr", k=5, by=h) + te(x, animal, bs=c("cr", "re"), by=h)'
-    grouped = design(formula, table)
-    monkeypatch.setattr(
-        overlaps,
-        "_root_by_group",
-        lambda first, last, _: overlaps._root([*first, last], np.arange(240)),
-    )
-    assert close(design(formula, table).matrix, grouped.matrix)
+@pytest.mark.parametrize(
+    "terms",
+    [
+        ['s(x, bs="cr", k=5)', 'ti(animal, x, bs=c("re", "cr"), k=5)'],
+        ['s(x, bs="cr", k=5, by=h)', 'te(x, animal, bs=c("cr", "re"), by=h)'],
+        ['s(x, bs="cr", k=4)', 'ti(animal, x, bs=c("re", "cr"), k=4, fx=c(TRUE, FALSE))'],
+        ["g", "s(x, k=5)", "s(x, by=g, k=5)"],
+        ["te(x, z, k=4)", "te(x, w, k=4)", 's(x, bs="cr", k=4)'],
+        ['s(x, bs="cr", k=4)', 's(x, bs="cr", k=7)'],
+    ],
+)
+def test_overlapping_terms_depend_on_no_name_or_order(table, terms):
+    def reversed_names(column):
+        names = sorted(set(column))
+        return column.astype(object).map(dict(zip(names, names[::-1], strict=True)))
+
+    renamed = table.assign(**{name: reversed_names(table[name]) for name in ("animal", "g")})
+    one, other = design(" + ".join(terms), table), design(" + ".join(terms[::-1]), renamed)
+    assert close(smoother(one), smoother(other))
+    widths = [sorted(term.matrix.width for term in made.terms) for made in (one, other)]
+    assert widths[0] == widths[1]
+
+
+def test_random_curves_are_the_same_beside_their_main_effect(table):
+    curves = 'ti(animal, x, bs=c("re", "cr"), k=5)'
+    alone, beside = (design(x + curves, table) for x in ("", 's(x, bs="cr", k=5) + '))
+    assert close(beside.matrix[:, beside.terms[-1].columns], alone.matrix[:, 1:])
 
 
 @pytest.mark.parametrize(
@@ -214,7 +230,6 @@ def test_units_change_nothing_on_an_even_grid(table):
 
 
 def test_the_order_of_rows_changes_nothing(table):
-    """The animals are balanced, so that the side constraint's columns tie."""
     made = design(RICH, table, knots=HOURS)
     for seed in range(3):
         rows = np.random.default_rng(seed).permutation(240)

@@ -7,9 +7,6 @@ rotation
     range on these data, so there the script first turns mgcv's columns to ours (`settled`).
 scale
     of a thin-plate penalty on an even grid, or of a settled `fs`. Only the lambdas change.
-ties
-    between the columns that a side constraint could drop. mgcv's choice, and with it the fit,
-    changes with the order of the rows.
 
 In a case marked `unidentified`, mgcv keeps a column that it can't estimate, and we don't.
 """

@@ -5,10 +5,10 @@ import pytest
 from mgcv.cases import CASES, EXPECTED, NEW, rows_of
 from scipy.special import gammaln
 
-from numpyro_tpsmooth.formula import design, overlaps
+from numpyro_tpsmooth.formula import design
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cyclic smooth of x has no knots")
-COMPARABLE = [name for name, case in CASES.items() if case.get("arbitrary") in (None, "ties")]
+COMPARABLE = [name for name, case in CASES.items() if "arbitrary" not in case]
 
 
 def total_penalty(made, lambdas):
@@ -49,11 +49,8 @@ def penalised_irls(made, y, penalty, poisson):
 
 
 @pytest.mark.parametrize("name", COMPARABLE)
-def test_same_fit_at_the_same_lambdas(name, monkeypatch):
+def test_same_fit_at_the_same_lambdas(name):
     case, table = CASES[name], rows_of(CASES[name])
-    if case.get("arbitrary") == "ties":
-        dropped = np.array(EXPECTED[name]["normal"]["dropped"]) - 1
-        monkeypatch.setattr(overlaps, "dependent_columns", lambda *_: dropped)
     made = design(case["formula"], table, knots=case.get("knots"), select="select" in case)
     for response, expected in EXPECTED[name].items():
         penalty = total_penalty(made, expected["sp"])

@@ -12,7 +12,7 @@ FITS = [
     (name, response)
     for name, case in CASES.items()
     for response in ("poisson", "normal")
-    if case.get("arbitrary") != "ties" and (response == "poisson" or "_" not in name)
+    if response == "poisson" or "_" not in name
 ]
 
 

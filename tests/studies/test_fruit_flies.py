@@ -1,8 +1,6 @@
-"""The reference values come from one run of mgcv, whose matrices here hang on rounding error.
-
-mgcv drops 8 of each interaction's 280 columns, and in this balanced design the candidates tie.
-The criteria move by several units with that choice (benchmarks/tied_columns.py). Our choice meets
-the reference in `reml` but not in log-likelihood, so that is checked against a plain forward pass.
+"""The reference values come from a fit on mgcv's matrices, which lack 8 of each interaction's 280
+columns. Ours has them all, so the means and variances agree, and the criteria lie a few units
+higher. The log-likelihood is checked against a plain forward pass.
 """
 
 import numpy as np
@@ -32,15 +30,20 @@ def means(fit):
 
 def test_the_papers_lambdas_give_the_papers_means(data):
     fit = fly_model().fit(data, lambdas=PAPER_LAMBDAS)
-    assert sum(values.size for values in fit.estimates.values()) == 1268
+    assert sum(values.size for values in fit.estimates.values()) == 1300
     assert means(fit).round(1).tolist() == [0.8, 44.8]
-    assert fit.edf == pytest.approx(234.1, abs=1)
-    assert fit.reml == pytest.approx(-37049.38, abs=0.5)
+    # Each of the 32 further coefficients is penalised, and so worth less than a degree of freedom.
+    assert 234.1 < fit.edf < 234.1 + 32
+    order = data["aniID"].cat.categories[::-1]
+    turned = data.assign(aniID=data["aniID"].cat.reorder_categories(order))
+    other = fly_model().fit(turned, lambdas=PAPER_LAMBDAS)
+    for name in ("log_likelihood", "edf", "reml"):
+        assert getattr(other, name) == pytest.approx(getattr(fit, name), abs=1e-3)
 
 
 def test_the_converged_fit(converged):
     assert converged.converged
-    assert converged.reml == pytest.approx(-37005.13, abs=0.5)
+    assert -37005.13 < converged.reml < -36999.3  # the best of 12 orders by mgcv's rule
     np.testing.assert_allclose(means(converged), [0.684, 44.69], atol=0.01)
     assert converged.boundary == {"transitions:ti(aniID,tod):conditionLD[tod]": "zero"}
     table = converged.variance_components().iloc[[0, 1, 4, 6]]
@@ -69,4 +72,4 @@ def test_the_likelihood_equals_a_plain_forward_pass(data, converged):
 def test_the_modified_genotype_converges():
     fit = fly_model(34).fit(load("fruit_flies", "modified"))
     assert fit.converged
-    assert sum(values.size for values in fit.estimates.values()) == 1232
+    assert sum(values.size for values in fit.estimates.values()) == 1264
