@@ -13,6 +13,7 @@ nav:
       - A first analysis: first-analysis.md
       - Coming from R: from-r.md
   - Building a model:
+      - Reading files: files.md
       - Tables and tracks: tables.md
       - Specifying a model: models.md
       - Formulas: formulas.md

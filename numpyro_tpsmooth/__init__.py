@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from numpyro_tpsmooth.data import datasets, prepare_tracks
+from numpyro_tpsmooth.data import datasets, prepare_tracks, read_table
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.families import (
     Bernoulli,
@@ -86,6 +86,7 @@ __all__ = [
     "plot",
     "predictor",
     "prepare_tracks",
+    "read_table",
     "semi_markov_matrix",
     "stationary",
     "transition_matrix",

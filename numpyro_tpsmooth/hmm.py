@@ -24,12 +24,12 @@ from numpyro_tpsmooth.model.fitting import (
 )
 from numpyro_tpsmooth.model.limits import check_starts, checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
+from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
 from numpyro_tpsmooth.storage.fits import read_fit
-from numpyro_tpsmooth.tables import as_frame
 from numpyro_tpsmooth.threads import small_blas
 
 
@@ -130,10 +130,11 @@ class HMM(Specification):
         _check_start(start, starts, seed)
         mesh = mesh_of(devices)
         # The fit keeps its own copy, so that later changes to the user's table can't reach it.
-        frame = (own_table if distributed else as_frame)(data).copy()
+        frame = table_for(self, own_table(data) if distributed else data).copy()
         binding = bind_model(
             self, agreed_table(self, frame) if distributed else frame, select=select
         )
+        check_series(self, frame)
         objective = checked_objective(binding.series)
         check_starts(starts or 1, len(self.states), len(frame))
         summed = SummedObjective(objective, frame) if distributed else None

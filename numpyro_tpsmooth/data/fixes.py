@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.data.geometry import Floats
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.tables import Tracks, column, describe_rows, numbers, times
+from numpyro_tpsmooth.tables import column, describe_rows, numbers, spelling
 from numpyro_tpsmooth.tables.frames import check_not_shifted, misreading, skeleton
 from numpyro_tpsmooth.tables.tracks import track_columns
 
@@ -17,7 +17,6 @@ _LONGITUDE = ("locationlong", "longitude", "long", "lon", "lng")
 _LATITUDE = ("locationlat", "latitude", "lat")
 _MOVEBANK_ANIMAL = ("individuallocalidentifier", "individualid", "taglocalidentifier", "tagid")
 _OTHER_ANIMAL = ("id", "animal", "animalid", "individual", "track", "trackid")
-_TIME = ("timestamp", "datetime", "time", "date")
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,9 @@ def find_columns(
     lonlat: bool | None,
 ) -> FixColumns:
     """Complete the user's choice of columns from the usual names."""
+    x, y, time = (spelling(name, frame.columns) for name in (x, y, time))
+    if track is not None:
+        track = [spelling(name, frame.columns) for name in track_columns(track)]
     movebank = _find(frame, _LONGITUDE[:1]) is not None
     if x is None:
         # An "X" by itself is the row number that R writes.
@@ -93,25 +95,6 @@ def _check_one_animal(frame: pd.DataFrame) -> None:
             warn(
                 f"All rows are taken as one track, though column {name!r} has several labels. "
                 f"Pass track={name!r} to keep them apart, or track=[] if they are one track."
-            )
-            return
-
-
-def check_unused_times(frame: pd.DataFrame, tracks: Tracks) -> None:
-    """Warn if a column of times, which the user didn't name, shows the rows to be out of order."""
-    for name in frame.columns:
-        if frame[name].dtype.kind != "M" and skeleton(name) not in _TIME:
-            continue
-        try:
-            stamps = times(frame, name, allow_missing=True).to_numpy("M8[us]")[tracks.order]
-        except InputError:
-            continue
-        backwards = np.append(False, stamps[1:] < stamps[:-1]) & ~tracks.first
-        if backwards.any():
-            warn(
-                f"Steps follow the order of the rows, but column {name!r} goes back in time "
-                f"({describe_rows(frame, tracks.restore(backwards))}). Pass time={name!r} to sort "
-                "by it, and track= if there are several animals."
             )
             return
 

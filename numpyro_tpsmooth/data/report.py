@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.data.fixes import FixColumns
-from numpyro_tpsmooth.data.schedule import Schedule, spell
+from numpyro_tpsmooth.data.schedule import Schedule
 from numpyro_tpsmooth.tables import Tracks, describe_rows
+from numpyro_tpsmooth.tables.chronology import spell
 
 
 def count(number: int | np.integer, noun: str) -> str:

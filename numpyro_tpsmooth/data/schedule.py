@@ -10,11 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.tables.chronology import JITTER, spell, usual_interval
 
-DEFAULT_TOLERANCE = 0.2  # of the interval
 DEFAULT_MAX_GAP = 12  # intervals
 MAX_INSERTED = 20_000_000
-_UNITS = {"d": 86_400e6, "h": 3_600e6, "min": 60e6, "s": 1e6, "ms": 1e3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +51,10 @@ def find_schedule(
     lag: NDArray[np.float64], interval: Any, tolerance: Any, max_gap: Any
 ) -> Schedule:
     """Class each lag as a step, a short gap or a break. Durations that are None get defaults."""
-    interval = _duration("interval", interval, _usual_interval(lag[~np.isnan(lag)]))
+    interval = _duration("interval", interval, usual_interval(lag[~np.isnan(lag)]))
     if interval == 0:
         raise InputError('interval must be longer than zero, such as "2h".')
-    tolerance = _duration("tolerance", tolerance, DEFAULT_TOLERANCE * interval)
+    tolerance = _duration("tolerance", tolerance, JITTER * interval)
     if tolerance > interval / 2:
         raise InputError(
             f"tolerance ({spell(tolerance)}) can be at most half the interval ({spell(interval)})."
@@ -73,24 +72,6 @@ def find_schedule(
     return Schedule(interval, tolerance, max_gap, lag, intervals, long, off)
 
 
-def _usual_interval(lags: NDArray[np.float64]) -> float:
-    """Find the commonest lag, allowing for jitter. The median fails when many fixes are missed."""
-    if len(lags) == 0:
-        return np.nan
-    lags = np.sort(lags)
-    low = np.searchsorted(lags, lags * (1 - DEFAULT_TOLERANCE))
-    high = np.searchsorted(lags, lags * (1 + DEFAULT_TOLERANCE), side="right")
-    best = np.argmax(high - low)
-    near = lags[low[best] : high[best]]
-    usual = float(np.median(near))
-    # Collars are set to round intervals: take one that the jitter can't tell from the median.
-    doubt = 3 * near.std() / np.sqrt(len(near))
-    for unit in _UNITS.values():
-        if abs(round(usual / unit) * unit - usual) <= doubt:
-            return round(usual / unit) * unit
-    return usual
-
-
 def _duration(name: str, value: Any, default: float) -> float:
     if value is None:
         return default
@@ -106,9 +87,3 @@ def _duration(name: str, value: Any, default: float) -> float:
     if not microseconds >= 0:
         raise InputError(message)
     return microseconds
-
-
-def spell(microseconds: float) -> str:
-    """Write a duration in the largest unit that it fills, as in "1.5 h"."""
-    name = next((name for name, unit in _UNITS.items() if microseconds >= unit), "s")
-    return f"{microseconds / _UNITS[name]:.4g} {name}"

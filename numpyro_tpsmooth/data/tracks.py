@@ -9,12 +9,21 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.data import report
-from numpyro_tpsmooth.data.fixes import FixColumns, check_unused_times, find_columns, positions
+from numpyro_tpsmooth.data.fixes import FixColumns, find_columns, positions
 from numpyro_tpsmooth.data.gaps import blank_inserted, fill_within
 from numpyro_tpsmooth.data.geometry import steps_and_angles
-from numpyro_tpsmooth.data.schedule import Schedule, find_schedule, spell
+from numpyro_tpsmooth.data.schedule import Schedule, find_schedule
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.tables import Tracks, as_frame, column, describe_rows, split_tracks, times
+from numpyro_tpsmooth.tables import (
+    Tracks,
+    as_frame,
+    column,
+    describe_rows,
+    spelling,
+    split_tracks,
+    times,
+)
+from numpyro_tpsmooth.tables.chronology import check_dates, spell
 
 
 def prepare_tracks(
@@ -37,7 +46,7 @@ def prepare_tracks(
 
     With times, fixes are sorted and put on a regular schedule: a short gap gets blank rows, and a
     long one starts a new segment. Without, rows are taken as regular, and keep their order and
-    index. No row is dropped, and `table` is not changed.
+    index. No fix is dropped, and `table` is not changed.
 
     Parameters
     ----------
@@ -85,18 +94,24 @@ def prepare_tracks(
     frame = as_frame(table)
     columns = find_columns(frame, x, y, time, track, lonlat)
     fill = [fill] if isinstance(fill, str) else list(() if fill is None else fill)
+    fill = [spelling(name, frame.columns) for name in fill]
+    # Where rows have times, a missed fix gets its row from the schedule, not from an empty line.
+    blank = frame.isna().all(axis=1).to_numpy() & (columns.time is not None)
+    dropped = [f"Left out what was wholly blank: {describe_rows(frame, blank)}."] * int(blank.any())
+    frame = frame[~blank] if blank.any() and not blank.all() else frame
     added = ["step", "angle", "segment", *(["tod", "doy", "inserted"] if columns.time else [])]
     _check_names(frame, columns, added, fill)
     result = frame.copy()
     result[columns.x], result[columns.y] = positions(frame, columns)
     tracks = split_tracks(frame, columns.track)
-    notes = report.of_input(result, columns, tracks)
+    notes = dropped + report.of_input(result, columns, tracks)
 
     if columns.time is None:
         options = (timezone, dayfirst, interval, tolerance, max_gap)
         if any(option is not None for option in options):
             raise InputError("The options for times need time=, the name of the column of times.")
-        check_unused_times(frame, tracks)
+        remedy = "Name the column of times with time=, and of several animals with track=."
+        check_dates(frame, tracks, remedy)
         result["segment"] = tracks.restore(np.cumsum(tracks.first) - 1)
         notes.append("Without time=, each track's rows are taken as regular and in order.")
     else:

@@ -12,6 +12,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.law import Law
 from numpyro_tpsmooth.families.links import Link
+from numpyro_tpsmooth.tables import spelling
 
 Setting: TypeAlias = float | str | Sequence[float | str | None] | None
 """Free (None), fixed (a number), a formula, or one of these for each state."""
@@ -68,6 +69,19 @@ class Family(ABC):
     def kind(self) -> Kind:
         """The data that the family describes, which decide whether it can be wrapped."""
         return "measurements"
+
+    @property
+    def formulas(self) -> list[str]:
+        """Those among its settings."""
+        return _formulas(tuple(getattr(self, f.name) for f in fields(self) if f.name != "trials"))
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that its options name, such as a binomial's trials."""
+        inner = [getattr(self, field.name) for field in fields(self)]
+        own = [getattr(self, "trials", None)]
+        own += [name for family in inner if isinstance(family, Family) for name in family.inputs]
+        return [name for name in own if isinstance(name, str)]
 
     def tidy(self, name: str, value: Any) -> Any:
         """A parameter's setting as immutable plain data."""
@@ -145,12 +159,13 @@ class VectorFamily(Family):
         setting = getattr(self, name)
         if not isinstance(setting, Keyed):
             return [setting] * len(law.columns)
-        if unknown := [key for key in setting.keys if key not in law.columns]:
+        given = {spelling(key, law.columns): value for key, value in setting.as_dict().items()}
+        if unknown := [key for key in given if key not in law.columns]:
             raise InputError(
                 f"{self.title}'s {name} names {unknown[0]!r}, which isn't one of its columns. "
                 f"Choose from {list(law.columns)}."
             )
-        return [setting.as_dict().get(column) for column in law.columns]
+        return [given.get(column) for column in law.columns]
 
 
 def tidy_setting(value: Any, owner: str) -> Setting:
@@ -177,6 +192,15 @@ def whole_number(value: Any, owner: str, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{owner} can't be {value!r}. Give a whole number from {low} to {high}.")
     return int(value)
+
+
+def _formulas(setting: Any) -> list[str]:
+    if isinstance(setting, Family):
+        return setting.formulas
+    if isinstance(setting, Keyed | tuple):
+        entries = setting.values if isinstance(setting, Keyed) else setting
+        return [formula for entry in entries for formula in _formulas(entry)]
+    return [setting] if isinstance(setting, str) else []
 
 
 def _as_written(value: Any) -> Any:

@@ -15,7 +15,8 @@ from numpyro_tpsmooth.formula.overlaps import identify, side_constraints
 from numpyro_tpsmooth.formula.parametric import parametric_terms
 from numpyro_tpsmooth.formula.smooth_spec import SmoothSpec
 from numpyro_tpsmooth.formula.smooths import Draft, smooth_terms
-from numpyro_tpsmooth.formula.variables import Functions, Reader
+from numpyro_tpsmooth.formula.variables import Functions, Reader, names_of
+from numpyro_tpsmooth.tables import as_frame, respelt
 
 
 def design(
@@ -54,7 +55,8 @@ def design(
     if select not in (True, False):
         raise InputError(f"select must be True or False, not {select!r:.60}.")
     parts = outline(formula)
-    reader = Reader(data, parts.variables, functions, track)
+    frame = respelt(as_frame(data), names_of(parts.variables, track))
+    reader = Reader(frame, parts.variables, functions, track)
     if reader.undefined.all():
         raise InputError(
             f"No row has the lags in {formula!r:.100}: every track is too short, or the lagged "

@@ -13,7 +13,8 @@ from numpyro_tpsmooth.formula.lags import Lag, find_lags
 from numpyro_tpsmooth.formula.matrix import TermMatrix
 from numpyro_tpsmooth.formula.recipes import SplineMargin, TermRecipe
 from numpyro_tpsmooth.formula.syntax import label, parse
-from numpyro_tpsmooth.formula.variables import Functions, Reader, columns_of, functions_of
+from numpyro_tpsmooth.formula.variables import Functions, Reader, columns_of, functions_of, names_of
+from numpyro_tpsmooth.tables import as_frame, respelt
 
 Names = str | Sequence[str]
 
@@ -205,7 +206,8 @@ class Design:
         Terms in `exclude` keep their columns but are zero, and their covariates aren't needed.
         A column named like "lag(y, 1)" is used as that lag.
         """
-        return self.recipe.at(data, exclude=exclude, track=track, functions=self.functions)
+        frame = respelt(as_frame(data), names_of(self.recipe._variables(set()), track))
+        return self.recipe.at(frame, exclude=exclude, track=track, functions=self.functions)
 
     def matches(self, label: str) -> tuple[Term, ...]:
         """The terms that a label names: "s(tod)" names all its by-levels. Spaces are ignored."""

@@ -73,9 +73,13 @@ def find_sources(
     return Sources(undefined, donors, {lag: (c, rows[donors]) for lag, (c, rows) in lagged.items()})
 
 
+def lag_names(name: str, k: int) -> list[str]:
+    """What a column that holds a lag may be called."""
+    return [f"lag({name}, {k})", f"lag({name},{k})"] + [f"lag({name})"] * (k == 1)
+
+
 def _given(frame: pd.DataFrame, name: str, k: int) -> str | None:
-    spellings = [f"lag({name}, {k})", f"lag({name},{k})"] + [f"lag({name})"] * (k == 1)
-    return next((spelling for spelling in spellings if spelling in frame.columns), None)
+    return next((spelling for spelling in lag_names(name, k) if spelling in frame.columns), None)
 
 
 def _missing(frame: pd.DataFrame, name: str) -> np.ndarray:

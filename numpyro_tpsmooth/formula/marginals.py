@@ -11,6 +11,7 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.evaluate import Evaluator, Points, tabulate
 from numpyro_tpsmooth.formula.functions import Factor
 from numpyro_tpsmooth.formula.limits import MAX_CELLS, SMALLER_BASIS
+from numpyro_tpsmooth.formula.periods import check_cycle
 from numpyro_tpsmooth.formula.smooth_spec import MarginSpec
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
@@ -90,7 +91,8 @@ class Marginals:
         if not isinstance(knots, Mapping | pd.DataFrame | None):
             raise InputError('knots must map covariates to knots, as in {"tod": (0, 24)}.')
         self.evaluator = evaluator
-        self._knots = {} if knots is None else {_bare(key): knots[key] for key in knots}
+        given = tables.keyed_by_column({} if knots is None else knots, evaluator.reader.frame)
+        self._knots = {_bare(key): values for key, values in given.items()}
         self._built: dict[Hashable, Marginal] = {}
 
     def get(self, spec: MarginSpec, pool: Pool) -> Marginal:
@@ -132,6 +134,9 @@ class Marginals:
                 f"range: {low:g} and {high:g} are taken as the same point. Give the true period, "
                 f'as in knots={{"{spec.label}": (0, 24)}} for hours of the day.'
             )
+        elif spline.basis.period is not None:
+            series = evaluator.reader.numbers(pool[0][0])
+            check_cycle(spec.label, points.sample.distinct[:, 0], series, spline.basis.period)
         if len(pool) == 1:
             evaluator.basis_values[spline.basis, pool[0]] = spline.values
         means, identity = points.sample.mean(spline.values), np.eye(len(spline.penalty))

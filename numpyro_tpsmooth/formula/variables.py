@@ -11,7 +11,7 @@ from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula import functions as builtin
 from numpyro_tpsmooth.formula.functions import Factor, apply
-from numpyro_tpsmooth.formula.lags import as_lag, find_lags, find_sources
+from numpyro_tpsmooth.formula.lags import as_lag, find_lags, find_sources, lag_names
 from numpyro_tpsmooth.formula.syntax import (
     Call,
     Chain,
@@ -23,6 +23,7 @@ from numpyro_tpsmooth.formula.syntax import (
     show,
     walk,
 )
+from numpyro_tpsmooth.tables.tracks import track_columns
 
 Functions = Mapping[str, Callable[..., Any]]
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False}
@@ -33,6 +34,13 @@ def columns_of(variables: Iterable[str], constants: Iterable[str] = ()) -> tuple
     """The columns that variables read."""
     names = (n.name for text in variables for n in walk(parse(text)) if isinstance(n, Name))
     return tuple(name for name in dict.fromkeys(names) if name not in constants)
+
+
+def names_of(variables: Iterable[str], track: str | Sequence[str] | None = None) -> list[str]:
+    """The names that variables may look for in a table, with those of lags given as columns."""
+    variables = list(variables)
+    lags = [text for lag in find_lags(map(parse, variables)) for text in lag_names(*lag)]
+    return [*columns_of(variables, _CONSTANTS), *lags, *(track_columns(track) if lags else ())]
 
 
 def functions_of(variables: Iterable[str]) -> set[str]:

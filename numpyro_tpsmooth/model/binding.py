@@ -16,7 +16,14 @@ from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Regression, Series, designs_at, varying_predictors
 from numpyro_tpsmooth.model.specification import Periodic, Specification
-from numpyro_tpsmooth.tables import Tracks, describe_rows, labels, numbers, split_tracks
+from numpyro_tpsmooth.tables import (
+    Tracks,
+    describe_rows,
+    keyed_by_column,
+    labels,
+    numbers,
+    split_tracks,
+)
 from numpyro_tpsmooth.tables.frames import skeleton
 
 
@@ -148,9 +155,10 @@ def _check_knots(binding: Binding) -> None:
     """Knots for other models' covariates may come along, but a misspelt name is a mistake."""
     layout = binding.series.layout
     terms = [term for recipe in layout.recipes.values() for term in recipe.terms if term.smooth]
-    unused = [str(name) for name in layout.model.knots or () if name not in binding.frame.columns]
+    knots = keyed_by_column(layout.model.knots or {}, binding.frame)
+    unused = [str(name) for name in knots if name not in binding.frame.columns]
     smoothed = {text.strip("`") for term in terms for text in term.variables}
-    bare = smoothed.intersection(binding.frame.columns).difference(layout.model.knots or ())
+    bare = smoothed.intersection(binding.frame.columns).difference(knots)
     lacking = {skeleton(name): name for name in bare}
     for name in unused:
         near = get_close_matches(skeleton(name), lacking, n=1)

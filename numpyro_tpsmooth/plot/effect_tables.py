@@ -12,6 +12,7 @@ from numpyro_tpsmooth.results.cycles import cyclic_covariates
 from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.results.grids import Covariates, Effect
 from numpyro_tpsmooth.results.prediction import scope_of
+from numpyro_tpsmooth.tables import spelling
 
 Held = Mapping[str, Any] | None
 
@@ -160,22 +161,24 @@ def pick(given: Any, known: Sequence[Any], argument: str) -> list[Any]:
         return list(known)
     single = not pd.api.types.is_list_like(given) or (isinstance(given, tuple) and given in known)
     chosen = [given] if single else [tuple(x) if isinstance(x, list) else x for x in given]
+    chosen = [spelling(one, known) for one in chosen] if argument == "variables" else chosen
     if not chosen or any(one not in known for one in chosen):
         raise InputError(f"`{argument}` can't be {given!r:.60}. Choose from {list(known)!r:.400}.")
     return list(dict.fromkeys(chosen))
 
 
-def _spelt(name: Any) -> Any:
+def _spelt(name: Any, frame: pd.DataFrame) -> Any:
     """A lag as a formula may have it, "lag(y)", in the spelling of its column, "lag(y, 1)"."""
     lag = isinstance(name, str) and re.fullmatch(r"lag\((.+?)(?:, *(\d+))?\)", name)
-    return f"lag({lag[1]}, {lag[2] or 1})" if lag else name
+    return spelling(f"lag({lag[1]}, {lag[2] or 1})" if lag else name, frame.columns)
 
 
 def _view(fit: Fit, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` must map covariates to values, as in {{'x': 1}}, not {at!r:.60}.")
     covariates, held, layout = Covariates(fit), dict(at or {}), fit._layout
-    x, y, held = _spelt(x), _spelt(y), {_spelt(name): value for name, value in held.items()}
+    x, y = _spelt(x, covariates.frame), _spelt(y, covariates.frame)
+    held = {_spelt(name, covariates.frame): value for name, value in held.items()}
     named = [name for name in (x, y, *held) if name is not None]
     options = {"exclude": covariates.random_terms(named)} | options
     groups, excluded = scope_of(layout, what, None, options["exclude"])

@@ -12,7 +12,7 @@ from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
 from numpyro_tpsmooth.results.bands import normal_quantile
 from numpyro_tpsmooth.results.densities import density_table, observed_columns
 from numpyro_tpsmooth.results.fit import Fit
-from numpyro_tpsmooth.tables import column, is_factor, numbers
+from numpyro_tpsmooth.tables import column, is_factor, numbers, spelling
 
 DEGREES = (
     ("location-long", "location-lat"),
@@ -43,7 +43,7 @@ def decoded(
     """Columns `variable`, `track`, `x`, `value` and `state`, track by track."""
     chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
     frame, rows, table = _by_track(fit, tracks)
-    x = fit.model.time if x is None else x
+    x = fit.model.time if x is None else spelling(x, [*frame.columns, frame.index.name])
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     dated = isinstance(index, pd.DatetimeIndex) and not index.hasnans
     if dated and x not in frame and (x == index.name if x else table["track"].nunique() < 2):
@@ -124,8 +124,9 @@ def trace(fit: Result) -> pd.DataFrame:
 def coordinates(fit: Fit, x: str | None, y: str | None) -> tuple[str, str]:
     """The columns of the positions."""
     if x is not None and y is not None:
-        return x, y
-    names = {str(name).lower(): name for name in check_fit(fit)._binding.frame.columns}
+        own = check_fit(fit)._binding.frame.columns
+        return spelling(x, own), spelling(y, own)
+    names = {str(name).strip().lower(): name for name in check_fit(fit)._binding.frame.columns}
     for east, north in _COORDINATES if x is None and y is None else ():
         if east in names and north in names:
             return names[east], names[north]

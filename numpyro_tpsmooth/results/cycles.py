@@ -17,7 +17,7 @@ from numpyro_tpsmooth.results.covariates import distinct_rows, regressions_at
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.quantities import Block, Blocks, Eta, matrices, transition_groups
 from numpyro_tpsmooth.results.state_laws import periodic_laws
-from numpyro_tpsmooth.tables import numbers
+from numpyro_tpsmooth.tables import keyed_by_column, numbers
 
 _FINE_STEPS = 240
 """In a cycle in continuous time."""
@@ -57,8 +57,9 @@ def find_cycle(fit: Fitted, name: str, period: Any = None, step: Any = None) -> 
     values = numbers(fit._binding.frame, name)[fit._binding.tracks.order]
     moves = np.diff(values)[~series.first[1:]]
     ends = cyclic_covariates(fit._layout).get(name)
+    knots = keyed_by_column(model.knots or {}, fit._binding.frame)
     # Without knots a basis joins the data's ends, so its period is a step short of the cycle's.
-    if period is None and ends is not None and (name in (model.knots or {}) or model.time):
+    if period is None and ends is not None and (name in knots or model.time):
         period = ends[1] - ends[0]
     if series.gaps is not None:
         return _in_continuous_time(name, values, moves, series.gaps[~series.first], period, step)

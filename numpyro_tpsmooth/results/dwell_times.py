@@ -26,10 +26,11 @@ from numpyro_tpsmooth.results.groups import Groups, Names, group_names
 from numpyro_tpsmooth.results.inputs import (
     POSTERIOR_DRAWS,
     generator,
+    table_of,
     uncertain_draws,
 )
 from numpyro_tpsmooth.results.quantities import transition_groups
-from numpyro_tpsmooth.tables import as_frame, split_tracks
+from numpyro_tpsmooth.tables import spelling, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 
@@ -120,8 +121,9 @@ def _course(
     layout, model = fit._layout, fit.model
     moves = transition_groups(layout)
     variables = variables_of(layout, moves, set())
-    frame = with_lags(layout, fit._binding.frame if data is None else as_frame(data), variables)
+    frame = with_lags(layout, table_of(fit, data), variables)
     needed = column_names(variables)
+    cycle, *by = (spelling(name, {*frame, *needed}) for name in (cycle, *by))
     if cycle is not None:
         if cycle not in needed:
             raise InputError(f"`cycle` names {cycle!r}, but the transitions depend on {needed}.")

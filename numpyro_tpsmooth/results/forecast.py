@@ -12,6 +12,7 @@ from numpyro_tpsmooth.markov.paths import choose, draw_paths
 from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.limits import row_bytes
+from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.model.series import varying_predictors
 from numpyro_tpsmooth.results.feedback import has_feedback, is_fed, reads, unroll
 from numpyro_tpsmooth.results.fitted import Fitted
@@ -21,13 +22,14 @@ from numpyro_tpsmooth.results.inputs import (
     generator,
     shares,
     smooth,
+    table_of,
     tail_levels,
     uncertain_draws,
     with_columns,
 )
 from numpyro_tpsmooth.results.mixtures import Mixture
 from numpyro_tpsmooth.results.stage import Stage, by_state, response_columns
-from numpyro_tpsmooth.tables import as_frame, column, split_tracks
+from numpyro_tpsmooth.tables import column, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 _PATHS = 4000
@@ -144,7 +146,7 @@ def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
         if needed:
             raise InputError(f"The model needs {needed} in the rows to come. Give them as a table.")
         return heads.iloc[np.repeat(np.arange(len(heads)), future)].reset_index(drop=True)
-    table = as_frame(future)
+    table = table_of(fit, future)
     if len(heads) == 1:
         absent = [key for key in keys if key not in table.columns]
         table = with_columns(table, {key: heads[key].array.repeat(len(table)) for key in absent})
@@ -157,6 +159,7 @@ def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
                 f"{list(history.tracks.names)!r:.200}. Give its earlier rows as data=, or use "
                 "simulate for a new track."
             )
+    check_series(model, table)
     lags = [c for c in table if str(c).startswith("lag(")]
     return table[[*keys, *needed, *lags, *(c for c in table if c == model.known_states)]]
 

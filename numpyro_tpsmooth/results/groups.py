@@ -11,7 +11,7 @@ from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
     state_labels,
 )
-from numpyro_tpsmooth.tables import column
+from numpyro_tpsmooth.tables import column, spelling
 
 Names = str | Sequence[str] | None
 
@@ -22,7 +22,8 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: list[str]) -> "Groups":
-        keys = pd.DataFrame({n: column(frame, n).array for n in names}, pd.RangeIndex(len(frame)))
+        columns = {name: column(frame, spelling(name, frame.columns)).array for name in names}
+        keys = pd.DataFrame(columns, pd.RangeIndex(len(frame)))
         codes = np.zeros(len(frame), np.intp)
         if names:
             codes = keys.groupby(names, dropna=False, observed=True).ngroup().to_numpy()

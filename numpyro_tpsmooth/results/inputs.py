@@ -8,22 +8,31 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.model.binding import Binding, bind_table
+from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.results.bands import check_level
 from numpyro_tpsmooth.results.fitted import Fitted
-from numpyro_tpsmooth.tables import as_frame, describe_rows
+from numpyro_tpsmooth.tables import describe_rows
 
 POSTERIOR_DRAWS = 400
 """An average over a posterior takes at most this many of its draws, as each costs a pass."""
+
+
+def table_of(fit: Fitted, data: Any) -> pd.DataFrame:
+    """The fitted table, or another one with its columns spelt as the model has them."""
+    fitted = fit._binding.frame
+    return fitted if data is None else table_for(fit.model, data, fitted.columns)
 
 
 def bound(fit: Fitted, data: Any) -> Binding:
     """The fitted table, or another one, which may lack the column of known states."""
     if data is None:
         return fit._binding
-    frame, known = as_frame(data), fit.model.known_states
+    frame, known = table_of(fit, data), fit.model.known_states
     if known is not None and known not in frame.columns:
         frame = with_columns(frame, {known: np.nan})
-    return bind_table(fit._layout, frame)
+    binding = bind_table(fit._layout, frame)
+    check_series(fit.model, frame)
+    return binding
 
 
 def with_columns(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:

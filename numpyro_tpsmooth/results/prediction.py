@@ -30,8 +30,9 @@ from numpyro_tpsmooth.results.covariates import (
 )
 from numpyro_tpsmooth.results.cycles import cycle_blocks, cyclic_covariates, find_cycle
 from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.results.inputs import table_of
 from numpyro_tpsmooth.results.quantities import Blocks, Quantity
-from numpyro_tpsmooth.tables import as_frame, column, describe_rows
+from numpyro_tpsmooth.tables import column, describe_rows, spelling
 
 KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates")
 _OWNERS = {"cycle": "periodic", "period": "periodic", "step": "periodic"}
@@ -121,13 +122,13 @@ def predict(
     groups, excluded = scope_of(layout, what, terms, exclude)
     variables = variables_of(layout, groups, excluded)
     needed = column_names(variables)
-    frame = with_lags(layout, self._binding.frame if data is None else as_frame(data), variables)
+    frame = with_lags(layout, table_of(self, data), variables)
     shown = needed
     if data is not None:
         others = column_names(variables_of(layout, layout.groups, set()))
         shown = [name for name in frame.columns if name in needed or name in others]
     if what == "periodic":
-        cycle = _cycle_name(self, cycle, frame, needed)
+        cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)
         shown = [*shown, cycle] if cycle not in shown and cycle in frame.columns else shown
     if data is None and not shown:
         frame = frame.iloc[:1]

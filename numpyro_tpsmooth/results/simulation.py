@@ -11,17 +11,18 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.markov.paths import draw_paths
 from numpyro_tpsmooth.memory import check_memory
+from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.results.feedback import has_feedback, reads, unroll
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import (
     bound,
     generator,
     state_labels,
+    table_of,
     tail_levels,
     uncertain_draws,
 )
 from numpyro_tpsmooth.results.stage import Stage, by_state
-from numpyro_tpsmooth.tables import as_frame
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 Replicate = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -63,7 +64,9 @@ def simulate(
     rng, vector = generator(seed), self._coefficients
     if posterior is not None:
         vector = rng.choice(self._draws(posterior))
-    stage = Stage.of(self, self._binding.frame if data is None else as_frame(data))
+    stage = Stage.of(self, table_of(self, data))
+    if data is not None:
+        check_series(self.model, stage.frame)
     name = _state_column(stage, state)
     states, values = next(_replicates(stage, vector[None], rng))
     table = _table(stage, values)
@@ -132,7 +135,7 @@ def predictive_check(
         )
     check_count("draws", draws)
     levels, rng = tail_levels(level), generator(seed)
-    frame = self._binding.frame if data is None else as_frame(data)
+    frame = table_of(self, data)
     missing = _missing(self, bound(self, data).frame)
     observed = _as_numbers(statistic(frame.copy()))
     check_memory(

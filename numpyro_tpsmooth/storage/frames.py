@@ -1,5 +1,6 @@
 """A DataFrame as plain data that any release of pandas can rebuild."""
 
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
@@ -38,7 +39,28 @@ def _pack_index(index: pd.Index, where: str, altered: list[str]) -> dict[str, An
     levels = [_pack(index.get_level_values(k), where, altered) for k in range(index.nlevels)]
     regular = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None
     nested = isinstance(index, pd.MultiIndex)
-    return {"names": names, "levels": levels, "nested": nested, "regular": regular}
+    packed = {"names": names, "levels": levels, "nested": nested, "regular": regular}
+    return packed | {"frequency": _pack_frequency(index.freq)} if regular else packed
+
+
+def _pack_frequency(offset: pd.DateOffset) -> dict[str, Any] | None:
+    """The dates alone can't tell business days from days, in a week without a weekend."""
+    settings = {key: value for key, value in offset.kwds.items() if key != "calendar"}
+    if "holidays" in settings:
+        settings["holidays"] = tuple(str(day) for day in settings["holidays"])
+        if not isinstance(settings["weekmask"], str):
+            settings["weekmask"] = tuple(map(int, settings["weekmask"]))
+    if not all(map(is_storable, settings.values())):
+        return None
+    return {"name": type(offset).__name__, "n": offset.n, "settings": settings}
+
+
+def _with_frequency(index: pd.Index, packed: dict[str, Any] | None) -> pd.Index:
+    kind = vars(pd.offsets).get(packed["name"]) if packed else None
+    if packed and isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset):
+        with suppress(TypeError, ValueError):  # another release of pandas may see it otherwise
+            return type(index)(index, freq=kind(packed["n"], **packed["settings"]))
+    return type(index)(index, freq="infer")
 
 
 def _unpack_index(packed: dict[str, Any]) -> pd.Index:
@@ -49,7 +71,7 @@ def _unpack_index(packed: dict[str, Any]) -> pd.Index:
     if packed["nested"]:
         return pd.MultiIndex.from_arrays(levels, names=names)
     index = pd.Index(levels[0], dtype=levels[0].dtype, name=names[0], tupleize_cols=False)
-    return type(index)(index, freq="infer") if packed["regular"] else index
+    return _with_frequency(index, packed.get("frequency")) if packed["regular"] else index
 
 
 def _pack(values: pd.Series | pd.Index, where: str, altered: list[str]) -> Column:

@@ -2,7 +2,6 @@
 
 import difflib
 import itertools
-import os
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence, Set
@@ -13,6 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.tables.libraries import from_other_array, from_other_library, with_categories
+from numpyro_tpsmooth.tables.names import alike
 
 # A byte-order mark read as UTF-8, and as Latin-1.
 _BYTE_ORDER_MARKS = ("\ufeff", "\xef\xbb\xbf")
@@ -29,7 +30,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     elif isinstance(data, Mapping):
         frame = _from_mapping(data)
     else:
-        frame = _from_other_library(data)
+        frame = from_other_library(data)
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError(
             "The table has several levels of column names. Give each column one name, for "
@@ -42,7 +43,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError("The table has no rows. Check any filter that was applied to it.")
     if frame.index.dtype.kind in "fO":  # not integers, which any slice of a table has
         check_not_shifted(frame)
-    return frame
+    return with_categories(frame)
 
 
 def check_not_shifted(frame: pd.DataFrame) -> None:
@@ -64,12 +65,7 @@ def _from_mapping(data: Mapping) -> pd.DataFrame:
     for name, values in data.items():
         if isinstance(values, Set | Iterator):
             raise InputError(f"Column {name!r} is a {type(values).__name__}: give a list or array.")
-        if isinstance(values, pd.Series | pd.Index):
-            values = values.array
-        elif hasattr(values, "__array__") and not isinstance(
-            values, np.ndarray | pd.api.extensions.ExtensionArray
-        ):
-            values = np.asarray(values)
+        values = from_other_array(values)
         if getattr(values, "ndim", 1) > 1:
             raise InputError(f"Column {name!r} has shape {values.shape}: give one value a row.")
         if isinstance(values, np.ndarray) and not values.dtype.isnative:  # as from netCDF files
@@ -86,42 +82,6 @@ def _from_mapping(data: Mapping) -> pd.DataFrame:
         )
     rows = next(iter(lengths.values()), 1 if columns else 0)
     return pd.DataFrame(columns, index=indexes[0] if indexes else pd.RangeIndex(rows))
-
-
-def _from_other_library(data: Any) -> pd.DataFrame:
-    import narwhals as nw
-
-    table = nw.from_native(data, pass_through=True)
-    if not isinstance(table, nw.DataFrame):
-        if isinstance(table, nw.LazyFrame):
-            remedy = " Call .collect() on a lazy table first."
-        elif isinstance(data, str | os.PathLike):
-            remedy = " Read a file first, for example with pandas.read_csv(path)."
-        elif isinstance(data, np.ndarray | list | pd.Series):
-            remedy = ' Name the columns, as in {"step": values}.'
-        else:
-            remedy = ""
-        raise InputError(
-            "The data must be a pandas, polars or Arrow table, or a dict of arrays, "
-            f"not {type(data).__name__}.{remedy}"
-        )
-    if not table.implementation.is_polars():
-        return table.to_pandas()
-    # Column by column, because polars' own conversion needs pyarrow.
-    columns: dict[str, Any] = {}
-    for name, dtype in table.schema.items():
-        values = table.get_column(name)
-        if isinstance(dtype, nw.Enum | nw.Categorical):
-            order = dtype.categories if isinstance(dtype, nw.Enum) else None
-            columns[name] = pd.Categorical(values.to_list(), categories=order)
-        elif isinstance(dtype, nw.Datetime) and dtype.time_zone:
-            utc = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-            columns[name] = pd.DatetimeIndex(utc, tz="UTC").tz_convert(dtype.time_zone)
-        elif dtype.is_integer() and values.null_count():
-            columns[name] = pd.array(values.to_list())  # floats would round long tag numbers
-        else:
-            columns[name] = values.to_list() if dtype.is_nested() else values.to_numpy()
-    return pd.DataFrame(columns)
 
 
 def describe_rows(frame: pd.DataFrame, mask: ArrayLike) -> str:
@@ -165,13 +125,15 @@ def skeleton(name: object) -> str:
 
 def _why_absent(frame: pd.DataFrame, name: str) -> str:
     names = [str(label) for label in frame.columns]
+    if len(several := alike(name, frame.columns)) > 1:
+        return f"It has {several}, which differ only in letter case or spaces: name one exactly."
     for label in frame.columns:
         if skeleton(label) == skeleton(name):
             return _near_miss(label, name)
     if name in frame.index.names:
         return "It is the table's index: use table.reset_index()."
     if cause := misreading(frame, [name]):
-        return cause
+        return f"{cause} Or let tps.read_table(path) work that out."
     by_skeleton = {skeleton(label): label for label in names}
     nearest = difflib.get_close_matches(skeleton(name), by_skeleton, n=1)
     guess = f"Did you mean {by_skeleton[nearest[0]]!r}? " if nearest else ""

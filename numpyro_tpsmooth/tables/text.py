@@ -9,6 +9,7 @@ from numpyro_tpsmooth.tables.frames import describe_rows
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "missing", "nd", "n.d."}
     | {"-", "--", "\u2013", "\u2014", ".", "?", "#n/a", "#value!", "#div/0!", "#num!"}
+    | {"#ref!", "#name?", "#null!", "#nv", "#wert!"}
 )
 # Generous on purpose: what a person would call a number, in any locale, with or without a unit.
 _NUMBER = re.compile(
@@ -28,13 +29,18 @@ def is_missing_word(value: object) -> bool:
     return isinstance(value, str) and value.strip().casefold() in MISSING_WORDS
 
 
+def looks_like(word: str, kind: str) -> bool:
+    """Tell whether a person would take a word for one of the "numbers", or of the "dates"."""
+    return len(word) < 64 and bool((_DATE if kind == "dates" else _NUMBER).fullmatch(word))
+
+
 def disguise(values: pd.Series) -> str | None:
     """Return "numbers" or "dates" if that is what a column of text mostly holds."""
     counts = values.value_counts(sort=False)
     counts = counts.iloc[:: len(counts) // 500 + 1]
     words = [(str(word).strip(), n) for word, n in counts.items() if not is_missing_word(word)]
-    for kind, pattern in (("dates", _DATE), ("numbers", _NUMBER)):
-        hits = [n for word, n in words if len(word) < 64 and pattern.fullmatch(word)]
+    for kind in ("dates", "numbers"):
+        hits = [n for word, n in words if looks_like(word, kind)]
         if 2 * len(hits) > len(words) or 2 * sum(hits) > sum(n for _, n in words):
             return kind
     return None
@@ -83,5 +89,6 @@ def _remedy(name: str, words: list[str], blanks: list[str]) -> str:
     if any("\u2212" in word for word in words):
         causes.append("typographic minus signs, replace '\u2212' with '-'")
     return " ".join(f"For {cause}." for cause in causes) or (
-        "Remove units and separators, or list what means missing in read_csv(..., na_values=[...])."
+        "Remove units and separators, write any minus sign in front, or list what means missing "
+        "with na_values=[...] in read_table or read_csv."
     )

@@ -1,6 +1,7 @@
 """A column as timestamps. Text is parsed only where it has a single reading."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ _STAMP = re.compile(
     r" ?(?P<half>[AP]M)?)?"
     r" ?(?P<zone>(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<east>[01]\d)(?::?(?P<minutes>[0-5]\d))?)?)$"
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?")
 # Each way to read a date, and whether it puts the day before the month (None: no doubt arises).
 _READINGS = {
     "%Y-%m-%d": None,
@@ -32,6 +34,10 @@ _READINGS = {
     },
     "%Y-%b-%d": None,
 }
+
+
+class TwoReadings(InputError):
+    """Dates whose day can't be told from their month."""
 
 
 def holds_times(values: pd.Series) -> bool:
@@ -94,6 +100,9 @@ def _from_objects(frame: pd.DataFrame, name: str, values: pd.Series) -> pd.Serie
 
 def _from_text(frame: pd.DataFrame, name: str, dayfirst: bool | None) -> pd.Series:
     values = frame[name].astype(object)
+    if all(isinstance(value, str) and _ISO.fullmatch(value) for value in values.dropna()):
+        with suppress(ValueError):  # the long way names the row
+            return pd.to_datetime(values, format="ISO8601")
     present = np.array([not is_missing_word(value) for value in values]) & values.notna().to_numpy()
     text = [" ".join(str(value).upper().split()) for value in values.where(present, "")]
     parts = pd.Series(text, dtype=object).str.extract(_STAMP)
@@ -149,9 +158,9 @@ def _dates(frame: pd.DataFrame, name: str, text: pd.Series, dayfirst: bool | Non
         if not failed[form].any() and differs.any():
             row = differs.argmax()
             one, other = (f"{pd.Timestamp(rows[key][row]):%d %B %Y}" for key in (best, form))
-            raise InputError(
+            raise TwoReadings(
                 f"Column {name!r} has dates with two readings: {frame[name].iloc[row]!r} is "
-                f"{one} or {other}. Pass dayfirst=True or dayfirst=False to prepare_tracks, "
-                "or convert the column with pandas.to_datetime(..., format=...)."
+                f"{one} or {other}. Pass dayfirst=True or dayfirst=False to read_table "
+                "or prepare_tracks, or use pandas.to_datetime(..., format=...)."
             )
     return rows[best]

@@ -204,10 +204,10 @@ def _check_distinct(name: str, levels: list[Label], declared: bool) -> None:
     by_case: dict[str, Label] = {}
     for label in levels:
         visible = filter(str.isprintable, unicodedata.normalize("NFKC", str(label)).casefold())
-        if (other := by_case.setdefault("".join(visible).strip(), label)) != label:
+        if (other := by_case.setdefault("".join(visible).strip().rstrip(".,;"), label)) != label:
             warn(
                 f"Column {name!r} has the labels {other!a} and {label!a}, which differ only in "
-                f"letter case or invisibly, and are taken as separate groups. {meant}"
+                f"letter case, in a last stop or invisibly, and are separate groups. {meant}"
             )
             break
     for text, label in by_text.items():

@@ -149,7 +149,8 @@ def test_only_degrees_need_the_extra(monkeypatch):
 
 def test_the_elephants_positions_give_its_published_steps_and_angles():
     published = load("elephant")
-    result = prepare(published[["x", "y", "timestamp"]], lonlat=True)
+    with pytest.warns(ModelWarning, match="one every 2 h, are absent .before 473 rows"):
+        result = prepare(published[["x", "y", "timestamp"]], lonlat=True)
     # The published steps come from an approximation to the geodesic, good to about 1e-5.
     assert_allclose(result["step"].where(result["angle"].notna()), published["step"], rtol=2e-5)
     assert_allclose(result["angle"], published["angle"], atol=3e-4)

@@ -40,6 +40,13 @@ COLUMNS = {
 }
 
 
+FREQUENCIES = [
+    *("B", "D", "24h", "2B", "-1B", "W-FRI", "BME", "QS-FEB", "bh"),
+    pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu", holidays=["2024-01-08"]),
+    pd.DateOffset(months=1),
+]
+
+
 def through_json(value):
     content, arrays = encode(value)
     assert not any(array.dtype.hasobject for array in arrays)
@@ -89,3 +96,13 @@ ATOMS |= st.dates() | st.datetimes() | st.timedeltas() | st.decimals()
 )
 def test_plain_values_come_back(value):
     assert repr(through_json(value)).replace(", fold=1", "") == repr(value).replace(", fold=1", "")
+
+
+@pytest.mark.parametrize("frequency", FREQUENCIES, ids=str)
+@pytest.mark.parametrize("rows", [2, 4])
+def test_an_index_keeps_a_frequency_that_its_dates_do_not_show(frequency, rows):
+    index = pd.date_range("2024-01-01", periods=rows, freq=frequency)
+    packed, _ = pack_frame(pd.DataFrame({"y": range(rows)}, index))
+    back = unpack_frame(through_json(packed)).index
+    assert back.freq == index.freq
+    assert back.shift(5).equals(index.shift(5))

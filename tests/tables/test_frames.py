@@ -103,7 +103,7 @@ def test_polars_keeps_the_order_of_an_enum_and_long_tag_numbers():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ("tracks.csv", "read_csv"),
+        ("tracks.csv", "read_table"),
         (np.ones(3), "Name the columns"),
         (None, "not NoneType"),
         (pl.LazyFrame({"a": [1]}), "collect"),
@@ -180,3 +180,43 @@ def test_rows_are_named_by_position_and_by_index():
     frame = pd.DataFrame({"a": [1, 2, 3]})
     assert describe_rows(frame, [False, True, True]) == "2 rows, first at row 1"
     assert describe_rows(frame[::-1], [True, False, False]) == "1 row, at row 0 (index 2)"
+
+
+ORDER, WORDS = ["low", "mid", "high"], ["high", None, "low", "mid"]
+DICTIONARY = pa.DictionaryArray.from_arrays(pa.array([2, None, 0, 1]), ORDER, ordered=True)
+TAGS = [2**53 + 1, None, 2**53, 2**53 + 1]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pa.table({"g": DICTIONARY}).to_pandas(types_mapper=pd.ArrowDtype),
+        {"g": pd.Series(pd.arrays.ArrowExtensionArray(DICTIONARY))},
+        {"g": DICTIONARY},
+        {"g": pa.chunked_array([DICTIONARY[:2], DICTIONARY[2:]])},
+        {"g": pl.Series(WORDS, dtype=pl.Enum(ORDER))},
+    ],
+)
+def test_a_declared_order_of_levels_holds(table):
+    codes, levels = labels(as_frame(table), "g", allow_missing=True)
+    assert (codes.tolist(), list(levels)) == ([2, -1, 0, 1], ORDER)
+    assert not isinstance(table, pd.DataFrame) or isinstance(table["g"].dtype, pd.ArrowDtype)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pa.table({"tag": TAGS}),
+        pa.table({"tag": pa.array(TAGS).dictionary_encode()}),
+        pa.table({"tag": TAGS}).to_pandas(types_mapper=pd.ArrowDtype),
+        pl.DataFrame({"tag": TAGS}),
+        {"tag": TAGS},
+        {"tag": [np.nan if tag is None else tag for tag in TAGS]},
+        {"tag": pl.Series(TAGS)},
+        {"tag": pa.array(TAGS, pa.uint64())},
+        {"tag": np.ma.masked_equal([tag or 0 for tag in TAGS], 0)},
+    ],
+)
+def test_long_integer_labels_with_nulls_are_not_rounded(table):
+    codes, levels = labels(as_frame(table), "tag", allow_missing=True)
+    assert [levels[code] if code >= 0 else None for code in codes] == TAGS
