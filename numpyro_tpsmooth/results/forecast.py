@@ -92,7 +92,7 @@ def forecast(
         check_count("future", future)
         rows = int(future) * len(history.tracks.names)
     else:
-        future = as_frame(future)
+        future = table_of(self, future)
         rows = len(future)
     most = draws if posterior is None else min(draws, len(self._draws(posterior)))
     _check_room(history, rows, max(int(most), 1))

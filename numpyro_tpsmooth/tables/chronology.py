@@ -119,11 +119,11 @@ def _clocks(frame: pd.DataFrame, tracks: Tracks) -> Iterator[_Steps]:
         before, after = tracks.order[start], tracks.order[end]
         lag = (stamps[after] - stamps[before]).to_numpy("m8[us]").astype(float)
         # Dates of events, or of the subject, are mostly blank or mostly stay the same.
-        own = source == "the index" or name in TIME_NAMES or 2 * np.count_nonzero(lag) > len(frame)
+        own = source == "the index" or name in TIME_NAMES or 2 * int(np.count_nonzero(lag)) > len(frame)
         if not lag.any():
             continue
         moves, local = lag[lag != 0], stamps.tz_localize(None)
-        by_day = len(dated) == len(frame) and np.abs(moves).min() <= DAY
+        by_day = len(dated) == len(frame) and bool(np.abs(moves).min() <= DAY)
         own = own or (by_day and len(set(np.sign(moves))) == 1)
         # A time of day may be stored with one date for all rows, and starts again each midnight.
         one_date = local.min().date() == local.max().date()

@@ -177,7 +177,7 @@ def _separator(text: str) -> str | None:
     The standard library's sniffer goes by counts alone, so titles and decimal commas mislead it.
     """
     head = "".join(islice(filter(str.strip, io.StringIO(text[:2_000_000])), SAMPLE))
-    scores = {}
+    scores: dict[str, tuple[float, bool, int]] = {}
     for sep in SEPARATORS:
         if sep == " " and scores:
             break

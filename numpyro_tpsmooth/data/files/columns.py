@@ -50,8 +50,8 @@ class Column(NamedTuple):
     """For each decimal mark, the cells that are numbers with it."""
 
     @classmethod
-    def of(cls, cells: Sequence[Cell], na_values: Sequence[str]) -> "Column":
-        codes, distinct = pd.factorize(np.array(cells, dtype=object))
+    def of(cls, cells: np.ndarray, na_values: Sequence[str]) -> "Column":
+        codes, distinct = pd.factorize(cells)
         own = [c if isinstance(c, float) or c.isascii() else _narrow(c) for c in distinct]
         numeric = {
             mark: np.array([isinstance(c, float) or bool(form.fullmatch(c)) for c in own])
@@ -137,7 +137,7 @@ def typed(
         truth = np.array([str(cell).casefold() == "true" for cell in cells])
         values = pd.arrays.BooleanArray(truth, missing) if missing.any() else truth
     elif (kind := disguise(pd.Series(cells[~missing][:500]))) == "dates":
-        values = _times(name, np.where(missing, None, cells), dayfirst)
+        values = _times(name, np.where(missing, np.nan, cells), dayfirst)
     elif kind is None:
         sure = ["", *_MISSING_LABELS, *na_values]
         missing = missing & np.array([cell in sure for cell in cells])

@@ -138,7 +138,7 @@ def _not_data(rows: list[list[Cell]], header: Sequence[Cell], columns: list[int]
     found = {k: "a repeated header" for k, row in enumerate(rows) if row == header and columns}
     if rows and _is_units(rows[0]) and any(c in columns for c in _filled(rows[0])):
         found[0] = "the units"
-    apart = {}
+    apart: dict[int, str] = {}
     for k in range(len(rows) - 1, max(len(rows) - 30, 0), -1):
         if not (filled := _filled(rows[k])):
             found |= apart
