@@ -119,7 +119,11 @@ def _clocks(frame: pd.DataFrame, tracks: Tracks) -> Iterator[_Steps]:
         before, after = tracks.order[start], tracks.order[end]
         lag = (stamps[after] - stamps[before]).to_numpy("m8[us]").astype(float)
         # Dates of events, or of the subject, are mostly blank or mostly stay the same.
-        own = source == "the index" or name in TIME_NAMES or 2 * int(np.count_nonzero(lag)) > len(frame)
+        own = (
+            source == "the index"
+            or name in TIME_NAMES
+            or 2 * int(np.count_nonzero(lag)) > len(frame)
+        )
         if not lag.any():
             continue
         moves, local = lag[lag != 0], stamps.tz_localize(None)
@@ -138,6 +142,10 @@ def _dates(values: pd.Series | pd.Index) -> pd.DatetimeIndex | None:
     column = pd.Series(values.array)
     sample = column.dropna().iloc[:20].astype(object)
     text = pd.api.types.infer_dtype(sample) == "string"
+    if text and len(sample) and sample.str.fullmatch(r"\d{4}(-\d\d|-?Q[1-4])").all():
+        with suppress(ValueError):  # months, or quarters
+            unit = "Q" if "Q" in sample.iloc[0] else "M"
+            return pd.PeriodIndex(column.astype(object), freq=unit).to_timestamp()
     if disguise(sample) == "dates" if text else holds_times(sample):
         with suppress(InputError):
             return pd.DatetimeIndex(times(column.to_frame("dates"), "dates", allow_missing=True))

@@ -80,6 +80,7 @@ SAME = {
     "day first": re.sub(r"(\d{4})-(\d\d)-(\d\d)", r"\3.\2.\1", CSV),
     "title": "Prices, 2024\n\n" + SEMICOLONS,
     "details": "Exported,2024-02-01,,\nRows,5,,\n" + CSV,
+    "details as a table": "lat,lon,height,zone\n52.5,13.4,38,1\n\n" + CSV,
     "long preamble": "# a remark\n" * 40 + CSV,
     "line for Excel": "sep=;\n" + SEMICOLONS,
     "groups of names": "who,,measured,\n" + CSV,
@@ -191,6 +192,12 @@ def test_a_word_among_numbers_leaves_text_and_a_short_line_gets_a_warning(capsys
     assert "'price' left as text" in capsys.readouterr().out
     with pytest.warns(ModelWarning, match="Line 6 has fewer cells"):
         read(CSV[:-4])
+
+
+def test_data_are_not_taken_for_units_or_notes():
+    assert read("sex,y\nm,NA\nf,2\nf,3\nnew,\n")["sex"].tolist() == ["m", "f", "f", "new"]
+    assert read('y,note\n1,"wet\nand, later, dry"\n2,calm\n')["y"].tolist() == [1, 2]
+    assert list(read("Title,\nh,m\n1,2\n3,4\n")) == ["h", "m"]
 
 
 def test_another_script_is_recognised():

@@ -76,6 +76,8 @@ BACKWARDS = {
     "date objects": ({"day": DAYS[::-1].date}, "column 'day'"),
     "periods": (DAYS.to_period()[::-1], "the index"),
     "level": (pd.MultiIndex.from_arrays([["a"] * 400, SHUFFLED]), "the index"),
+    "months as text": ({"month": ["2024-03", "2024-02", "2024-01"]}, "'month'"),
+    "quarters as text": ({"q": ["2024Q2", "2024Q1", "2023Q4"]}, "'q'"),
     "one swap": (PANEL.iloc[[*range(13), 14, 13]], "1 row, at row 14"),
     "track forgotten": (PANEL[["date"]], "39 rows.*track="),
     "days reversed": ({"day": HOURS.normalize()[::-1]}, "column 'day'"),

@@ -146,7 +146,7 @@ def split(text: str, sep: str | None) -> tuple[Sheet, str | None]:
     line = 1
     try:
         for row in reader:
-            row = [cell.strip() for cell in row]
+            row = list(map(str.strip, row))
             if reader.line_num > line and _swallows_rows(row, sep, len(rows[-1]) if rows else 2):
                 raise csv.Error
             rows.append([] if row == [""] and sep else row)
@@ -162,13 +162,14 @@ def split(text: str, sep: str | None) -> tuple[Sheet, str | None]:
 
 def _reader(text: str, sep: str | None) -> Any:
     if sep == " ":
-        text = re.sub(r"(?m)[ \t]+$", "", text).replace("\t", " ")
+        text = re.sub(r"(?m)[ \t]+$|\A#(?= )", "", text).replace("\t", " ")
     return csv.reader(io.StringIO(text), delimiter=sep or "\x1f", skipinitialspace=True)
 
 
 def _swallows_rows(row: list[str], sep: str | None, width: int) -> bool:
     later = [line for cell in row for line in cell.split("\n")[1:]]
-    return sep is None or any(line.count(sep) >= max(width - 1, 1) for line in later)
+    parts = [line.split(sep) for line in later]
+    return sep is None or any(len(cut) >= width and any(map(is_value, cut)) for cut in parts)
 
 
 def _separator(text: str) -> str | None:
@@ -194,6 +195,8 @@ def _separator(text: str) -> str | None:
                 continue  # one column with decimal commas
             if sep == " " and not (named and 2 * even > len(rows) and any(map(is_value, cut[-1]))):
                 continue
+            if sep == " " and re.fullmatch(r"\S+ \d+:[\d:.]+", " ".join(cut[-1])):
+                continue  # one column of dates with times
             cells = [cell.strip() for row in cut for cell in row]
             scores[sep] = (round(sum(map(is_value, cells)) / len(cells), 1), named, even)
     best = [sep for sep, score in scores.items() if score == max(scores.values())]

@@ -65,6 +65,8 @@ def find_header(sheet: Sheet) -> int | None:
         values = sum(map(_reads_as_value, cells))
         if 2 * (len(cells) - values) > len(columns) - (len(columns) == 2 and not values):
             candidates.append(k)
+        elif _ends_details(rows[k + 1 : k + 3]) and candidates[-1:] == [k - 1]:
+            continue
         elif len(_filled(rows[k])) >= width and (
             2 * values > len(columns) if width > 2 else values and _run_of_values(rows[k:], columns)
         ):
@@ -76,7 +78,8 @@ def find_header(sheet: Sheet) -> int | None:
     def size(k: int) -> int:
         return min(fullness(k), max(width, len(columns)))
 
-    names = [k for k in candidates if not (k - 1 in candidates and _is_units(rows[k]))]
+    below = [k for k in candidates if k - 1 in candidates and fullness(k - 1) >= fullness(k)]
+    names = [k for k in candidates if not (k in below and _is_units(rows[k]))]
     best = [k for k in names if size(k) == max(map(size, names))]
     best = [k for k in best if not _REMARK.match(str(rows[k][0]))] or best[-1:]
     adjoining = len(best) > 1 and all(map(_filled, rows[best[-2] : best[-1]]))
@@ -87,6 +90,13 @@ def find_header(sheet: Sheet) -> int | None:
             "and delete the other if it is below the names and isn't data."
         )
     return best[-1] if best else None
+
+
+def _ends_details(following: Sequence[Sequence[Cell]]) -> bool:
+    """Details of an export may be a table of one row, with a blank row and new names below."""
+    if len(following) < 2 or _filled(following[0]):
+        return False
+    return not any(map(_reads_as_value, following[1]))
 
 
 def _run_of_values(rows: Sequence[Sequence[Cell]], columns: list[int]) -> bool:
@@ -136,7 +146,9 @@ def find_body(sheet: Sheet, header_line: int | None, names: Sequence[str] | None
 
 def _not_data(rows: list[list[Cell]], header: Sequence[Cell], columns: list[int]) -> dict[int, str]:
     found = {k: "a repeated header" for k, row in enumerate(rows) if row == header and columns}
-    if rows and _is_units(rows[0]) and any(c in columns for c in _filled(rows[0])):
+    first_row = rows[0] if rows else []
+    words = [k for k, cell in enumerate(first_row) if not is_missing_word(cell)]
+    if _is_units(first_row) and any(k in columns for k in words):
         found[0] = "the units"
     apart: dict[int, str] = {}
     for k in range(len(rows) - 1, max(len(rows) - 30, 0), -1):
