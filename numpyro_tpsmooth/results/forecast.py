@@ -129,7 +129,7 @@ def _check_room(history: Binding, rows: int, draws: int) -> None:
     paths = 16 * max(_PATHS, draws) * rows if has_feedback(layout) else 0
     check_memory(
         f"A forecast of {rows:,} rows with {draws:,} draw{'s' * (draws > 1)}",
-        table + draws * each_draw + paths,
+        table + draws * each_draw + paths + 8 * _BLOCK * (3 * arguments + 10),
         "Forecast fewer rows, or lower `draws`.",
     )
 
