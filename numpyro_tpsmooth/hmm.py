@@ -27,7 +27,7 @@ from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
-from numpyro_tpsmooth.storage.archive import FileName
+from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
 from numpyro_tpsmooth.storage.fits import read_fit
 from numpyro_tpsmooth.threads import small_blas
@@ -205,7 +205,9 @@ def load(
         The model's `priors`, if some aren't plain NumPyro distributions such as `Normal` or
         `StudentT`, which the file holds itself.
     """
-    return restored(read_fit(path, HMM, families, functions, priors))
+    saved = read_fit(path, HMM, families, functions, priors)
+    with refusing_damage(path):
+        return restored(saved)
 
 
 def _check_start(start: Any, starts: Any, seed: Any) -> None:

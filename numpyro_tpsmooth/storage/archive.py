@@ -1,10 +1,11 @@
 """The container: a zip file of one JSON document and NumPy arrays, replaced atomically."""
 
+import io
 import json
+import math
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,9 +19,14 @@ from numpyro_tpsmooth.memory import check_memory
 VERSION = 1
 _DOCUMENT = "numpyro_tpsmooth.json"
 _ZIP = b"PK\x03\x04"
-_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError)
-_MALFORMED = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
-"""What follows from content that isn't as the format says."""
+_MOST_DEFLATED = 1032
+"""The highest ratio that deflate can reach."""
+_JSON_GROWTH = 30
+"""The most bytes that Python's objects take for one byte of JSON."""
+_HEADERS = {
+    (1, 0): np.lib.format.read_array_header_1_0,
+    (2, 0): np.lib.format.read_array_header_2_0,
+}
 
 FileName = str | os.PathLike[str]
 
@@ -46,11 +52,10 @@ def writable(path: FileName) -> Path:
 def write(path: FileName, kind: str, content: Any, arrays: Sequence[np.ndarray]) -> None:
     """Whatever happens, the path holds either its old file or the whole new one."""
     target = writable(path)
-    document = {"kind": kind, "version": VERSION, "content": content}
     partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:
-            _fill(file, json.dumps(document, allow_nan=False), arrays)
+            pack(file, kind, content, arrays)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -62,35 +67,15 @@ def write(path: FileName, kind: str, content: Any, arrays: Sequence[np.ndarray])
 
 def read(path: FileName, kind: str) -> tuple[Any, list[np.ndarray]]:
     source = as_path(path)
-    foreign = InputError(f"{source} is not a {kind} that numpyro_tpsmooth wrote. Check the path.")
-    with source.open("rb") as file:
-        if not _ZIP.startswith(file.read(len(_ZIP))):
-            raise foreign
-        with refusing_damage(source), zipfile.ZipFile(file) as archive:
-            if _DOCUMENT not in archive.namelist():
-                raise foreign
-            check_memory(f"Reading {source}", sum(m.file_size for m in archive.infolist()))
-            document = json.loads(archive.read(_DOCUMENT))
-            _check_header(source, document, kind)
-            count = sum(name.startswith("arrays/") for name in archive.namelist())
-            return document["content"], [_array(archive, k) for k in range(count)]
+    with source.open("rb") as file, refusing_damage(source):
+        return unpack(file, kind, str(source))
 
 
-@contextmanager
-def refusing_damage(path: FileName) -> Iterator[None]:
-    """Decode in this too. A zip's index has no checksum, so damage to it can hide arrays."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (*_UNREADABLE, *_MALFORMED) as error:
-        raise InputError(
-            f"{path} is cut short or damaged, as after an interrupted copy. Copy or write it again."
-        ) from error
-
-
-def _fill(file: BinaryIO, document: str, arrays: Sequence[np.ndarray]) -> None:
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+def pack(file: BinaryIO, kind: str, content: Any, arrays: Sequence[np.ndarray]) -> None:
+    document = json.dumps({"kind": kind, "version": VERSION, "content": content}, allow_nan=False)
+    # A message is read at once, and deflating it would take longer than sending it.
+    method = zipfile.ZIP_STORED if kind == "message" else zipfile.ZIP_DEFLATED
+    with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
         with archive.open(_DOCUMENT, "w", force_zip64=True) as member:
             member.write(document.encode())
         for number, array in enumerate(arrays):
@@ -98,15 +83,73 @@ def _fill(file: BinaryIO, document: str, arrays: Sequence[np.ndarray]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
-    with archive.open(f"arrays/{number}.npy") as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        if member.read(1):  # Only reading to the end compares the checksum.
-            raise ValueError("the array is followed by other data")
-    return array
+def unpack(file: BinaryIO, kind: str, source: str) -> tuple[Any, list[np.ndarray]]:
+    """The content and the arrays. `source` names the file in errors."""
+    foreign = InputError(f"{source} is not a {kind} that numpyro_tpsmooth wrote. Check the path.")
+    if not _ZIP.startswith(file.read(len(_ZIP))):
+        raise foreign
+    with zipfile.ZipFile(file) as archive:
+        if _DOCUMENT not in archive.namelist():
+            raise foreign
+        _check_sizes(archive, file.seek(0, os.SEEK_END), source)
+        document = json.loads(_member(archive, _DOCUMENT))
+        _check_header(source, document, kind)
+        count = sum(name.startswith("arrays/") for name in archive.namelist())
+        arrays = [_array(_member(archive, f"arrays/{k}.npy")) for k in range(count)]
+        return document["content"], arrays
 
 
-def _check_header(source: Path, document: Any, kind: str) -> None:
+@contextmanager
+def refusing_damage(path: FileName) -> Iterator[None]:
+    """Decode and rebuild in this too, as checksums don't vouch for all of a file.
+
+    Content that isn't as the format says can make a library raise any error at all.
+    """
+    try:
+        yield
+    except (InputError, ImportError, Warning):
+        raise
+    except MemoryError as error:
+        raise InputError(
+            f"Reading {path} ran out of memory. Free some; if the file is small, it is damaged."
+        ) from error
+    except Exception as error:
+        raise InputError(
+            f"{path} is cut short or damaged, as after an interrupted copy. Copy or write it again."
+        ) from error
+
+
+def _check_sizes(archive: zipfile.ZipFile, length: int, source: str) -> None:
+    members = archive.infolist()
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("zipfile would put no bound on what other methods unpack")
+    total = sum(member.file_size for member in members)
+    if total > _MOST_DEFLATED * length:
+        raise ValueError("the sizes in the index are false")
+    document = archive.getinfo(_DOCUMENT).file_size
+    check_memory(f"Reading {source}", 2 * total + _JSON_GROWTH * document)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than its stated size is unpacked, and its checksum is compared before any use."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _array(data: bytes) -> np.ndarray:
+    """NumPy would make room for whatever shape the header states."""
+    stream = io.BytesIO(data)
+    shape, _, dtype = _HEADERS[np.lib.format.read_magic(stream)](stream)
+    if dtype.hasobject:
+        raise ValueError("an array of objects would need allow_pickle")
+    size = math.prod(shape) * dtype.itemsize
+    if size != len(data) - stream.tell() or not dtype.itemsize or sum(shape) > size + 10**6:
+        raise ValueError("the array's header doesn't match its length")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _check_header(source: str, document: Any, kind: str) -> None:
     if document["version"] > VERSION:
         raise InputError(
             f"{source} has format {document['version']}, and this release reads up to {VERSION}. "

@@ -46,13 +46,13 @@ class Checkpoint:
         content, arrays = archive.read(self.path, "checkpoint")
         with archive.refusing_damage(self.path):
             saved = decode(content, arrays, {})
-        for name, digest in self.digests.items():
-            if saved["digests"][name] != digest:
-                raise self._refusal(name)
-        vector = objective.basis.to_working(saved["coefficients"])
-        if not agrees(objective, vector, saved["objective"]):
-            raise self._refusal("model's own families, functions or priors")
-        return Start(vector, saved["lambdas"], Starts(*saved["starts"]), saved["labelled"])
+            for name, digest in self.digests.items():
+                if saved["digests"][name] != digest:
+                    raise self._refusal(name)
+            vector = objective.basis.to_working(saved["coefficients"])
+            if not agrees(objective, vector, saved["objective"]):
+                raise self._refusal("model's own families, functions or priors")
+            return Start(vector, saved["lambdas"], Starts(*saved["starts"]), saved["labelled"])
 
     def write(self, first: Start, estimate: Estimate) -> None:
         saved = {

@@ -12,6 +12,8 @@ from numpyro_tpsmooth.families.custom import Source
 from numpyro_tpsmooth.storage.scalars import SCALARS, plain
 from numpyro_tpsmooth.storage.tags import CLASSES, TAGS
 
+_MOST_REFERENCES = 10**6
+
 
 def encode(value: Any) -> tuple[Any, list[np.ndarray]]:
     encoder = _Encoder()
@@ -22,6 +24,7 @@ def encode(value: Any) -> tuple[Any, list[np.ndarray]]:
 def decode(content: Any, arrays: Sequence[np.ndarray], sources: Mapping[str, Source]) -> Any:
     """`sources` has the user's own families, by name."""
     objects: list[Any] = []
+    _check_references(content)
 
     def build(node: Any) -> Any:
         if isinstance(node, list):
@@ -47,6 +50,21 @@ def decode(content: Any, arrays: Sequence[np.ndarray], sources: Mapping[str, Sou
     for node in content["objects"]:
         objects.append(build(node))
     return build(content["root"])
+
+
+def _check_references(content: Any) -> None:
+    """Objects that each name the one before twice would take for ever to compare or to print."""
+    counts: list[int] = []
+
+    def count(node: Any) -> int:
+        if isinstance(node, dict):
+            return counts[node["object"]] if "object" in node else count(list(node.values()))
+        return sum(map(count, node)) if isinstance(node, list) else 0
+
+    for node in [*content["objects"], content["root"]]:
+        counts.append(1 + count(node))
+        if counts[-1] > _MOST_REFERENCES:
+            raise ValueError("the objects refer to each other too often")
 
 
 class _Encoder:

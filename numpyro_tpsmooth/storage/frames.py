@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from numpyro_tpsmooth.memory import check_memory
 from numpyro_tpsmooth.storage.scalars import is_storable, zone_name
 
 Column = dict[str, Any]
@@ -27,6 +28,8 @@ def pack_frame(frame: pd.DataFrame) -> tuple[dict[str, Any], list[str]]:
 def unpack_frame(table: dict[str, Any]) -> pd.DataFrame:
     index = _unpack_index(table["index"])
     columns = dict(enumerate(map(_unpack, table["columns"])))
+    if any(len(column) != len(index) for column in columns.values()):
+        raise ValueError("the columns and the index differ in length")
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index)))
     frame.index, frame.columns = index, _unpack_index(table["names"])
     return frame
@@ -66,6 +69,8 @@ def _with_frequency(index: pd.Index, packed: dict[str, Any] | None) -> pd.Index:
 def _unpack_index(packed: dict[str, Any]) -> pd.Index:
     names = packed["names"]
     if "range" in packed:
+        # Three numbers can state any length, and pandas would go on to fill it.
+        check_memory("The saved table's index", 64 * len(range(*packed["range"])))
         return pd.RangeIndex(*packed["range"], name=names[0])
     levels = [_unpack(level) for level in packed["levels"]]
     if packed["nested"]:

@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.formula import Design, Recipe
-from numpyro_tpsmooth.inference.estimate import Estimate, Record
+from numpyro_tpsmooth.inference.estimate import METHODS, Estimate, Record
 from numpyro_tpsmooth.inference.objective import Objective
 from numpyro_tpsmooth.model.binding import Binding, bind_fitted
 from numpyro_tpsmooth.model.limits import checked_objective
@@ -67,6 +67,7 @@ def restore(saved: Snapshot) -> Parts:
         warnings.simplefilter("ignore", ModelWarning)  # The fit gave these already.
         binding = bind_fitted(model, frame, laws, design_of)
     objective = checked_objective(binding.series)
+    _check_found(found, objective.penalties.size, len(objective.penalties.names))
     basis, working = objective.basis, found["working"]
     vector, tilt = working["vector"], working["tilt"]
     if not np.allclose(basis.to_coefficients(vector), found["coefficients"], 1e-13, 0):
@@ -83,6 +84,26 @@ def restore(saved: Snapshot) -> Parts:
     rebuilt = Estimate.rebuilt(objective, replace(record, lambdas=np.exp(rho)))
     estimate = replace(rebuilt, record=record, point=replace(rebuilt.point, tilt=tilt, rho=rho))
     return binding, objective, estimate, Starts(*found["starts"])
+
+
+def _check_found(found: Mapping[str, Any], size: int, count: int) -> None:
+    """What `agrees` doesn't vouch for. Left alone, a fault here would show only in some result."""
+    working, history, free = found["working"], found["history"], found["free"]
+    arrays = [
+        *((x, (size,), "f") for x in (working["vector"], working["tilt"], found["coefficients"])),
+        *((x, (count,), "f") for x in (working["log_lambdas"], found["lambdas"])),
+        (free, (count,), "b"),
+        (history, (len(history), count + 2), "f"),
+    ]
+    sound = (
+        all(x.shape == shape and x.dtype.kind == kind for x, shape, kind in arrays)
+        and np.allclose(np.exp(working["log_lambdas"][free]), found["lambdas"][free], 1e-9, 0)
+        and found["method"] in METHODS
+        and isinstance(found["failure"], str | None)
+        and all(isinstance(number, int) for number in found["starts"])
+    )
+    if not sound:
+        raise ValueError("what the search found doesn't suit the model")
 
 
 def agrees(objective: Objective, vector: np.ndarray, value: float) -> bool:
