@@ -1,6 +1,5 @@
 """Messages between the processes of one fit."""
 
-import pickle
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.devices import own_settings
+from numpyro_tpsmooth.distributed.messages import from_bytes, to_bytes
 from numpyro_tpsmooth.errors import InputError
 
 T = TypeVar("T")
@@ -28,12 +28,12 @@ def from_all(work: Callable[[], T]) -> list[T]:
         outcome: T | InputError = work()
     except InputError as error:
         outcome = InputError(f"In process {jax.process_index()}: {error}")
-    # Pickles pass only between the user's own processes, which run one script.
-    message = np.frombuffer(pickle.dumps(outcome), np.uint8)
+    message = np.frombuffer(to_bytes(outcome), np.uint8)
     lengths = _gathered(np.array(len(message), np.int64))
     # Few distinct lengths mean few compilations.
     padded = np.pad(message, (0, 2 ** int(lengths.max() - 1).bit_length() - len(message)))
-    results = [pickle.loads(row[:n]) for row, n in zip(_gathered(padded), lengths, strict=True)]
+    rows = _gathered(padded)
+    results = [from_bytes(rows[k, :n].tobytes(), k) for k, n in enumerate(lengths)]
     for result in results:
         if isinstance(result, InputError):
             raise result
