@@ -28,6 +28,7 @@ _PLAIN = {
     mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(f"{other} '\u2019\xa0\u202f"))
     for mark, other in (".,", ",.")
 }
+_UNUSUAL = re.compile(r"[^0-9.eE+-]")
 _BOOLEANS = ({"true", "false"}, {"true"}, {"false"})
 _MISSING_LABELS = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "#N/A", "<NA>")
 """Among labels, words such as "none" and "-" may be meant."""
@@ -52,14 +53,17 @@ class Column(NamedTuple):
     @classmethod
     def of(cls, cells: np.ndarray, na_values: Sequence[str]) -> "Column":
         codes, distinct = pd.factorize(cells)
-        own = [c if isinstance(c, float) or c.isascii() else _narrow(c) for c in distinct]
-        numeric = {
-            mark: np.array([isinstance(c, float) or bool(form.fullmatch(c)) for c in own])
-            for mark, form in _NUMBERS.items()
-        }
-        either = numeric["."] | numeric[","]
-        missing = np.zeros(len(own), dtype=bool)
-        missing[~either] = [is_missing_word(cell) for cell in distinct[~either]]
+        own = distinct.tolist()
+        if not "".join(map(str, own)).isascii():
+            own = [cell if isinstance(cell, float) else _narrow(cell) for cell in own]
+        missing = np.array([len(str(cell)) < 9 and is_missing_word(cell) for cell in own])
+        if _plain_decimals(distinct[~missing]):
+            numeric = {".": ~missing, ",": np.zeros_like(missing)}
+        else:
+            numeric = {
+                mark: np.array([isinstance(c, float) or bool(form.fullmatch(c)) for c in own])
+                for mark, form in _NUMBERS.items()
+            }
         if na_values:
             coded = {float(word) for word in na_values if re.fullmatch(r"-?\d+\.?\d*", word)}
             missing |= [c in na_values or (bool(coded) and _as_code(c) in coded) for c in own]
@@ -78,6 +82,18 @@ class Column(NamedTuple):
         cells = (c for c, fits in zip(self.cells, self.numeric["."], strict=True) if fits)
         marked = (c for c in cells if isinstance(c, str) and ("." in c or "," in c))
         return next(marked, None) if len(self.marks) == 2 else None
+
+
+def _plain_decimals(cells: np.ndarray) -> bool:
+    """Whether all are numbers as a program writes them, which saves matching each by itself."""
+    shown = any(isinstance(c, str) and not _NUMBERS[","].fullmatch(c) for c in cells[:50])
+    if not shown or _UNUSUAL.search("".join(map(str, cells))):
+        return False
+    try:
+        cells.astype(float)
+    except ValueError:
+        return False
+    return True
 
 
 def _narrow(cell: str) -> str:
@@ -129,9 +145,9 @@ def typed(
         values = np.full(len(cells), np.nan)
     elif mark is not None:
         fits = column.numeric[mark]
-        cells[fits] = [
-            c if isinstance(c, float) else c.translate(_PLAIN[mark]) for c in cells[fits]
-        ]
+        if mark == "," or _UNUSUAL.search("".join(map(str, cells[fits]))):
+            plain = _PLAIN[mark]
+            cells[fits] = [c if isinstance(c, float) else c.translate(plain) for c in cells[fits]]
         values = _numbers(cells, missing) if (fits | missing).all() else None
     elif {str(cell).casefold() for cell in cells[~missing]} in _BOOLEANS:
         truth = np.array([str(cell).casefold() == "true" for cell in cells])
