@@ -1,4 +1,4 @@
-"""The paper's third case study, on the one track of its 19 that is public.
+"""The paper's third case study, on one of its 19 tracks. docs/paper.md says how to fit all.
 
 Where, and at what hour, does a travelling muskox stop to forage? Needs the extra `data`.
 """
