@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.designs import Design, Recipe
 from numpyro_tpsmooth.formula.evaluate import Evaluator
@@ -52,11 +54,24 @@ def design(
     >>> [term.label for term in made.terms], made.matrix.shape
     (['Intercept', 's(tod)'], (24, 5))
     """
+    return set_up(formula, data, knots, select, functions, track)
+
+
+def set_up(
+    formula: str,
+    data: Any,
+    knots: Mapping[str, Any] | None,
+    select: bool,
+    functions: Functions | None,
+    track: str | Sequence[str] | None,
+    optional: np.ndarray | None = None,
+) -> Design:
+    """`design`, where the `optional` rows may lack their covariates."""
     if select not in (True, False):
         raise InputError(f"select must be True or False, not {select!r:.60}.")
     parts = outline(formula)
     frame = respelt(as_frame(data), names_of(parts.variables, track))
-    reader = Reader(frame, parts.variables, functions, track)
+    reader = Reader(frame, parts.variables, functions, track, optional=optional)
     if reader.undefined.all():
         raise InputError(
             f"No row has the lags in {formula!r:.100}: every track is too short, or the lagged "

@@ -12,7 +12,7 @@ from numpyro_tpsmooth.formula.evaluate import Evaluator
 from numpyro_tpsmooth.formula.lags import Lag, find_lags
 from numpyro_tpsmooth.formula.matrix import TermMatrix
 from numpyro_tpsmooth.formula.recipes import SplineMargin, TermRecipe
-from numpyro_tpsmooth.formula.syntax import label, parse
+from numpyro_tpsmooth.formula.syntax import Call, Name, label, parse
 from numpyro_tpsmooth.formula.variables import Functions, Reader, columns_of, functions_of, names_of
 from numpyro_tpsmooth.tables import as_frame, respelt
 
@@ -68,8 +68,9 @@ class Recipe:
         exclude: Names = (),
         track: Names | None = None,
         functions: Functions | None = None,
+        optional: np.ndarray | None = None,
     ) -> "Design":
-        """Evaluate on a table. See `Design.at`."""
+        """As `Design.at`. The `optional` rows may lack their covariates."""
         excluded: set[str] = set()
         for name in _as_names(exclude):
             if not (found := self.matches(name)):
@@ -77,7 +78,7 @@ class Recipe:
                 raise InputError(f"There is no term {name!r} to exclude. The terms are {known}.")
             excluded.update(found)
         variables = self._variables(excluded)
-        reader = Reader(data, variables, functions, track, self.learned)
+        reader = Reader(data, variables, functions, track, self.learned, optional)
         if lacking := functions_of(variables).intersection(self.functions) - set(reader.functions):
             raise InputError(
                 f"The formula calls your own function {min(lacking)}(). Pass it again, with "
@@ -96,10 +97,10 @@ class Recipe:
 
     def evaluate(self, evaluator: Evaluator, excluded: set[str]) -> "Design":
         reader = evaluator.reader
-        blank = reader.undefined.all()
+        empty = reader.undefined.all()
         terms, start = [], 0
         for term in self.terms:
-            zero = blank or term.label in excluded
+            zero = empty or term.label in excluded
             terms.append(
                 Term(
                     label=term.label,
@@ -116,7 +117,7 @@ class Recipe:
             )
             start += term.width
         offsets = [
-            np.zeros(reader.rows) if blank else reader.numbers(text)
+            np.zeros(reader.rows) if empty else reader.numbers(text)
             for text in self._offsets(excluded)
         ]
         variables = self._variables(excluded)
@@ -132,15 +133,34 @@ class Recipe:
             undefined=reader.undefined,
             recipe=self,
             functions=reader.functions,
+            blank=reader.blank,
         )
 
     @property
     def periods(self) -> dict[str, tuple[float, float]]:
-        return {
+        return self.cosinor_periods | {
             label(margin.variables[0]): margin.basis.period
             for term in reversed(self.terms)
             for margin in term.margins
             if isinstance(margin, SplineMargin) and margin.basis.period is not None
+        }
+
+    @property
+    def cosinor_periods(self) -> dict[str, tuple[float, float]]:
+        """Of the columns that enter only by `cosinor`, as one wave or with its harmonics."""
+        waves: dict[str, list[float]] = {}
+        others = []
+        for text in self._variables(set()):
+            match parse(text):
+                case Call("cosinor", (Name(name), *_)) if text in self.learned:
+                    waves.setdefault(name, []).append(float(self.learned[text][0]))
+                case _:
+                    others.append(text)
+        counts = {name: max(own) / np.array(own) for name, own in waves.items()}
+        return {
+            name: (0.0, max(waves[name]))
+            for name, count in counts.items()
+            if name not in columns_of(others) and np.allclose(count, count.round())
         }
 
     @property
@@ -170,7 +190,7 @@ class Design:
     covariates
         The columns that were read.
     periods
-        The ends of the cycle of each covariate that has a cyclic basis.
+        The ends of the cycle of each covariate that has a cyclic basis, or only `cosinor`.
     lags
         The column and the number of steps of each `lag()`.
     undefined
@@ -191,6 +211,8 @@ class Design:
     undefined: np.ndarray = field(repr=False)
     recipe: Recipe = field(repr=False)
     functions: Functions = field(repr=False)
+    blank: np.ndarray = field(repr=False)
+    """In an HMM, those of the `undefined` rows that lack a covariate, and don't need it."""
 
     @cached_property
     def matrix(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Terms' matrices on one table. What several terms share is computed, and held, once."""
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -58,6 +59,12 @@ def _identity(size: int) -> np.ndarray:
     ]
 
 
+def _check_product(factors: list[np.ndarray]) -> None:
+    """Finite variables can still overflow together, or with a basis."""
+    if math.prod(float(np.abs(values).max()) for values in factors) > 1e300:
+        raise InputError("its values are too large to compute with. Rescale its covariates.")
+
+
 class Evaluator:
     """Turns recipes into matrices. `basis_values` holds each basis at its variables' points."""
 
@@ -85,6 +92,10 @@ class Evaluator:
                 weights.append(self._groups(term.by)[0] == term.by_level)
             elif term.by is not None:
                 weights.append(self.reader.numbers(term.by.variables[0]))
+            pairs = zip(margins, term.margins, strict=True)
+            _check_product(
+                [m.values for m, kind in pairs if isinstance(kind, NumberMargin)] + weights
+            )
         weight = np.prod(weights, axis=0, dtype=float) if weights else None
         return TermMatrix(margins, weight, term.transform)
 

@@ -101,6 +101,19 @@ def _poly(x: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return np.stack(columns[2:], axis=1)
 
 
+def _learn_cosinor(x: np.ndarray, rows: np.ndarray, period: Any) -> np.ndarray:
+    if isinstance(period, bool) or period <= 0:
+        raise InputError("cosinor(x, period) needs a positive period, in the units of x.")
+    return np.array([period])
+
+
+def _cosinor(x: np.ndarray, period: np.ndarray) -> np.ndarray:
+    angle = 2 * np.pi * (x % period[0] / period[0])
+    waves = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+    # Else the sine of half periods would be rounding error, which a fit would take for a covariate.
+    return np.where(np.abs(waves) < 1e-12, 0.0, waves)
+
+
 def _standardise(x: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return (x - moments[0]) / moments[1]
 
@@ -113,6 +126,7 @@ LEARNED: dict[str, tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]] 
     "scale": (_learn_scale, _standardise),
     "center": (lambda x, rows: _learn_scale(x, rows, scale=False), _standardise),
     "poly": (_learn_poly, _poly),
+    "cosinor": (_learn_cosinor, _cosinor),
     "mean": _summary(np.mean),
     "median": _summary(np.median),
     "sd": _summary(lambda x: np.sqrt(np.square(x - x.mean()).sum() / (len(x) - 1))),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.formula.syntax import Call, Constant, Name, Node, show, walk
+from numpyro_tpsmooth.formula.syntax import Call, Constant, Name, Node, children, show, walk
 
 Lag = tuple[str, int]
 
@@ -17,7 +17,7 @@ class Sources(NamedTuple):
     """Where each row's values are read."""
 
     undefined: np.ndarray
-    """Rows that lack a lag. They are read from the next row that doesn't."""
+    """Rows that lack a lag, or are blank. They are read from the next row that is neither."""
     rows: np.ndarray | slice
     lagged: dict[Lag, tuple[str, np.ndarray]]
     """Each lag's column and rows."""
@@ -43,13 +43,23 @@ def find_lags(nodes: Iterable[Node]) -> tuple[Lag, ...]:
     return tuple(dict.fromkeys(as_lag(call) for call in calls if call.function == "lag"))
 
 
+def leaves(node: Node) -> list[Node]:
+    """The names and the lags in a variable, without the names inside those lags."""
+    if isinstance(node, Name) or (isinstance(node, Call) and node.function == "lag"):
+        return [node]
+    return [leaf for child in children(node) for leaf in leaves(child)]
+
+
 def find_sources(
-    frame: pd.DataFrame, lags: Sequence[Lag], track: str | Sequence[str] | None
+    frame: pd.DataFrame,
+    lags: Sequence[Lag],
+    track: str | Sequence[str] | None,
+    blank: np.ndarray | None = None,
 ) -> Sources:
     """A column named like "lag(y, 1)" is taken as that lag, as a grid for prediction needs."""
     count = len(frame)
-    undefined = np.zeros(count, dtype=bool)
-    if not lags:
+    undefined = np.zeros(count, dtype=bool) if blank is None else blank.copy()
+    if not lags and not undefined.any():
         return Sources(undefined, slice(None), {})
     order = steps = np.arange(count)
     given = {(name, k): _given(frame, name, k) for name, k in lags}
@@ -63,7 +73,7 @@ def find_sources(
             rows[order] = np.roll(order, k)
             undefined[order[steps < k]] = True
         column = column or name
-        undefined |= _missing(frame, column)[rows]
+        undefined |= is_missing(frame, column)[rows]
         lagged[name, k] = column, rows
     defined = np.flatnonzero(~undefined[order])
     donors = np.arange(count)
@@ -82,7 +92,8 @@ def _given(frame: pd.DataFrame, name: str, k: int) -> str | None:
     return next((spelling for spelling in lag_names(name, k) if spelling in frame.columns), None)
 
 
-def _missing(frame: pd.DataFrame, name: str) -> np.ndarray:
+def is_missing(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """By row. Blank text counts."""
     if tables.column(frame, name).dtype.kind in "biufmM":
         return frame[name].isna().to_numpy()
     return (frame[name].isna() | frame[name].astype(str).str.strip().eq("")).to_numpy(dtype=bool)

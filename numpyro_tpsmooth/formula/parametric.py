@@ -23,13 +23,15 @@ Coding = dict[str, bool]
 def parametric_terms(products: dict[Product, bool], reader: Reader) -> list[TermRecipe]:
     values = {text: reader.value(text) for product in products for text in product}
     factors = {text for text, value in values.items() if isinstance(value, Factor)}
+    waves = {text for text in values if text.startswith("cosinor(") and text in reader.learned}
     terms = []
     for (product, shared), codings in zip(
         products.items(), code(list(products), factors), strict=True
     ):
         name = ":".join(map(label, product)) or "Intercept"
         with naming(name):
-            terms.append(_term(name, {text: values[text] for text in product}, codings, shared))
+            own = {text: values[text] for text in product}
+            terms.append(_term(name, own, codings, shared, waves))
     return terms
 
 
@@ -75,7 +77,11 @@ def code_by_formulaic(products: list[Product], factors: set[str]) -> list[list[C
 
 
 def _term(
-    name: str, values: dict[str, np.ndarray | Factor], codings: list[Coding], shared: bool
+    name: str,
+    values: dict[str, np.ndarray | Factor],
+    codings: list[Coding],
+    shared: bool,
+    waves: set[str],
 ) -> TermRecipe:
     if not values:
         return TermRecipe(name, (NumberMargin(()),), (name,), shared)
@@ -91,7 +97,11 @@ def _term(
     names: list[str] = []
     blocks = []
     for coding in codings:
-        parts = [_names(text, values[text], coding[text]) for text in values if text in coding]
+        parts = [
+            _names(text, values[text], coding[text], text in waves)
+            for text in values
+            if text in coding
+        ]
         names += map(":".join, itertools.product(*parts))
         if not whole:
             picks = [_pick(margin.width, coding.get(margin.variables[0])) for margin in margins]
@@ -105,8 +115,10 @@ def _pick(width: int, reduced: bool | None) -> np.ndarray:
     return np.ones((width, 1)) if reduced is None else np.eye(width)[:, int(reduced) :]
 
 
-def _names(text: str, value: np.ndarray | Factor, reduced: bool) -> list[str]:
+def _names(text: str, value: np.ndarray | Factor, reduced: bool, wave: bool) -> list[str]:
     name = label(text)
+    if wave:
+        return [f"{name}[cos]", f"{name}[sin]"]
     if isinstance(value, Factor):
         return [f"{name}[{'T.' * reduced}{level}]" for level in value.levels[reduced:]]
     return [name] if value[0].size == 1 else [f"{name}[{j + 1}]" for j in range(value[0].size)]

@@ -70,6 +70,7 @@ _HINTS = {
     "'": "A quote is not closed.",
     "$": "Name a column by itself, without its table.",
     "[": "Name a column by itself, without its table, and in backticks if need be.",
+    ":": "Leave out a package's name, as in splines::, or a colon with no term before it.",
     "{": "Write arithmetic inside I(...).",
     "": "Look for a bracket that is not closed, or an operator with nothing after it.",
 }

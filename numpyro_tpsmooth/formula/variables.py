@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,15 @@ from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula import functions as builtin
 from numpyro_tpsmooth.formula.functions import Factor, apply
-from numpyro_tpsmooth.formula.lags import as_lag, find_lags, find_sources, lag_names
+from numpyro_tpsmooth.formula.idioms import translate
+from numpyro_tpsmooth.formula.lags import (
+    as_lag,
+    find_lags,
+    find_sources,
+    is_missing,
+    lag_names,
+    leaves,
+)
 from numpyro_tpsmooth.formula.syntax import (
     Call,
     Chain,
@@ -48,11 +57,18 @@ def functions_of(variables: Iterable[str]) -> set[str]:
     return {n.function for text in variables for n in walk(parse(text)) if isinstance(n, Call)}
 
 
+class _NotFinite(Exception):
+    """In rows that may be blank. Holds their mask."""
+
+
 class Reader:
     """Evaluates variables, given as text, with a value for every row of the table.
 
     With `learned` left out the table is the one being fitted, and what `scale` or `poly` take from
     it is recorded there, as is any name, such as `pi`, that stands for a constant and not a column.
+
+    In the `optional` rows nothing needs the values. Those of them in which a variable is missing or
+    not finite are `blank`, and like rows that lack a lag are read from another row.
     """
 
     def __init__(
@@ -62,6 +78,7 @@ class Reader:
         functions: Functions | None,
         track: str | Sequence[str] | None,
         learned: dict[str, Any] | None = None,
+        optional: np.ndarray | None = None,
     ) -> None:
         self.frame = tables.as_frame(data)
         self.rows = len(self.frame)
@@ -70,8 +87,10 @@ class Reader:
         self.fitting = learned is None
         self.learned = {} if learned is None else learned
         self.lags = find_lags(map(parse, variables))
-        self.undefined, self._rows, self._lagged = find_sources(self.frame, self.lags, track)
-        self._columns: dict[tuple[Node, str], Any] = {}
+        self._track, self._optional = track, optional
+        self._set_blank(np.zeros(self.rows, bool))
+        if optional is not None and optional.any():
+            self._find_blanks(variables, optional)
 
     def value(self, text: str) -> np.ndarray | Factor:
         """Labels, if that is what the variable holds, and otherwise one or more columns."""
@@ -104,6 +123,30 @@ class Reader:
     def where(self, mask: np.ndarray) -> str:
         return tables.describe_rows(self.frame, mask & ~self.undefined)
 
+    def _set_blank(self, blank: np.ndarray) -> None:
+        self.blank = blank
+        sources = find_sources(self.frame, self.lags, self._track, blank)
+        self.undefined, self._rows, self._lagged = sources
+        self._columns: dict[tuple[Node, str], Any] = {}
+
+    def _find_blanks(self, variables: Sequence[str], optional: np.ndarray) -> None:
+        names = {x.name for text in variables for x in leaves(parse(text)) if isinstance(x, Name)}
+        gaps = [_gaps(self.frame, name) for name in names if name in self.frame.columns]
+        self._set_blank(optional & np.any(gaps, axis=0))
+        # Each pass gets past one more function, such as a logarithm inside `scale`.
+        while not self.undefined.all():
+            try:
+                for text in variables:
+                    with suppress(InputError):  # It comes again, with the term's name.
+                        self.value(text)
+                return
+            except _NotFinite as found:
+                self._set_blank(self.blank | found.args[0])
+
+    def _excuse(self, bad: np.ndarray) -> None:
+        if self._optional is not None and (rows := bad & self._optional & ~self.undefined).any():
+            raise _NotFinite(rows)
+
     def _evaluate(self, node: Node, wanted: str) -> Any:
         """`wanted` is "numbers", "labels", "constant" or "any": how a bare name is read."""
         match node:
@@ -131,10 +174,18 @@ class Reader:
         return self._columns[node, wanted]
 
     def _read(self, name: str, rows: np.ndarray | slice, wanted: str, lagged: bool) -> Any:
-        column = tables.column(self.frame, name)
+        frame, column = self.frame, tables.column(self.frame, name)
+        if self.blank.any():
+            # What no row is read from must not fail the column's checks.
+            gaps, read = _gaps(frame, name), np.zeros(self.rows, bool)
+            read[rows] = True
+            source = np.where(
+                gaps & ~read & (self.blank | lagged), gaps.argmin(), np.arange(self.rows)
+            )
+            column = column.iloc[source].set_axis(frame.index)
+            frame = column.to_frame()
         if wanted == "numbers":
-            return tables.numbers(self.frame, name, allow_missing=lagged)[rows]
-        frame = self.frame
+            return tables.numbers(frame, name, allow_missing=lagged)[rows]
         if column.dtype.kind == "f":  # asked for as labels, so fractions are meant
             frame = column.astype("category").to_frame()
         codes, levels = tables.labels(frame, name, allow_missing=lagged)
@@ -176,9 +227,13 @@ class Reader:
             raise InputError(f"{show(node)} is not a variable. Write a column's name unquoted.")
         value = np.full(self.rows, value) if np.ndim(value) == 0 else value
         if (bad := ~np.isfinite(value).reshape(self.rows, -1).all(axis=1)).any():
+            self._excuse(bad)
+            unseen = " If nothing could be observed there, make the observation missing."
             raise InputError(
                 f"{show(node)} is not finite in {self.where(bad)}. Look for a division by zero, "
                 "or the logarithm or root of a number that isn't positive."
+                + unseen
+                * (self._optional is not None)
             )
         return value
 
@@ -280,6 +335,8 @@ class Reader:
                 f"{show(call)} gave shape {shape}, but must give a value for each of the "
                 f"{self.rows} rows."
             )
+        if (array := np.asarray(result)).dtype.kind == "f":
+            self._excuse(~np.isfinite(array).all(axis=1) if len(shape) == 2 else np.isinf(array))
         if len(shape) == 2:
             parts = pd.DataFrame(np.asarray(result)).add_prefix(f"{show(call)} ")
             return np.stack([tables.numbers(parts, name) for name in parts], axis=1)
@@ -290,6 +347,13 @@ class Reader:
         if tables.is_factor(frame, name):
             return Factor(*tables.labels(frame, name), getattr(frame[name].dtype, "ordered", False))
         return tables.numbers(frame, name, allow_missing=True)
+
+
+def _gaps(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """The rows in which a column is missing or infinite."""
+    if tables.column(frame, name).dtype.kind == "f":
+        return ~np.isfinite(frame[name].to_numpy(float, na_value=np.nan))
+    return is_missing(frame, name)
 
 
 def _checked(functions: Functions | None) -> dict[str, Callable[..., Any]]:
@@ -315,6 +379,8 @@ def _unknown(call: Call, names: list[str]) -> str:
         return f"{show(call)} is a list, where one value is needed."
     if name in ("bs", "ns", "cr", "cc", "cs", "t2", "lo"):
         return f"{name}() is not supported. Use s(), te() or ti(), with fx=TRUE for no penalty."
+    if translation := translate(call):
+        return translation
     near = difflib.get_close_matches(name.rpartition(".")[2], names, n=1, cutoff=0.75)
     guess = f" Did you mean {near[0]}()?" if near else ""
     return (

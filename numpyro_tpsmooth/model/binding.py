@@ -10,7 +10,9 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
-from numpyro_tpsmooth.formula import Design, design
+from numpyro_tpsmooth.formula import Design
+from numpyro_tpsmooth.formula.build import set_up
+from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
@@ -40,10 +42,8 @@ class Binding:
 def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = False) -> Binding:
     """For the table to be fitted, which settles knots, constraints and levels."""
 
-    @cache
-    def design_of(formula: str) -> Design:
-        knots, functions, track = model.knots, model.functions, model.track
-        return design(formula, frame, knots=knots, select=select, functions=functions, track=track)
+    def design_of(formula: str, optional: np.ndarray | None) -> Design:
+        return set_up(formula, frame, model.knots, select, model.functions, model.track, optional)
 
     check_rows(len(model.states), len(frame))
     laws = [family.bind(key, frame) for key, family in model.observations.items()]
@@ -65,9 +65,15 @@ def bind_fitted(
     model: Specification,
     frame: pd.DataFrame,
     laws: Sequence[Law],
-    design_of: Callable[[str], Design],
+    make_design: Callable[[str, np.ndarray | None], Design],
 ) -> Binding:
     """For the fitted table, given its laws and designs, which may be new or stored."""
+    optional = optional_rows(model, laws, frame)
+
+    @cache
+    def design_of(formula: str) -> Design:
+        return make_design(formula, optional.get(formula))
+
     layout = lay_out(model, laws, design_of)
     check_size(layout)
     layout.penalties  # noqa: B018  Checks the names in `tie`.
@@ -79,7 +85,8 @@ def bind_table(
 ) -> Binding:
     """For any table. Without `responses`, all observations and states count as unknown."""
     check_rows(len(layout.model.states), len(frame))
-    designs = designs_at(layout, frame, list(layout.recipes), exclude)
+    optional = optional_rows(layout.model, layout.laws, frame, responses=responses)
+    designs = designs_at(layout, frame, list(layout.recipes), exclude, optional=optional)
     return _bind(layout, frame, designs, responses)
 
 

@@ -62,6 +62,10 @@ class Layout:
         endings = [f"[{state}]" for state in self.model.states if label.endswith(f"[{state}]")]
         return label.removesuffix(max(endings, key=len, default=""))
 
+    @property
+    def laws(self) -> list[Law]:
+        return [variable.law for variable in self.variables]
+
     @cached_property
     def pairs(self) -> tuple[tuple[int, int], ...]:
         """The (from, to) positions of `transitions`."""

@@ -146,9 +146,14 @@ def stack(eta: Eta, labels: Sequence[str]) -> Array:
 
 
 def designs_at(
-    layout: Layout, frame: pd.DataFrame, formulas: Sequence[str], exclude: Sequence[str] = ()
+    layout: Layout,
+    frame: pd.DataFrame,
+    formulas: Sequence[str],
+    exclude: Sequence[str] = (),
+    *,
+    optional: Mapping[str, np.ndarray],
 ) -> dict[str, Design]:
-    """The fitted formulas on another table."""
+    """The fitted formulas on another table, some of whose rows may lack their covariates."""
     model = layout.model
     options = {"exclude": exclude, "track": model.track, "functions": model.functions}
-    return {formula: layout.recipes[formula].at(frame, **options) for formula in formulas}
+    return {x: layout.recipes[x].at(frame, optional=optional.get(x), **options) for x in formulas}

@@ -1,15 +1,17 @@
 """The covariates that a prediction reads, and the fitted formulas on them."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.formula.designs import Recipe
-from numpyro_tpsmooth.formula.lags import Lag, as_lag, find_lags, find_sources
-from numpyro_tpsmooth.formula.syntax import Call, Name, Node, children, parse
+from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.formula.designs import Design, Recipe
+from numpyro_tpsmooth.formula.lags import Lag, as_lag, find_lags, find_sources, leaves
+from numpyro_tpsmooth.formula.syntax import Name, Node, parse
+from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.layout import Group, Layout
 from numpyro_tpsmooth.model.series import Regression
 
@@ -39,14 +41,14 @@ def variables_of(layout: Layout, groups: Iterable[Group], excluded: set[str]) ->
     for recipe in (layout.recipes[group.formula] for group in groups):
         texts = [x for term in recipe.terms if term.label not in excluded for x in term.variables]
         texts += [text for text in recipe.offsets if f"offset({text})" not in excluded]
-        leaves = leaves_of(texts)
-        nodes += [x for x in leaves if not (isinstance(x, Name) and x.name in recipe.learned)]
+        read = leaves_of(texts)
+        nodes += [x for x in read if not (isinstance(x, Name) and x.name in recipe.learned)]
     return list(dict.fromkeys(nodes))
 
 
 def leaves_of(texts: Iterable[str]) -> list[Node]:
     """The names and lags in some variables."""
-    return [leaf for text in texts for leaf in _leaves(parse(text))]
+    return [leaf for text in texts for leaf in leaves(parse(text))]
 
 
 def column_names(variables: Iterable[Node]) -> list[str]:
@@ -69,15 +71,35 @@ def regressions_at(
     layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
 ) -> list[Regression]:
     """In the table's own order. Excluded terms are zero, and their covariates aren't read."""
-    designs = {}
-    for formula in dict.fromkeys(group.formula for group in groups):
-        recipe = layout.recipes[formula]
-        own = [label for label in term_labels(recipe) if label in excluded]
-        designs[formula] = recipe.at(frame, exclude=own, functions=layout.model.functions)
+    designs = _designs(layout, groups, frame, excluded)
     return [
         Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)
         for g in groups
     ]
+
+
+def blank_rows(
+    layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
+) -> np.ndarray:
+    """Where `regressions_at` means nothing: the observation is missing, and a covariate too."""
+    optional = optional_rows(layout.model, layout.laws, frame)
+    gapped = [group for group in groups if np.any(optional.get(group.formula))]
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # They come twice.
+        blank = [design.blank for design in _designs(layout, gapped, frame, excluded).values()]
+    return np.any([np.zeros(len(frame), bool), *blank], axis=0)
+
+
+def _designs(
+    layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
+) -> dict[str, Design]:
+    designs, optional = {}, optional_rows(layout.model, layout.laws, frame)
+    for formula in dict.fromkeys(group.formula for group in groups):
+        recipe = layout.recipes[formula]
+        own = [label for label in term_labels(recipe) if label in excluded]
+        designs[formula] = recipe.at(
+            frame, exclude=own, functions=layout.model.functions, optional=optional.get(formula)
+        )
+    return designs
 
 
 def distinct_rows(columns: Iterable[Any], rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -89,12 +111,6 @@ def distinct_rows(columns: Iterable[Any], rows: int) -> tuple[np.ndarray, np.nda
     first = np.empty(codes.max() + 1, np.intp)
     first[codes[::-1]] = np.arange(rows)[::-1]
     return first, codes
-
-
-def _leaves(node: Node) -> list[Node]:
-    if isinstance(node, Name) or (isinstance(node, Call) and node.function == "lag"):
-        return [node]
-    return [leaf for child in children(node) for leaf in _leaves(child)]
 
 
 def _lag_name(lag: Lag) -> str:

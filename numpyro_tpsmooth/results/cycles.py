@@ -59,7 +59,8 @@ def find_cycle(fit: Fitted, name: str, period: Any = None, step: Any = None) -> 
     ends = cyclic_covariates(fit._layout).get(name)
     knots = keyed_by_column(model.knots or {}, fit._binding.frame)
     # Without knots a basis joins the data's ends, so its period is a step short of the cycle's.
-    if period is None and ends is not None and (name in knots or model.time):
+    waves = any(name in recipe.cosinor_periods for recipe in fit._layout.recipes.values())
+    if period is None and ends is not None and (name in knots or waves or model.time):
         period = ends[1] - ends[0]
     if series.gaps is not None:
         return _in_continuous_time(name, values, moves, series.gaps[~series.first], period, step)

@@ -16,7 +16,7 @@ from numpyro_tpsmooth.markov.paths import choose
 from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import designs_at, stack
 from numpyro_tpsmooth.results.covariates import column_names, variables_of, with_lags
-from numpyro_tpsmooth.results.stage import Stage, by_state, response_columns
+from numpyro_tpsmooth.results.stage import Stage, by_state, groups_of, response_columns
 from numpyro_tpsmooth.tables import is_factor, numbers
 
 
@@ -34,13 +34,6 @@ class Reads(NamedTuple):
 def reads(layout: Layout, groups: list[Group]) -> Reads:
     variables = variables_of(layout, groups, set())
     return Reads({x.name for x in variables if isinstance(x, Name)}, set(find_lags(variables)))
-
-
-def groups_of(layout: Layout, variable: Variable | None) -> list[Group]:
-    """Those of a variable's predictors, or else those of the transitions."""
-    sources = (layout.transitions,) if variable is None else variable.sources
-    labels = {label for row in sources for label in row}
-    return [group for group in layout.groups if labels.intersection(group.labels)]
 
 
 def is_fed(layout: Layout, variable: Variable | None) -> bool:
@@ -114,8 +107,8 @@ def unroll(
                 now[name] = values[name].ravel()
                 if name in read_now and (blank := pd.isna(values[name]).any(axis=0)).any():
                     raise InputError(
-                        f"Another formula reads {name!r}, which lacks the lags or trials to be "
-                        f"simulated in {stage.where(rows[blank])}. Give its value there."
+                        f"Another formula reads {name!r}, which lacks the lags, covariates or "
+                        f"trials to be simulated in {stage.where(rows[blank])}. Give it there."
                     )
         for name, earlier in past.items():
             latest = np.empty(current.shape, values[name].dtype)
@@ -210,13 +203,19 @@ def _drawing_order(layout: Layout) -> list[int]:
 
 
 def _predictors(
-    stage: Stage, variable: Variable | None, vectors: np.ndarray, now: Mapping[str, Any], rows: int
+    stage: Stage,
+    variable: Variable | None,
+    vectors: np.ndarray,
+    now: Mapping[str, Any],
+    rows: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each as (copies, rows), and where a lag is unknown."""
-    layout, shape = stage.series.layout, (len(vectors), rows)
+    layout, shape = stage.series.layout, (len(vectors), len(rows))
     groups, eta, lacking = groups_of(layout, variable), {}, np.zeros(shape, bool)
     formulas = list({group.formula for group in groups} - {"1"})
-    designs = designs_at(layout, _frame(now, shape), formulas) if formulas else {}
+    places = np.tile(stage.tracks.order[stage.rows[rows]], len(vectors))
+    blank = {formula: stage.blank[formula][places] for formula in formulas}
+    designs = designs_at(layout, _frame(now, shape), formulas, optional=blank) if formulas else {}
     for group in groups:
         values = vectors[:, group.positions]
         if group.formula != "1":
@@ -242,7 +241,7 @@ def _move(
     rng: np.random.Generator,
 ) -> np.ndarray:
     layout, gaps = stage.series.layout, stage.series.gaps
-    eta, lacking = _predictors(stage, None, vectors, now, len(rows))
+    eta, lacking = _predictors(stage, None, vectors, now, rows)
     if lacking.any():
         raise InputError(
             f"The transitions lack a lag in {stage.where(rows[lacking.any(axis=0)])}. "
@@ -265,7 +264,7 @@ def _draw(
 ) -> Drawn:
     variable = stage.series.layout.variables[index]
     law, y = variable.law, stage.series.emissions[index].y[rows]
-    eta, lacking = _predictors(stage, variable, vectors, now, len(rows))
+    eta, lacking = _predictors(stage, variable, vectors, now, rows)
     if law.inputs:
         y = law.read(_frame(now, states.shape), responses=False)[0].reshape(*states.shape, -1)
     own = [np.choose(states, values) for values in by_state(variable, eta)]

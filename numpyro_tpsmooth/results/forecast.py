@@ -82,7 +82,7 @@ def forecast(
         of steps; `prob[state]` for each state; and `y.mean`, `y.lower` and `y.upper` for each
         observed column y, or `y.prob[label]` if it holds labels. The interval is for the
         observation itself. An angle's is an arc round its mean direction, and may pass pi. A
-        binomial count's columns are NaN where its trials are missing.
+        variable's columns are NaN where its covariates or binomial trials are missing.
     """
     check_count("draws", draws, least=0)
     if posterior is not None and not draws:
@@ -104,6 +104,7 @@ def forecast(
     for rows, values in _pieces(stage, history, origins, vectors, levels, rng):
         for name, value in values.items():
             columns.setdefault(name, np.empty(len(stage.rows)))[rows] = value
+    stage.report_blanks(table, "forecast")
     # Blank rows at the end of the history may have been forecast too.
     wanted = np.argsort(stage.tracks.order[stage.rows])[-len(table) :]
     tracks = split_tracks(table, self.model.track)
@@ -199,6 +200,13 @@ def _pieces(
     befores = [smooth(history, chain_at(history, v)).filtered[:, origins] for v in vectors]
     moving = is_fed(layout, None)
     fed = [k for k, variable in enumerate(layout.variables) if moving or is_fed(layout, variable)]
+    for variable in (layout.variables[k] for k in fed):
+        if (blank := stage.blank_rows(variable)[stage.tracks.order[stage.rows]]).any():
+            raise InputError(
+                f"The forecast of {variable.law.name!r} is simulated row by row, so it needs its "
+                f"covariates in {stage.where(blank)}, counted through the history and on through "
+                "`future`. Give values there."
+            )
     if not moving:
         exact = [k for k in range(len(layout.variables)) if k not in fed]
         yield from _exact(stage, vectors, befores, exact, levels)
@@ -254,7 +262,9 @@ def _exact(
             ]
             own = [values.reshape(-1, len(rows)).T for values in own]
             y = np.broadcast_to(y[:, None], (*own[0].shape, y.shape[1]))
-            yield rows, Mixture(variable.law, own, y, weights[rows]).describe(levels)
+            columns = Mixture(variable.law, own, y, weights[rows]).describe(levels)
+            blank = stage.blank_rows(variable)[stage.tracks.order[stage.rows[rows]]]
+            yield rows, {name: np.where(blank, np.nan, x) for name, x in columns.items()}
 
 
 def _state_columns(stage: Stage, probs: np.ndarray) -> dict[str, np.ndarray]:

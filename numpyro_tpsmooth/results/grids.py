@@ -17,6 +17,7 @@ from numpyro_tpsmooth.results.covariates import (
     with_lags,
 )
 from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.tables import is_factor, labels, numbers
 
 _NEAR = 0.1
@@ -44,7 +45,11 @@ class Covariates:
     def frame(self) -> pd.DataFrame:
         layout = self.fit._layout
         variables = variables_of(layout, layout.groups, set())
-        return with_lags(layout, self.fit._binding.frame, variables)
+        frame = with_lags(layout, self.fit._binding.frame, variables)
+        # An effort of zero on a day without a survey is no part of the covariate's range.
+        for design in (x for x in self.fit._binding.designs.values() if x.blank.any()):
+            frame = with_columns(frame, {x: frame[x].mask(design.blank) for x in design.covariates})
+        return frame
 
     def is_factor(self, name: str) -> bool:
         """Integers are labels too, where a formula takes them so."""

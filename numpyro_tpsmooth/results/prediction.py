@@ -20,6 +20,7 @@ from numpyro_tpsmooth.results.bands import (
     row_blocks,
 )
 from numpyro_tpsmooth.results.covariates import (
+    blank_rows,
     column_names,
     distinct_rows,
     named_terms,
@@ -135,7 +136,7 @@ def predict(
 
     _check_groups(self, groups, frame, needed, excluded)
     regressions = regressions_at(layout, groups, frame, excluded)
-    defined = _defined_rows(frame, needed)
+    defined = _defined_rows(frame, needed, blank_rows(layout, groups, frame, excluded))
     covariates = frame[needed].iloc[defined]
     if what == "terms":
         quantity, regressions = quantities.terms(regressions, excluded)
@@ -284,13 +285,18 @@ def _cycle_name(fit: Fitted, cycle: Any, frame: pd.DataFrame, needed: list[str])
     return cycle
 
 
-def _defined_rows(frame: pd.DataFrame, needed: list[str]) -> np.ndarray:
-    """Only lags can be missing by now, as the formulas refuse any other gap."""
-    undefined = frame[needed].isna().any(axis=1).to_numpy(bool)
+def _defined_rows(frame: pd.DataFrame, needed: list[str], blank: np.ndarray) -> np.ndarray:
+    """Outside the blank rows only lags can be missing, as the formulas refuse any other gap."""
+    undefined = frame[needed].isna().any(axis=1).to_numpy(bool) & ~blank
+    if blank.any():
+        where = f"The covariates {needed} give no finite value in {describe_rows(frame, blank)}"
+        if (blank | undefined).all():
+            raise InputError(f"{where}, so there is nothing to predict. Give them values.")
+        warn(f"{where}, where the observation is missing too: predictions there are NaN.")
     if undefined.all():
         raise InputError(
             f"No row has all of {needed}. Give each lag as a column of its own, under that name."
         )
     if undefined.any():
         warn(f"A lag is undefined in {describe_rows(frame, undefined)}: predictions there are NaN.")
-    return np.flatnonzero(~undefined)
+    return np.flatnonzero(~undefined & ~blank)

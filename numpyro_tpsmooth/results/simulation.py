@@ -39,9 +39,9 @@ def simulate(
 ) -> pd.DataFrame:
     """A copy of a table, with new states and observations drawn from the model.
 
-    Every row gets observations, even where the table's are missing, unless its binomial trials
-    are missing too. An autoregression is fed its own simulated lags, and keeps the table's first
-    values, from which it starts.
+    Every row gets observations, even where the table's are missing, unless it lacks their
+    covariates or binomial trials too. An autoregression is fed its own simulated lags. It starts
+    from the table's first values, which it keeps, and starts again so after such a row.
 
     Parameters
     ----------
@@ -67,6 +67,7 @@ def simulate(
     stage = Stage.of(self, table_of(self, data))
     if data is not None:
         check_series(self.model, stage.frame)
+    stage.report_blanks(stage.frame, "simulated value")
     name = _state_column(stage, state)
     states, values = next(_replicates(stage, vector[None], rng))
     table = _table(stage, values)
@@ -221,11 +222,11 @@ def _table(
     stage: Stage, values: Mapping[str, np.ndarray], missing: Mapping[str, np.ndarray] | None = None
 ) -> pd.DataFrame:
     table, fitted = stage.frame.copy(), stage.fit._binding.frame
-    for law in (variable.law for variable in stage.series.layout.variables):
+    for variable in stage.series.layout.variables:
+        law, blank = variable.law, stage.blank_rows(variable)
         for name in law.columns:
             new = pd.Series(stage.tracks.restore(values[name]))
-            if missing is not None:
-                new = new.mask(missing[name])
+            new = new.mask(blank if missing is None else blank | missing[name])
             table[name] = (_like(new, fitted[name]) if law.discrete else new).array
     return table
 

@@ -1,15 +1,16 @@
 """Rows whose observations are yet to come, as simulations and forecasts need them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.model.binding import allowed_states, bind_table
-from numpyro_tpsmooth.model.layout import Layout, Variable
+from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import Eta, Series
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import with_columns
@@ -25,6 +26,8 @@ class Stage:
     """In track order, the rows to come: the whole of each track, or its end."""
     series: Series
     """On those rows. Its predictors that read observations mean nothing."""
+    blank: Mapping[str, np.ndarray]
+    """For each formula, the table's rows that lack its covariates."""
 
     @classmethod
     def of(cls, fit: Fitted, frame: pd.DataFrame) -> "Stage":
@@ -32,7 +35,8 @@ class Stage:
         series, tracks = binding.series, binding.tracks
         if fit.model.known_states is not None and fit.model.known_states in frame.columns:
             series = replace(series, allowed=allowed_states(fit.model, frame)[:, tracks.order])
-        return cls(fit, frame, tracks, np.arange(len(frame)), series)
+        blank = {formula: design.blank for formula, design in binding.designs.items()}
+        return cls(fit, frame, tracks, np.arange(len(frame)), series, blank)
 
     def ends(self, kept: np.ndarray) -> "Stage":
         """Only the end of each track. The law of its first state must then be given."""
@@ -61,6 +65,29 @@ class Stage:
         columns = self.series.layout.variables[index].law.to_columns(y)
         return {k: v % (2 * np.pi) if k in self.from_zero else v for k, v in columns.items()}
 
+    def blank_rows(self, variable: Variable) -> np.ndarray:
+        """The table's rows in which a variable has no law, for lack of a covariate."""
+        groups = groups_of(self.series.layout, variable)
+        blank = [self.blank[group.formula] for group in groups]
+        return np.any([np.zeros(len(self.frame), bool), *blank], axis=0)
+
+    def report_blanks(self, table: pd.DataFrame, result: str) -> None:
+        """Say why a result will be missing in some of the table's last rows, which are `table`."""
+        layout = self.series.layout
+        for variable in layout.variables:
+            if (blank := self.blank_rows(variable)[-len(table) :]).any():
+                formulas = [group.formula for group in groups_of(layout, variable)]
+                formula = next(x for x in formulas if self.blank[x][-len(table) :].any())
+                message = (
+                    f"There is no {result} of {variable.law.name!r} in "
+                    f"{describe_rows(table, blank)}, where a covariate of {formula!r:.100} is "
+                    "missing or makes it infinite, as an effort of zero does. To get one, give "
+                    "values there."
+                )
+                if blank.all():
+                    raise InputError(message)
+                warn(message)
+
     def where(self, rows: np.ndarray) -> str:
         """Describe some of the rows to come, given as a mask or as positions."""
         mask = np.zeros(len(self.frame), bool)
@@ -73,6 +100,13 @@ class Stage:
         names = [v.law.name for v in self.series.layout.variables if v.law.angular]
         angles = {n: numbers(self.fit._binding.frame, n, allow_missing=True) for n in names}
         return {n for n, v in angles.items() if np.nanmin(v) >= 0 and np.nanmax(v) > 3.15}
+
+
+def groups_of(layout: Layout, variable: Variable | None) -> list[Group]:
+    """Those of a variable's predictors, or else those of the transitions."""
+    sources = (layout.transitions,) if variable is None else variable.sources
+    labels = {label for row in sources for label in row}
+    return [group for group in layout.groups if labels.intersection(group.labels)]
 
 
 def response_columns(layout: Layout) -> list[str]:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,17 +50,17 @@ def snapshot(binding: Binding, estimate: Estimate, starts: Starts) -> Snapshot:
         # The same again, to the last bit, since NUTS would magnify any rounding error.
         "working": {"vector": record.vector, "tilt": point.tilt, "log_lambdas": point.rho},
     }
-    laws = [variable.law for variable in layout.variables]
-    return Snapshot(layout.model, binding.frame, laws, dict(layout.recipes), found)
+    return Snapshot(layout.model, binding.frame, layout.laws, dict(layout.recipes), found)
 
 
 def restore(saved: Snapshot) -> Parts:
     """Evaluate the stored bases and laws on the stored table, and take one Hessian."""
     model, frame, laws, recipes, found = saved
 
-    @cache
-    def design_of(formula: str) -> Design:
-        return recipes[formula].at(frame, track=model.track, functions=model.functions)
+    def design_of(formula: str, optional: np.ndarray | None) -> Design:
+        return recipes[formula].at(
+            frame, track=model.track, functions=model.functions, optional=optional
+        )
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # The fit gave these already.

@@ -7,6 +7,7 @@ import fuzz_targets as fuzz
 import numpy as np
 import pytest
 
+import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.storage.archive import unpack
 
 
@@ -90,3 +91,11 @@ def test_an_index_longer_than_any_memory_is_refused():
     content, arrays, root = parts()
     dict(root["table"]["dict"])["index"]["dict"] = [["names", [None]], ["range", [0, 10**13, 1]]]
     assert refused(content, arrays)
+
+
+@pytest.mark.parametrize(
+    "text", ['ti(h, bs="cp", k=4, m=1, by=x + 1e308)', "I(x * 1e200):I(z * 1e200)"]
+)
+def test_a_term_that_overflows_is_refused(text):
+    with pytest.raises(tps.InputError, match="too large to compute with"):
+        fuzz.check_formula(text)

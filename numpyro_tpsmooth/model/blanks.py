@@ -1,0 +1,33 @@
+"""Rows in which a formula needs no covariates, since nothing that uses it is observed there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.families import Law
+from numpyro_tpsmooth.families.family import by_state
+from numpyro_tpsmooth.formula.lags import is_missing
+from numpyro_tpsmooth.model.specification import Specification, allowed_pairs, transition_formula
+
+
+def optional_rows(
+    model: Specification, laws: Sequence[Law], frame: pd.DataFrame, *, responses: bool = True
+) -> dict[str, np.ndarray]:
+    """For each formula that only observations use. Without `responses`, none is observed."""
+    # The chain takes a step into every row.
+    needed = {"1", *(transition_formula(model, i, j) for i, j in allowed_pairs(model))}
+    optional: dict[str, np.ndarray] = {}
+    for family, law in zip(model.observations.values(), laws, strict=True):
+        entries = (entry for setting in family.settings(law) for entry in by_state(setting))
+        if formulas := {entry for entry in entries if isinstance(entry, str)} - needed:
+            unseen = _unseen(law, frame) if responses else np.ones(len(frame), bool)
+            optional |= {formula: optional.get(formula, unseen) & unseen for formula in formulas}
+    return optional
+
+
+def _unseen(law: Law, frame: pd.DataFrame) -> np.ndarray:
+    """A grid has no responses, and is meant to have every covariate."""
+    if not all(name in frame.columns for name in law.columns):
+        return np.zeros(len(frame), bool)
+    return np.all([is_missing(frame, name) for name in law.columns], axis=0)
