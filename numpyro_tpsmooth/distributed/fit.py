@@ -32,5 +32,5 @@ class DistributedFit(Fit):
 
 def finish(fit: Fit, objective: SummedObjective) -> None:
     """Work out all that needs the other processes, while they are still in step."""
-    _ = fit.log_likelihood, fit._estimate.flat, fit._rho_covariance
+    _ = fit.log_likelihood, fit._estimate.kinds, fit._estimate.limits, fit._rho_covariance
     objective.finished = True

@@ -1,4 +1,4 @@
-"""What the user must be told about a run of NUTS: one message for each kind of trouble."""
+"""What the user must be told about a fit or a run of NUTS: one message for each kind of trouble."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -63,11 +63,43 @@ def swap_concerns(swaps: Mapping[tuple[int, int], np.ndarray], states: Sequence[
     ]
 
 
-def boundary_concerns(labels: Sequence[str]) -> list[str]:
+def undetermined_concerns(labels: Sequence[str]) -> list[str]:
     if not labels:
         return []
-    shown = ", ".join(labels[:6]) + (", ..." if len(labels) > 6 else "")
     return [
-        f"The posterior is improper in parameters that lie on their boundary: {shown}. The draws "
-        "hold them there. Fix them, or give them a prior, and fit again."
+        f"The data don't determine some parameters: {_listed(labels)}. No row informs them, or "
+        "only combinations of them, so their values are arbitrary. Whatever depends on them has a "
+        "band over its whole range, and they cost no `edf`. The other results stand. To estimate "
+        'them, give a prior, or let a group borrow from the others with s(group, bs="re").'
     ]
+
+
+def boundary_concerns(
+    labels: Sequence[str], remedy: str = "Fix them there, or give them a prior."
+) -> list[str]:
+    if not labels:
+        return []
+    return [
+        f"Some parameters end on their boundary: {_listed(labels)}. Their intervals are one-sided, "
+        f"from the profile likelihood, and `reml` takes them as fixed. {remedy}"
+    ]
+
+
+def improper_concerns(undetermined: Sequence[str], on_boundary: Sequence[str]) -> list[str]:
+    """For draws, which a flat prior can't give along a level likelihood."""
+    kinds = {
+        "that the data don't determine: {}. Their draws are only spread widely about an "
+        "arbitrary value": undetermined,
+        "that lie on their boundary: {}. Their draws come from the profile likelihood, apart from "
+        "the others'": on_boundary,
+    }
+    return [
+        f"The posterior is improper in parameters {text.format(_listed(labels))}. For a proper "
+        "one, fix them or give them a prior, and fit again."
+        for text, labels in kinds.items()
+        if labels
+    ]
+
+
+def _listed(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:6]) + (f" and {len(labels) - 6} more" if len(labels) > 6 else "")

@@ -1,15 +1,19 @@
 """An empirical-Bayes estimate: the mode at the chosen lambdas, and the criteria."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.arguments import check_count
+from numpyro_tpsmooth.inference.diagnostics import boundary_concerns, undetermined_concerns
+from numpyro_tpsmooth.inference.flat import Pinned, explore, flat_directions, pin, pivots
+from numpyro_tpsmooth.inference.limits import Limits, Reach
 from numpyro_tpsmooth.inference.mode import mode_at, position_at
 from numpyro_tpsmooth.inference.objective import Lambdas, Objective, Vector
 from numpyro_tpsmooth.inference.smoothing import METHODS, TOLERANCE, Round, rounds
@@ -53,21 +57,31 @@ class Estimate:
     def log_likelihood(self) -> float:
         return self.objective.log_likelihood(self.record.vector)
 
-    @property
+    @cached_property
     def reml(self) -> float:
-        return self.point.value
+        """Flat directions are left out of the integral, as if the model fixed them."""
+        if not self.flat.size:
+            return self.point.value
+        factor = self.pinned.factor
+        extra = factor.log_determinant - self.pinned.log_determinant
+        return replace(self.point, factor=factor).value + extra / 2
 
     @cached_property
     def freedom(self) -> Vector:
-        """Each coefficient's effective degrees of freedom."""
-        return 1 - self.point.factor.shrinkage()
+        """Each coefficient's effective degrees of freedom. An undetermined direction has none."""
+        freedom = 1 - self.pinned.factor.shrinkage()
+        if self.kinds is not None:
+            # Penalties have taken the freedom of the idle coefficients already.
+            level = self.kinds.undetermined
+            freedom[pivots(level[np.delete(level, self.idle, axis=1).any(axis=1)].T)] -= 1
+        return freedom
 
     @cached_property
     def boundary(self) -> tuple[str | None, ...]:
         """For each lambda that was estimated on a boundary, "zero" or "infinity"."""
         slopes = self.point.slopes
         sides = np.where(slopes.rank < _NEGLIGIBLE, "zero", "infinity")
-        reached = self.record.free & (np.abs(slopes.freedom) < _NEGLIGIBLE)
+        reached = self.record.free & (np.abs(slopes.freedom) < _NEGLIGIBLE) & ~self.idle_lambdas
         return tuple(str(side) if on else None for side, on in zip(sides, reached, strict=True))
 
     @property
@@ -81,46 +95,66 @@ class Estimate:
         )
 
     @cached_property
-    def flat(self) -> np.ndarray:
-        """Columns along which the objective never falls: parameters on a boundary."""
-        objective, centre = self.objective, self.point.mode.position
-        loose = np.flatnonzero(~objective.penalties.diagonals.any(axis=0))
-        units = objective.units[loose]
-        part = self.point.mode.information.part(loose) * np.outer(units, units)
-        values, vectors = np.linalg.eigh(part)
-        columns = []
-        for vector in vectors.T[np.abs(values) < 1e-4]:
-            step = np.zeros(len(centre.vector))
-            step[loose] = vector * units
-            # Small curvature may only mean large units. Then it is the same on either side.
-            low, high = sorted(
-                move @ (centre.gradient - position_at(objective, centre.vector + move).gradient)
-                for move in (-5 * step, 5 * step)
-            )
-            if not 0 < high < 2 * low:
-                columns.append(step)
-        return np.array(columns).reshape(-1, len(centre.vector)).T
+    def idle_lambdas(self) -> np.ndarray:
+        """Which lambdas were estimated for coefficients that no row informs."""
+        curvature = np.abs(self.point.mode.information.diagonal()) * self.objective.units**2
+        return self.record.free & ((self.objective.penalties.diagonals > 0) @ curvature < 1e-5)
 
     @cached_property
-    def held(self) -> np.ndarray:
-        """Which of the coefficients that users see take part in a flat direction."""
-        moves = np.abs(self.objective.basis.to_coefficients(self.flat.T) / self.objective.units)
-        return (moves > 0.05 * moves.max(axis=1, keepdims=True)).any(axis=0)
+    def idle(self) -> np.ndarray:
+        """The positions of the coefficients that only such lambdas govern."""
+        reached, idle = self.objective.penalties.diagonals > 0, self.idle_lambdas
+        alone = reached[idle].any(axis=0) & ~reached[~idle].any(axis=0)
+        return np.setdiff1d(np.flatnonzero(alone), self.pinned.positions)
 
-    def concerns(self, labels: Sequence[str]) -> list[str]:
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """Columns along which the objective has no curvature."""
+        return flat_directions(self.objective, self.point)
+
+    @cached_property
+    def pinned(self) -> Pinned:
+        return pin(self.objective, self.point, self.flat)
+
+    @cached_property
+    def kinds(self) -> Limits | None:
+        """The flat directions, sorted by kind. Unlike `limits`, this is quick enough for a fit."""
+        return self._explore(intervals=False)
+
+    @cached_property
+    def limits(self) -> Limits | None:
+        """None for an ordinary fit, in which nothing is undetermined or on a boundary."""
+        return self._explore(intervals=True)
+
+    def _explore(self, intervals: bool) -> Limits | None:
+        if not self.flat.size and not self.idle.size:
+            return None
+        found = self.objective, self.point, self.flat, self.pinned, self.idle
+        return explore(*found, intervals=intervals)
+
+    @cached_property
+    def reach(self) -> Reach:
+        """Which of the coefficients that users see are undetermined, and which on a boundary."""
+        if self.kinds is None:
+            return Reach(*np.zeros((3, len(self.record.vector)), bool))
+        return self.kinds.reach(self.kinds.probes.T, linear=True)
+
+    @property
+    def held(self) -> np.ndarray:
+        """Which of those take part in a flat direction, of either kind."""
+        return self.reach.no_lower | self.reach.no_upper
+
+    def concerns(
+        self,
+        labels: Sequence[str],
+        on_boundary: Callable[[list[str]], list[str]] = boundary_concerns,
+    ) -> list[str]:
         """What the user must be told, given a name for each coefficient."""
         if self.record.failure is not None:
             return [f"The fit did not converge: {self.record.failure}"]
-        messages = []
-        if self.held.any():
-            names = [label for label, held in zip(labels, self.held, strict=True) if held]
-            shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-            messages.append(
-                f"Some parameters end on their boundary, where the data give them no standard "
-                f"error: {shown}. Intervals hold them there, and `reml` is not meaningful. Fix or "
-                "forbid them, or give them a prior."
-            )
-        elif self.point.mode.ridge.any():
+        messages = undetermined_concerns(list(compress(labels, self.reach.undetermined)))
+        messages += on_boundary(list(compress(labels, self.reach.on_boundary)))
+        if self.pinned.repaired:
             messages.append(
                 "The Hessian at the final point is not positive definite, and was repaired. Some "
                 "parameters are not identified, so intervals, `edf` and `reml` can't be trusted. "

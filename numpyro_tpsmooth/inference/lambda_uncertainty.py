@@ -9,10 +9,12 @@ from numpyro_tpsmooth.inference.estimate import Estimate
 def rho_covariance(estimate: Estimate) -> np.ndarray:
     """The covariance of log lambda: the inverse slope of the gradient that the search zeroed.
 
-    A lambda that is fixed, on a boundary, or at no maximum has NaN in its row and column.
+    A lambda that is fixed, undetermined, on a boundary or at no maximum has NaN in its row and
+    column.
     """
     count = len(estimate.point.rho)
     inside = estimate.record.free & np.array([side is None for side in estimate.boundary], bool)
+    inside &= ~estimate.idle_lambdas
     slope = gradient_slope(estimate.objective, estimate.point, inside)
     curvature = -(slope + slope.T) / 2
     while inside.any():

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro_tpsmooth.inference.arviz_adapter import pareto_k
 from numpyro_tpsmooth.inference.estimate import Estimate
 
-_RELIABLE_K = 0.7
+RELIABLE_K = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +32,12 @@ class LaplaceCheck(NamedTuple):
     """The shape of the importance ratios' tail. Above 0.7 the posterior has mass that the
     approximation misses."""
     reliable: bool
-    """Whether `pareto_k` is below 0.7, at a mode with no parameter on its boundary."""
+    """Whether `pareto_k` is below 0.7, at a mode with no parameter that is undetermined or on
+    its boundary."""
 
 
 def laplace_approximation(estimate: Estimate) -> Gaussian:
-    """At the fitted lambdas. What lies on a boundary is held there, as it has no Gaussian law."""
+    """At the fitted lambdas. Flat directions are held still, as they have no Gaussian law."""
     basis, root = estimate.objective.basis, _working_root(estimate)
     return Gaussian(basis.to_coefficients(estimate.record.vector), basis.to_coefficients(root.T).T)
 
@@ -70,17 +71,20 @@ def check_approximation(estimate: Estimate, draws: int, rng: np.random.Generator
         roughness = record.lambdas @ objective.penalties.times(vector) @ vector
         log_ratios[k] += objective.value_and_gradient(vector)[0] - roughness / 2
     shape = pareto_k(log_ratios)
-    regular = record.failure is None and not estimate.flat.size
-    return LaplaceCheck(shape, regular and shape < _RELIABLE_K)
+    regular = record.failure is None and estimate.kinds is None
+    return LaplaceCheck(shape, regular and shape < RELIABLE_K)
 
 
 def _working_root(estimate: Estimate) -> np.ndarray:
     """With one column fewer for each direction that is held."""
-    root = estimate.point.factor.root()
-    if not estimate.flat.size:
+    root = estimate.pinned.factor.root()
+    held = np.concatenate([estimate.pinned.positions, estimate.idle])
+    if not held.size:
         return root
-    held = root.T @ (estimate.flat.T / estimate.objective.units**2).T
-    return root @ np.linalg.qr(held, mode="complete")[0][:, held.shape[1] :]
+    rows = root[held] / np.linalg.norm(root[held], axis=1, keepdims=True)
+    root = root @ np.linalg.qr(rows.T, mode="complete")[0][:, len(held) :]
+    root[held] = 0
+    return root
 
 
 def _widening(estimate: Estimate, plain: Gaussian, rho_covariance: np.ndarray) -> np.ndarray:

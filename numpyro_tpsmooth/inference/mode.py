@@ -58,7 +58,7 @@ def find_mode(
             mode = mode_at(objective, lambdas, position)
         except FloatingPointError:
             break
-        factor, slope = mode.factor, _penalised(objective, lambdas, position)[1]
+        factor, slope = mode.factor, penalised(objective, lambdas, position)[1]
         if slope @ factor.solve(slope) < tolerance**2:
             higher = (
                 _leave_saddle(objective, lambdas, position, factor) if mode.ridge.any() else None
@@ -104,7 +104,7 @@ def climb(
     steps: int = _STEPS,
 ) -> Position:
     """L-BFGS steps, with `factor` as the first guess at the curvature."""
-    slope = _penalised(objective, lambdas, position)[1]
+    slope = penalised(objective, lambdas, position)[1]
     history: list[tuple[Vector, Vector]] = []
     reach, boost = _REACH, 1.0
     for _ in range(steps):
@@ -116,7 +116,7 @@ def climb(
         trial = _line_search(objective, lambdas, position, first)
         if trial is None:
             break
-        new_slope = _penalised(objective, lambdas, trial)[1]
+        new_slope = penalised(objective, lambdas, trial)[1]
         step, change = trial.vector - position.vector, slope - new_slope
         # The reach grows only while the objective keeps rising steeply to the end of the step.
         reach = 4 * reach if length > reach and step @ change < 0.5 * step @ slope else _REACH
@@ -128,7 +128,8 @@ def climb(
     return position
 
 
-def _penalised(objective: Objective, lambdas: Lambdas, position: Position) -> tuple[float, Vector]:
+def penalised(objective: Objective, lambdas: Lambdas, position: Position) -> tuple[float, Vector]:
+    """The value and the gradient, with the penalties."""
     pull = lambdas @ objective.penalties.times(position.vector)
     return position.value - pull @ position.vector / 2, position.gradient - pull
 
@@ -147,13 +148,13 @@ def _quasi_newton(slope: Vector, history: list[tuple[Vector, Vector]], factor: F
 def _line_search(
     objective: Objective, lambdas: Lambdas, position: Position, step: Vector
 ) -> Position | None:
-    value, slope = _penalised(objective, lambdas, position)
+    value, slope = penalised(objective, lambdas, position)
     noise = 1e-11 * (abs(value) + 1)
     for _ in range(25):
         trial, rise = position_at(objective, position.vector + step), slope @ step
         shrink = 0.2
         if np.isfinite(trial.value):
-            new_value, new_slope = _penalised(objective, lambdas, trial)
+            new_value, new_slope = penalised(objective, lambdas, trial)
             gain = new_value - value
             if abs(gain) < noise:
                 # Rounding hides the gain, but the slopes at the two ends still show it.
@@ -174,9 +175,9 @@ def _leave_saddle(
     for _ in range(20):  # Inverse iteration finds the direction that needed the ridge.
         direction = factor.solve(direction / units**2)
         direction /= np.abs(direction / units).max()
-    value = _penalised(objective, lambdas, position)[0]
+    value = penalised(objective, lambdas, position)[0]
     for length in (1.0, -1.0, 0.1, -0.1):
         trial = position_at(objective, position.vector + length * direction)
-        if np.isfinite(trial.value) and _penalised(objective, lambdas, trial)[0] > value + 1e-4:
+        if np.isfinite(trial.value) and penalised(objective, lambdas, trial)[0] > value + 1e-4:
             return trial
     return None

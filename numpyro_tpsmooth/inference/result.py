@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,6 +36,7 @@ _POINTWISE_LIMIT = 1e9
 _MODE_STAMP = "fit_mode_checksum"
 _STAMP = "log_likelihood_at_mode"
 """The attribute by which a posterior shows which fit it came from."""
+_SPREAD = "flat_directions"
 
 
 class Result(ABC):
@@ -54,7 +56,7 @@ class Result(ABC):
 
     @property
     def edf(self) -> float:
-        """Effective degrees of freedom, unpenalised coefficients included."""
+        """Effective degrees of freedom, with the unpenalised coefficients that the data inform."""
         return float(self._estimate.freedom.sum())
 
     @property
@@ -244,6 +246,8 @@ class Result(ABC):
             warn(
                 "The fit did not converge, so these draws are not centred on the posterior's mode."
             )
+        for message in diagnostics.improper_concerns(*self._flat_labels):
+            warn(message)
         gaussian = self._corrected_laplace if lambda_uncertainty else self._laplace
         vectors = gaussian.draw(chains * draws, np.random.default_rng(seed))
         lambdas = np.broadcast_to(self.lambdas.to_numpy(), (chains, draws, len(self.lambdas)))
@@ -321,8 +325,13 @@ class Result(ABC):
     @property
     def _improper(self) -> list[str]:
         """The warnings for a posterior that flat priors leave improper."""
-        held = zip(self._labels, self._estimate.held, strict=True)
-        return diagnostics.boundary_concerns([label for label, on in held if on])
+        return diagnostics.improper_concerns(*self._flat_labels)
+
+    @property
+    def _flat_labels(self) -> tuple[list[str], list[str]]:
+        """The undetermined coefficients, and those on a boundary that the user should hear of."""
+        reach, labels = self._estimate.reach, self._labels
+        return list(compress(labels, reach.undetermined)), list(compress(labels, reach.on_boundary))
 
     def _check_room(
         self, chains: int, draws: int, pointwise: bool | None = False, replicate: bool = False
@@ -362,6 +371,11 @@ class Result(ABC):
             )
         keep = size < _POINTWISE_LIMIT if pointwise is None else pointwise
         found = reader.read(vectors, lambdas, keep, seed, progress)
+        if (limits := self._estimate.limits) is not None:
+            # Only the parameters are spread. So far out, a simulation could overflow.
+            spread = limits.spread(vectors, np.random.default_rng([seed, 2]))
+            wide = self._reader(False, False).read(spread, lambdas, False, seed, progress)
+            found.groups["posterior"].update(wide.groups["posterior"])
         found.groups.update(self._data_groups(vectors, replicate, seed, progress))
         return found
 
@@ -373,6 +387,7 @@ class Result(ABC):
 
     def _to_arviz(self, groups: Mapping[str, arviz_adapter.Group], method: str) -> Any:
         attrs = {"inference_library": "numpyro_tpsmooth", "method": method}
+        attrs |= {} if self._estimate.limits is None else {_SPREAD: "spread"}
         return arviz_adapter.to_arviz(
             groups, {**attrs, _STAMP: self.log_likelihood, _MODE_STAMP: self._mode_stamp}
         )
@@ -400,4 +415,5 @@ class Result(ABC):
                     f"{value.shape}. {remedy}"
                 )
             sites.append(draws.reshape(len(draws), -1))
-        return np.concatenate(sites, axis=1, dtype=float)
+        rows, limits = np.concatenate(sites, axis=1, dtype=float), self._estimate.limits
+        return limits.held(rows) if limits is not None and _SPREAD in attrs else rows

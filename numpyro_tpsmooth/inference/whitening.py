@@ -17,6 +17,7 @@ from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.lambda_priors import LambdaPrior
 from numpyro_tpsmooth.inference.laplace import Gaussian
 from numpyro_tpsmooth.inference.objective import Block
+from numpyro_tpsmooth.penalty import Penalty
 
 
 class Point(NamedTuple):
@@ -100,6 +101,7 @@ def whitening(estimate: Estimate, gaussian: Gaussian, priors: Sequence[LambdaPri
     penalties, lambdas = estimate.objective.penalties, estimate.record.lambdas
     sampled = [prior.position for prior in priors]
     blocks = [block for block in penalties.blocks if np.isin(block.lambdas, sampled).any()]
+    blocks = [own for x in blocks if (own := _moving(x, gaussian)).positions.size]
     smooths = [_smooth(block, gaussian, lambdas) for block in blocks]
     moving = np.concatenate([np.zeros(0, int), *(block.positions for block in blocks)])
     plain = np.setdiff1d(np.arange(penalties.size), moving)
@@ -109,6 +111,13 @@ def whitening(estimate: Estimate, gaussian: Gaussian, priors: Sequence[LambdaPri
         rows = gaussian.root[moving] / scales[:, None]
         follow[:, moving] = np.linalg.lstsq(rows.T, gaussian.root[plain].T)[0].T / scales
     return Whitening(gaussian, lambdas, priors, smooths, plain, follow)
+
+
+def _moving(block: Block, gaussian: Gaussian) -> Block:
+    """Without the coefficients that are held still."""
+    kept, matrices = gaussian.root[block.positions].any(axis=1), block.penalty.matrices
+    matrices = matrices[..., kept] if block.penalty.diagonal else matrices[:, kept][..., kept]
+    return Block(block.positions[kept], Penalty(matrices), block.lambdas)
 
 
 def _smooth(block: Block, gaussian: Gaussian, lambdas: np.ndarray) -> Smooth:

@@ -18,6 +18,7 @@ from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts, pilot_fit, tells_states_apart
 from numpyro_tpsmooth.model.priors import kinks
 from numpyro_tpsmooth.model.projection import project, rising_means
+from numpyro_tpsmooth.model.rare import boundary_advice
 from numpyro_tpsmooth.model.warm_up import warm_up
 from numpyro_tpsmooth.tables import describe_rows
 
@@ -145,7 +146,8 @@ def checked(objective: SeriesObjective, estimate: Estimate) -> Estimate:
 
 def concerns(objective: SeriesObjective, estimate: Estimate) -> list[str]:
     """What the user must be told. A redundant state explains what else has gone wrong."""
-    general = estimate.concerns(objective.series.layout.coefficient_labels)
+    layout = objective.series.layout
+    general = estimate.concerns(layout.coefficient_labels, lambda x: boundary_advice(layout, x))
     redundant = redundancies(objective.series, objective.state_at(estimate.record.vector))
     return redundant + (general if not redundant or estimate.record.failure else [])
 

@@ -1,4 +1,4 @@
-"""Transitions that the data can't tell from impossible ones.
+"""Transitions that the data can't tell from impossible ones, and other boundaries.
 
 As a logit falls, an HMM's likelihood levels off and doesn't reach zero. Where that level is near
 the top, a flat prior leaves the sampler free to wander along it.
@@ -6,8 +6,10 @@ the top, a flat prior leaves the sampler free to wander along it.
 
 import numpy as np
 
+from numpyro_tpsmooth.inference.diagnostics import boundary_concerns
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
+from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
 
 _CLEAR = 8.0
@@ -37,7 +39,8 @@ def rare_transitions(objective: SeriesObjective, estimate: Estimate) -> dict[str
         own = places[label]
         intercept = own[np.char.endswith(names[own], ":Intercept")]
         level_is_free = flat[intercept].all() if len(intercept) else flat[own].any()
-        if estimate.held[own].any() or (level_is_free and loss(label) < _CLEAR):
+        level_is_free &= not estimate.reach.undetermined[own].any()
+        if estimate.reach.on_boundary[own].any() or (level_is_free and loss(label) < _CLEAR):
             rare[label] = float(counts[pair])
     return rare
 
@@ -50,6 +53,40 @@ def rarity_concerns(rare: dict[str, float], held: bool) -> list[str]:
     return [
         f"The flat prior leaves the posterior improper, as the data hardly show the transition "
         f"{named}, in all rows or in some group of them. "
-        + ("The draws hold it at zero there. " if held else "Its draws may drift without end. ")
+        + (
+            "Its draws come from the profile likelihood. "
+            if held
+            else "Its draws may drift without end. "
+        )
         + f"Fit again with priors={{{priors}}} in the HMM, or list it under `forbidden`."
     ]
+
+
+def unexpected(layout: Layout, on_boundary: list[str]) -> list[str]:
+    """Those that call for a warning. With few tracks, an initial law is bound to end there."""
+    return [x for x in on_boundary if not x.startswith(tuple(f"{y}:" for y in layout.initial))]
+
+
+def boundary_advice(layout: Layout, on_boundary: list[str]) -> list[str]:
+    """The warning for these coefficients, with a remedy for each kind."""
+    labels, remedies = unexpected(layout, on_boundary), []
+    for label in labels:
+        move = next((x for x in layout.transitions if label.startswith(f"{x}:")), None)
+        own = [x for x in layout.coefficient_labels if x.startswith(label.partition(":")[0] + ":")]
+        if len(own) > 1:
+            remedy = (
+                'Where a group never shows an event, s(group, bs="re") in place of the factor lets '
+                "it borrow from the others. Otherwise simplify the formula, or give a prior."
+            )
+        elif move is not None:
+            remedy = (
+                "If a transition that is never seen is impossible, list it under `forbidden`. If "
+                "it is only rare, give it a prior."
+            )
+        else:
+            remedy = (
+                "Where a family's parameter vanishes, as a dispersion or a zero mass can, use the "
+                "family without it, fix it, or give it a prior."
+            )
+        remedies.append(remedy)
+    return boundary_concerns(labels, " ".join(dict.fromkeys(remedies)))

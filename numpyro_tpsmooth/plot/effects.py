@@ -1,6 +1,7 @@
 """Probabilities, parameters and terms against covariates."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -236,7 +237,7 @@ def _held(view: View, table: pd.DataFrame) -> str:
 def _curve(ax: Any, view: View, table: pd.DataFrame, look: Look) -> Any:
     x = table[view.x]
     if "lower" in table:
-        ax.fill_between(x, table["lower"], table["upper"], color=look.colour, alpha=0.2, lw=0)
+        _band(ax, table, partial(ax.fill_between, x, color=look.colour, alpha=0.2, lw=0))
     (line,) = ax.plot(x, table["estimate"], color=look.colour, linestyle=look.dashes)
     ax.margins(x=0)
     style.concise_dates(ax.xaxis, x)
@@ -245,8 +246,21 @@ def _curve(ax: Any, view: View, table: pd.DataFrame, look: Look) -> Any:
 
 def _points(ax: Any, table: pd.DataFrame, look: Look, positions: np.ndarray) -> Any:
     if "lower" in table:
-        ax.vlines(positions, table["lower"], table["upper"], look.colour, look.dashes)
+        _band(ax, table, partial(ax.vlines, positions, colors=look.colour, linestyles=look.dashes))
     return ax.plot(positions, table["estimate"], "o", color=look.colour, markersize=4)[0]
+
+
+def _band(ax: Any, table: pd.DataFrame, draw: Callable[..., Any]) -> None:
+    """An infinite end runs off the panel, and leaves its scale alone."""
+    values = table[["lower", "upper", "estimate"]].to_numpy(float).T
+    if not np.isinf(values).any():
+        draw(*values[:2])
+        return
+    finite, before = values[np.isfinite(values)], ax.dataLim.frozen()
+    far = 1e3 * (np.abs(finite).max() + 1)
+    draw(*np.clip(values[:2], -far, far))
+    ax.dataLim.set(before)
+    ax.update_datalim([(0, finite.min()), (0, finite.max())], updatex=False)
 
 
 def _surface(

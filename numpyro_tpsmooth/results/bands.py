@@ -14,6 +14,7 @@ from numpyro_tpsmooth.families.links import IDENTITY
 from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
 from numpyro_tpsmooth.inference.arviz_adapter import interval
 from numpyro_tpsmooth.inference.laplace import Gaussian
+from numpyro_tpsmooth.inference.limits import Limits, Reach, widened
 from numpyro_tpsmooth.model.series import Regression
 from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.results.quantities import Block, Blocks, Curve, Eta, Quantity
@@ -128,6 +129,37 @@ def bands(
             ends[:, k] = _stretched(curve, ends[:, k], np.quantile(reach[k], uncertainty.level))
         if curve.angle:
             ends[:, k] = np.clip(ends[:, k], estimate[k] - np.pi, estimate[k] + np.pi)
+    return ends
+
+
+def reach_of(curves: Sequence[Curve], blocks: Blocks, rows: int, limits: Limits | None) -> Reach:
+    """Which values are undetermined or on a boundary, each as (curves, rows)."""
+    result = np.zeros((3, len(curves), rows), bool)
+    if limits is None:
+        return Reach(*result)
+    for block in blocks(len(limits.probes)):
+        eta = _at_draws(block.regressions, limits.probes)
+        for k, (curve, values) in enumerate(zip(curves, block.values(eta), strict=True)):
+            # A predictor still moves where its probability has rounded to a bound.
+            linear = curve.predictor is not None
+            values = curve.sign * eta[str(curve.predictor)] if linear else values
+            if values.shape[1] > 1:
+                result[:, k, block.rows] = limits.reach(values, linear)
+    return Reach(*result)
+
+
+def widened_bands(
+    curves: Sequence[Curve], blocks: Blocks, ends: np.ndarray, reach: Reach, extremes: np.ndarray
+) -> np.ndarray:
+    """Bands that hold the flat directions still, made to allow for them."""
+    ends = ends.copy()
+    for rows, regressions, function in blocks(len(extremes)):
+        for k, values in enumerate(function(_at_draws(regressions, extremes))):
+            own, bounds = Reach(*(x[k, rows] for x in reach)), curves[k].link.bounds
+            if curves[k].angle:
+                centre = values[:, 0]
+                values, bounds = _unwound(values, centre), (centre - np.pi, centre + np.pi)
+            ends[:, k, rows] = widened(ends[:, k, rows], values, own, bounds)
     return ends
 
 

@@ -88,7 +88,7 @@ def _reml_comparable(results: Sequence[Result]) -> bool:
     """`reml` integrates over flat priors, whose arbitrary heights cancel only if they are alike."""
     fits = [x for x in results if isinstance(x, Fitted)]
     if len(fits) < len(results) or any(
-        x._estimate.held.any() or x._estimate.point.mode.ridge.any() for x in fits
+        x._estimate.held.any() or x._estimate.pinned.repaired for x in fits
     ):
         return False
 

@@ -8,6 +8,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.sites import linear_predictor
 from numpyro_tpsmooth.inference.arviz_adapter import interval
+from numpyro_tpsmooth.inference.limits import widened
 from numpyro_tpsmooth.markov.dwell import stays
 from numpyro_tpsmooth.markov.links import reachable
 from numpyro_tpsmooth.model.series import stack
@@ -29,6 +30,7 @@ from numpyro_tpsmooth.results.inputs import (
     table_of,
     uncertain_draws,
 )
+from numpyro_tpsmooth.results.prediction import warn_of_undetermined
 from numpyro_tpsmooth.results.quantities import transition_groups
 from numpyro_tpsmooth.tables import spelling, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
@@ -97,13 +99,23 @@ def dwell_times(
             "table's values. To let them follow the state, count the stays in `simulate`."
         )
     columns = {"estimate": _dwell(self, course, self._coefficients, lengths)}
+
+    def at(vectors: np.ndarray) -> np.ndarray:
+        return np.stack([_dwell(self, course, vector, lengths) for vector in vectors], axis=-1)
+
+    if (limits := self._estimate.limits) is not None:
+        reach = limits.reach(at(limits.probes), linear=False)
+        warn_of_undetermined(reach.undetermined)
     if level is not None:
         draws = uncertain_draws(self, posterior, POSTERIOR_DRAWS, generator(seed))
         level, never_left = check_level(level), np.isinf(columns["estimate"])
-        values = np.stack([_dwell(self, course, vector, lengths) for vector in draws])
-        ends = interval(np.minimum(values, 1e300).reshape(len(draws), -1), level, "equal-tailed")
-        for name, end in zip(("lower", "upper"), ends, strict=True):
-            columns[name] = np.where(never_left, np.inf, end.reshape(never_left.shape))
+        values = np.minimum(at(draws), 1e300).reshape(-1, len(draws))
+        ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
+        if limits is not None:
+            least = 1.0 if lengths is None and self.model.time is None else 0.0
+            most = 1.0 if lengths is not None and self.model.time is None else np.inf
+            ends = widened(ends, at(limits.extremes(level)), reach, (least, most))
+        columns["lower"], columns["upper"] = np.where(never_left, np.inf, ends)
     return course.groups.table(self, lengths, **columns)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.inference.arviz_adapter import Variable
-from numpyro_tpsmooth.inference.diagnostics import boundary_concerns
+from numpyro_tpsmooth.inference.diagnostics import improper_concerns
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.model.binding import Binding
@@ -18,7 +18,7 @@ from numpyro_tpsmooth.model.fitting import concerns
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.pilot import Starts
-from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns
+from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns, unexpected
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.progress import Progress
 from numpyro_tpsmooth.results.posterior_groups import by_row, responses, site_axes
@@ -100,9 +100,15 @@ class Fitted(Result):
     @property
     def _improper(self) -> list[str]:
         rare = rare_transitions(self._objective, self._estimate)
-        held = [x for x, on in zip(self._labels, self._estimate.held, strict=True) if on]
+        undetermined, held = self._flat_labels
         others = [x for x in held if not x.startswith(tuple(f"{label}:" for label in rare))]
-        return rarity_concerns(rare, len(others) < len(held)) + boundary_concerns(others)
+        on_boundary = len(others) < len(held)
+        return rarity_concerns(rare, on_boundary) + improper_concerns(undetermined, others)
+
+    @property
+    def _flat_labels(self) -> tuple[list[str], list[str]]:
+        undetermined, on_boundary = super()._flat_labels
+        return undetermined, unexpected(self._layout, on_boundary)
 
     def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
         with IMPORTING:

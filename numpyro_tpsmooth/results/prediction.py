@@ -9,6 +9,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.arguments import check_count
+from numpyro_tpsmooth.inference.limits import Reach
 from numpyro_tpsmooth.model.layout import Group, Layout
 from numpyro_tpsmooth.results import quantities
 from numpyro_tpsmooth.results.bands import (
@@ -17,7 +18,9 @@ from numpyro_tpsmooth.results.bands import (
     bands,
     check_level,
     estimates,
+    reach_of,
     row_blocks,
+    widened_bands,
 )
 from numpyro_tpsmooth.results.covariates import (
     blank_rows,
@@ -113,7 +116,8 @@ def predict(
     DataFrame
         The covariates, the keys, `estimate`, `lower` and `upper`. Each row of `data` gives adjacent
         rows, one for each combination of keys. An angle's band is an arc about its estimate, so
-        an end may lie beyond pi.
+        an end may lie beyond pi. What the data don't determine has a band over its whole range,
+        and what lies on a boundary has a one-sided one.
     """
     layout = self._layout
     _check(layout, what, cycle=cycle, period=period, step=step, gap=gap, terms=terms)
@@ -148,7 +152,8 @@ def predict(
     else:
         first, places = distinct_rows((covariates[name] for name in needed), len(defined))
         blocks = row_blocks(quantity, regressions, defined[first])
-    results = evaluate(self, quantity, blocks, places.max() + 1, uncertainty)
+    results, reach = evaluate(self, quantity, blocks, places.max() + 1, uncertainty)
+    warn_of_undetermined(reach.undetermined[:, places])
     cells = np.full(len(frame), -1)
     cells[defined] = places
     return tidy(frame[shown], quantity, results, cells)
@@ -211,13 +216,26 @@ def scope_of(layout: Layout, what: str, terms: Any = None, exclude: Any = ()) ->
 
 def evaluate(
     fit: Fitted, quantity: Quantity, blocks: Blocks, rows: int, uncertainty: Uncertainty | None
-) -> dict[str, np.ndarray]:
-    """The table's numeric columns, each (curves, rows)."""
-    estimate = estimates(quantity.curves, blocks, rows, fit._coefficients)
+) -> tuple[dict[str, np.ndarray], Reach]:
+    """The table's numeric columns, each (curves, rows), and what the flat directions reach."""
+    curves, limits = quantity.curves, fit._estimate.limits
+    estimate = estimates(curves, blocks, rows, fit._coefficients)
+    reach = reach_of(curves, blocks, rows, limits)
     if uncertainty is None:
-        return {"estimate": estimate}
-    lower, upper = bands(quantity.curves, blocks, estimate, uncertainty)
-    return {"estimate": estimate, "lower": lower, "upper": upper}
+        return {"estimate": estimate}, reach
+    ends = bands(curves, blocks, estimate, uncertainty)
+    if limits is not None:
+        ends = widened_bands(curves, blocks, ends, reach, limits.extremes(uncertainty.level))
+    return {"estimate": estimate, "lower": ends[0], "upper": ends[1]}, reach
+
+
+def warn_of_undetermined(undetermined: np.ndarray) -> None:
+    if undetermined.any():
+        warn(
+            f"The data don't determine {undetermined.sum():,} of these {undetermined.size:,} "
+            "values. Their estimates are arbitrary, and their bands cover the whole range. "
+            "summary() names the parameters."
+        )
 
 
 def tidy(

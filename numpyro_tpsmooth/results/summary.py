@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.inference.laplace import LaplaceCheck
+from numpyro_tpsmooth.inference.laplace import RELIABLE_K, LaplaceCheck
 from numpyro_tpsmooth.model.projection import rising_means
 from numpyro_tpsmooth.results import summary_tables as tables
 from numpyro_tpsmooth.results.bands import check_level
@@ -109,7 +109,7 @@ def summary(self: Fitted, level: float = 0.95, *, check: bool | None = None) -> 
         for name, table in parts.items()
         if len(table)
     ]
-    sections.append(Section("Laplace approximation", [_verdict(checked)]))
+    sections.append(Section("Laplace approximation", [_verdict(checked, self.converged)]))
     return Summary(**parts, laplace_check=checked, _sections=tuple(sections))
 
 
@@ -159,7 +159,7 @@ def _order(fit: Fitted) -> str:
 
 def _basis_hint(smooths: pd.DataFrame) -> list[str]:
     hint = "Where edf is near the number of coefficients, double k and see if the fit changes."
-    return [hint] if (smooths["note"] != "").any() else []
+    return [hint] if smooths["note"].astype(str).str.startswith("k may").any() else []
 
 
 def _boundary_hint(fit: Fitted) -> list[str]:
@@ -170,7 +170,7 @@ def _boundary_hint(fit: Fitted) -> list[str]:
     return [text for side, text in meanings.items() if side in fit.boundary.values()]
 
 
-def _verdict(check: LaplaceCheck | None) -> str:
+def _verdict(check: LaplaceCheck | None, converged: bool) -> str:
     if check is None:
         return (
             "Not checked. fit.summary(check=True) or fit.laplace_check() says whether these "
@@ -178,6 +178,11 @@ def _verdict(check: LaplaceCheck | None) -> str:
         )
     if check.reliable:
         return f"Pareto k is {check.pareto_k:.2f}: it can be trusted."
+    if converged and check.pareto_k < RELIABLE_K:
+        return (
+            f"Pareto k is {check.pareto_k:.2f}: it can be trusted for the parameters that are "
+            "neither undetermined nor on a boundary."
+        )
     return (
         f"The posterior is not close to Gaussian (Pareto k is {check.pareto_k:.2f}), so intervals "
         "may be off. Draw from it with fit.sample(), and pass the result to predict(posterior=...)."

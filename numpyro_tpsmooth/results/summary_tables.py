@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from numpyro_tpsmooth.families.links import LOGIT
 from numpyro_tpsmooth.formula.sites import Site
+from numpyro_tpsmooth.inference.limits import Reach, widened
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.series import varying_predictors
 from numpyro_tpsmooth.results import quantities
 from numpyro_tpsmooth.results.bands import (
     Uncertainty,
     normal_quantile,
+    reach_of,
     row_blocks,
     values_at,
 )
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.prediction import evaluate, tidy
-from numpyro_tpsmooth.results.quantities import Curve, Quantity
+from numpyro_tpsmooth.results.quantities import Quantity
 
 BOUNDARY = "on the boundary"
+UNDETERMINED = "not determined by the data"
 
 _CROWDED = 0.85
 """The share of a basis that a smooth can use before it seems to want a larger one."""
@@ -66,17 +71,21 @@ def initial_table(fit: Fitted, level: float) -> pd.DataFrame:
 
 def coefficient_table(fit: Fitted, level: float) -> pd.DataFrame:
     """The parametric coefficients, on the link scale."""
-    errors, reach, rows = fit._laplace.standard_errors, normal_quantile(level), []
+    limits, reach, values = fit._estimate.limits, fit._estimate.reach, fit._coefficients
+    errors = fit._laplace.standard_errors
+    ends = values + normal_quantile(level) * np.outer([-1, 1], errors)
+    if limits is not None:
+        sides = limits.reach(limits.probes.T, linear=True)
+        ends = widened(ends, limits.extremes(level).T, sides, (-np.inf, np.inf))
+    errors = np.where(fit._estimate.held, np.nan, errors)
+    values, notes, rows = np.where(reach.undetermined, np.nan, values), _notes(reach), []
     for site, positions in fit._layout.sites.values():
         if site.penalty is not None or site.name in _smooth_sites(fit._layout):
             continue
         for label, places in zip(site.labels, positions, strict=True):
             for name, at in zip(site.coefficient_names, places, strict=True):
-                value, held = fit._coefficients[at], fit._estimate.held[at]
-                error = np.nan if held else errors[at]
-                ends = value - reach * error, value + reach * error
-                p_value = math.erfc(abs(value / error) / 2**0.5)
-                rows.append([label, name, value, error, *ends, p_value, BOUNDARY * bool(held)])
+                p_value = math.erfc(abs(values[at] / errors[at]) / 2**0.5)
+                rows.append([label, name, values[at], errors[at], *ends[:, at], p_value, notes[at]])
     names = ["predictor", "coefficient", "estimate", "se", "lower", "upper", "p_value", "note"]
     return pd.DataFrame(rows, columns=names)
 
@@ -87,14 +96,19 @@ def smooth_table(fit: Fitted) -> pd.DataFrame:
         for label, places in zip(site.labels, positions, strict=True):
             edf = float(fit._estimate.freedom[places].sum())
             crowded = site.penalty is not None and not random and edf > _CROWDED * len(places)
-            rows.append([label, term, len(places), edf, "k may be too small" * crowded])
+            lost = fit._estimate.reach.undetermined[places].any()
+            note = UNDETERMINED if lost else "k may be too small" * crowded
+            rows.append([label, term, len(places), edf, note])
     return pd.DataFrame(rows, columns=["predictor", "term", "coefficients", "edf", "note"])
 
 
 def lambda_table(fit: Fitted) -> pd.DataFrame:
+    found = fit._estimate
     notes = [
-        "fixed" if not free else f"{BOUNDARY}: {side}" if side else ""
-        for free, side in zip(fit._estimate.record.free, fit._estimate.boundary, strict=True)
+        "fixed" if not free else f"{BOUNDARY}: {side}" if side else UNDETERMINED * bool(idle)
+        for free, side, idle in zip(
+            found.record.free, found.boundary, found.idle_lambdas, strict=True
+        )
     ]
     lambdas = fit.lambdas
     return pd.DataFrame({"name": lambdas.index, "lambda": lambdas.to_numpy(), "note": notes})
@@ -106,42 +120,42 @@ def _natural_table(
     """`inputs` are the predictors on which each curve depends."""
     regressions = fit._binding.series.regressions
     blocks = row_blocks(quantity, regressions, np.zeros(1, int))
-    results = evaluate(fit, quantity, blocks, 1, Uncertainty(fit._laplace, level))
+    results, reach = evaluate(fit, quantity, blocks, 1, Uncertainty(fit._laplace, level))
     table = tidy(pd.DataFrame(), quantity, results, np.zeros(1, int))
     varying = varying_predictors(regressions)
-    held = {
-        label
-        for regression in regressions
-        for label, places in zip(regression.labels, regression.positions, strict=True)
-        if fit._estimate.held[places].any()
-    }
+    notes = [note if own else "fixed" for (note,), own in zip(_notes(reach), inputs, strict=True)]
+    if reach.on_boundary.any():
+        # One less a vanishing probability has rounded to one, and shows no change.
+        for k in np.flatnonzero(table["estimate"] > 1 - 1e-8):
+            notes[k] = notes[k] or BOUNDARY * (quantity.curves[k].link == LOGIT)
     ranges = _ranges(fit, quantity) if any(map(varying.intersection, inputs)) else None
-    notes = []
     for k, (curve, own) in enumerate(zip(quantity.curves, inputs, strict=True)):
-        note = "" if own else "fixed"
         if ranges is not None and varying.intersection(own):
-            table.loc[k, "estimate"] = np.nan
-            low, high = ranges[:, k]
+            low, high, lost = ranges[:, k]
             note = "varies" if curve.angle else f"varies from {low:.3g} to {high:.3g}"
-        elif held.intersection(own) and _is_stuck(curve, *(x[k, 0] for x in results.values())):
-            note = BOUNDARY
-        notes.append(note)
-    table.loc[[bool(note) for note in notes], ["lower", "upper"]] = np.nan
-    return table.assign(note=notes)
+            note += f"; in some rows {UNDETERMINED}" * bool(lost)
+            notes[k] = note if low <= high else UNDETERMINED
+            table.loc[k, ["estimate", "lower", "upper"]] = np.nan
+    table = table.assign(note=notes)
+    table.loc[table["note"] == "fixed", ["lower", "upper"]] = np.nan
+    table.loc[table["note"] == UNDETERMINED, "estimate"] = np.nan
+    return table
 
 
-def _is_stuck(curve: Curve, estimate: float, lower: float, upper: float) -> bool:
-    """Of three probabilities with one at zero, the other two still have their intervals."""
-    at_bound = min(abs(estimate - bound) for bound in curve.link.bounds) < 1e-4
-    return curve.predictor is not None or at_bound or upper - lower < 1e-4 * abs(estimate)
+def _notes(reach: Reach) -> list[Any]:
+    return np.select([reach.undetermined, reach.on_boundary], [UNDETERMINED, BOUNDARY], "").tolist()
 
 
 def _ranges(fit: Fitted, quantity: Quantity) -> np.ndarray:
-    """Each curve's least and greatest value over the fitted rows."""
-    series, ends = fit._binding.series, []
-    for block in row_blocks(quantity, series.regressions, np.arange(series.rows))(1):
-        ends.append([(x.min(), x.max()) for x in values_at(block, fit._coefficients)])
-    return np.stack([np.min(ends, axis=(0, 2)), np.max(ends, axis=(0, 2))])
+    """Each curve's least and greatest value where it is determined, and whether it ever isn't."""
+    series, curves, ends = fit._binding.series, quantity.curves, []
+    blocks = row_blocks(quantity, series.regressions, np.arange(series.rows))
+    lost = reach_of(curves, blocks, series.rows, fit._estimate.limits).undetermined
+    for block in blocks(1):
+        pairs = zip(values_at(block, fit._coefficients), lost[:, block.rows], strict=True)
+        known = [np.broadcast_to(x[:, 0], out.shape)[~out] for x, out in pairs]
+        ends.append([(x.min(initial=np.inf), x.max(initial=-np.inf)) for x in known])
+    return np.stack([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1], lost.any(axis=1)])
 
 
 def _smooth_sites(layout: Layout) -> dict[str, tuple[str, bool]]:

@@ -39,6 +39,5 @@ def test_delta_reml_needs_the_same_priors():
 
 def test_delta_reml_needs_no_parameter_on_its_boundary():
     y = np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 10.0)
-    with pytest.warns(tps.ModelWarning, match="boundary"):
-        fit = tps.HMM(2, {"y": tps.Normal()}, initial="estimated").fit({"y": y})
+    fit = tps.HMM(2, {"y": tps.Normal()}, initial="estimated").fit({"y": y})
     assert "delta_reml" not in tps.compare({"one": fit, "same": fit})

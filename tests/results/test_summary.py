@@ -100,9 +100,11 @@ def test_a_boundary_leaves_the_other_intervals_intact():
     summary = fit.summary(check=False)
     moves = summary.transitions.set_index(["from_state", "to_state"])
     assert list(moves.index[moves["note"] == "on the boundary"]) == [(0, 2), (2, 0)]
-    assert list(moves["lower"].isna()) == list(moves["note"] != "")
+    # State 0 is left or kept 100 times, and the exact bound has (1 - p) ** 100 = 0.05.
+    assert moves.loc[(0, 2), "upper"] == pytest.approx(1 - 0.05**0.01, rel=0.01)
+    assert moves.loc[(0, 2), "lower"] == 0
     assert list(summary.initial["estimate"].round(3)) == [1, 0, 0]
-    assert summary.initial["upper"].isna().all() and "Warnings" in text(fit)
+    assert (summary.initial["note"] == "on the boundary").all() and "Warnings" in text(fit)
     errors = summary.coefficients.set_index("predictor")["se"]
     assert np.isnan(errors["0->2"])
     assert errors["0->1"] == pytest.approx((1 / 10 + 1 / 90) ** 0.5, 1e-3)
