@@ -20,14 +20,14 @@ _LANES = PartitionSpec("lanes")
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def own_settings(*, x64: bool = True) -> Iterator[None]:
     """64 bits, and JAX's defaults for whatever else could change a result or stop the work.
 
     Every use of JAX that we begin is inside this. It holds in this thread alone, and until it
     is left, so the user's own settings stand everywhere else.
     """
     with (
-        jax.enable_x64(True),
+        jax.enable_x64(x64),
         standard_promotion(),
         jax.default_matmul_precision(None),
         # A search tries points where the likelihood is zero or undefined, and then steps back.

@@ -47,4 +47,6 @@ def _rebuilt(tag: str, body: Any) -> Any:
         matrix = scipy.sparse.csr_array(body[:3], body[3])
         matrix.check_format(full_check=True)  # SciPy's compiled code trusts the indices.
         return matrix
-    return {"error": InputError, "table": unpack_frame, "plain": lambda x: x}[tag](body)
+    if tag == "table":
+        return unpack_frame(body)
+    return InputError(body) if tag == "error" else body

@@ -97,6 +97,10 @@ class Law(ABC):
         """The law without what `log_prob` ignores: a key under which to keep compiled code."""
         return replace(self, columns=tuple(map(str, range(len(self.columns)))))
 
+    def columns_using(self, parameter: str) -> tuple[str, ...]:
+        """The responses that must all be missing for a row's density to do without a parameter."""
+        return self.columns
+
     def natural(self, eta: Eta) -> dict[str, Array]:
         """The parameters that users read."""
         return dict(zip(self.parameters, self.unlink(eta), strict=True))

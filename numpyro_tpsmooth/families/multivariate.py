@@ -43,6 +43,10 @@ class MultivariateNormalLaw(VectorLaw):
             result[f"corr[{names[first]},{names[second]}{given}]"] = ATANH
         return result
 
+    def columns_using(self, parameter: str) -> tuple[str, ...]:
+        index = self.parameters.index(parameter)
+        return (self.columns[index % self.size],) if index < 2 * self.size else self.columns
+
     def natural(self, eta: Eta) -> dict[str, Array]:
         result, root = dict(list(super().natural(eta).items())[: 2 * self.size]), self._root(eta)
         for first, second in self.pairs:

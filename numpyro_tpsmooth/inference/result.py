@@ -181,6 +181,11 @@ class Result(ABC):
             warn(message)
 
         reader = self._reader(True, posterior_predictive)
+
+        def prepare() -> None:
+            reader.check_room(chains, draws, bool(log_likelihood))
+            arviz_adapter.load()
+
         run = sample_posterior(
             self._estimate,
             self._density,
@@ -189,10 +194,7 @@ class Result(ABC):
             chains,
             seed,
             progress,
-            prepare=lambda: (
-                reader.check_room(chains, draws, bool(log_likelihood)),
-                arviz_adapter.load(),
-            ),
+            prepare=prepare,
         )
         options = log_likelihood, posterior_predictive, seed, progress
         groups, swaps = self._read(reader, run.vectors, run.lambdas, *options)

@@ -100,7 +100,8 @@ def _bind(
         for g in layout.groups
     )
     varying = varying_predictors(regressions)
-    undefined = {label: designs[g.formula].undefined for g in layout.groups for label in g.labels}
+    unlagged = {formula: own.undefined & ~own.blank for formula, own in designs.items()}
+    undefined = {label: unlagged[g.formula] for g in layout.groups for label in g.labels}
     series = Series(
         layout,
         regressions,

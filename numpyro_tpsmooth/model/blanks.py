@@ -19,15 +19,16 @@ def optional_rows(
     needed = {"1", *(transition_formula(model, i, j) for i, j in allowed_pairs(model))}
     optional: dict[str, np.ndarray] = {}
     for family, law in zip(model.observations.values(), laws, strict=True):
-        entries = (entry for setting in family.settings(law) for entry in by_state(setting))
-        if formulas := {entry for entry in entries if isinstance(entry, str)} - needed:
-            unseen = _unseen(law, frame) if responses else np.ones(len(frame), bool)
-            optional |= {formula: optional.get(formula, unseen) & unseen for formula in formulas}
+        for parameter, setting in zip(law.parameters, family.settings(law), strict=True):
+            for formula in {x for x in by_state(setting) if isinstance(x, str)} - needed:
+                columns = law.columns_using(parameter)
+                unseen = _unseen(frame, columns) if responses else np.ones(len(frame), bool)
+                optional[formula] = optional.get(formula, unseen) & unseen
     return optional
 
 
-def _unseen(law: Law, frame: pd.DataFrame) -> np.ndarray:
+def _unseen(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
     """A grid has no responses, and is meant to have every covariate."""
-    if not all(name in frame.columns for name in law.columns):
+    if not all(name in frame.columns for name in columns):
         return np.zeros(len(frame), bool)
-    return np.all([is_missing(frame, name) for name in law.columns], axis=0)
+    return np.all([is_missing(frame, name) for name in columns], axis=0)

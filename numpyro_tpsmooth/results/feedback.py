@@ -16,7 +16,7 @@ from numpyro_tpsmooth.markov.paths import choose
 from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import designs_at, stack
 from numpyro_tpsmooth.results.covariates import column_names, variables_of, with_lags
-from numpyro_tpsmooth.results.stage import Stage, by_state, groups_of, response_columns
+from numpyro_tpsmooth.results.stage import Stage, by_state, response_columns
 from numpyro_tpsmooth.tables import is_factor, numbers
 
 
@@ -34,6 +34,13 @@ class Reads(NamedTuple):
 def reads(layout: Layout, groups: list[Group]) -> Reads:
     variables = variables_of(layout, groups, set())
     return Reads({x.name for x in variables if isinstance(x, Name)}, set(find_lags(variables)))
+
+
+def groups_of(layout: Layout, variable: Variable | None) -> list[Group]:
+    """Those of a variable's predictors, or else those of the transitions."""
+    sources = (layout.transitions,) if variable is None else variable.sources
+    labels = {label for row in sources for label in row}
+    return [group for group in layout.groups if labels.intersection(group.labels)]
 
 
 def is_fed(layout: Layout, variable: Variable | None) -> bool:

@@ -90,12 +90,12 @@ def forecast(
     levels, rng, history = tail_levels(level), generator(seed), bound(self, data)
     if isinstance(future, int | np.integer):
         check_count("future", future)
-        rows = int(future) * len(history.tracks.names)
+        length = int(future) * len(history.tracks.names)
     else:
         future = table_of(self, future)
-        rows = len(future)
+        length = len(future)
     most = draws if posterior is None else min(draws, len(self._draws(posterior)))
-    _check_room(history, rows, max(int(most), 1))
+    _check_room(history, length, max(int(most), 1))
     table = _future_table(self, history, future)
     stage, origins = _stage(self, history, table)
     vectors = uncertain_draws(self, posterior, draws, rng) if draws else self._coefficients[None]
@@ -263,8 +263,11 @@ def _exact(
             own = [values.reshape(-1, len(rows)).T for values in own]
             y = np.broadcast_to(y[:, None], (*own[0].shape, y.shape[1]))
             columns = Mixture(variable.law, own, y, weights[rows]).describe(levels)
-            blank = stage.blank_rows(variable)[stage.tracks.order[stage.rows[rows]]]
-            yield rows, {name: np.where(blank, np.nan, x) for name, x in columns.items()}
+            places, law = stage.tracks.order[stage.rows[rows]], variable.law
+            for key, values in columns.items():
+                name = key.rpartition(".")[0] if law.ordered else law.name
+                columns[key] = np.where(stage.blank_rows(variable, name)[places], np.nan, values)
+            yield rows, columns
 
 
 def _state_columns(stage: Stage, probs: np.ndarray) -> dict[str, np.ndarray]:

@@ -307,7 +307,7 @@ def _defined_rows(frame: pd.DataFrame, needed: list[str], blank: np.ndarray) -> 
     """Outside the blank rows only lags can be missing, as the formulas refuse any other gap."""
     undefined = frame[needed].isna().any(axis=1).to_numpy(bool) & ~blank
     if blank.any():
-        where = f"The covariates {needed} give no finite value in {describe_rows(frame, blank)}"
+        where = f"A covariate among {needed} gives no finite value in {describe_rows(frame, blank)}"
         if (blank | undefined).all():
             raise InputError(f"{where}, so there is nothing to predict. Give them values.")
         warn(f"{where}, where the observation is missing too: predictions there are NaN.")

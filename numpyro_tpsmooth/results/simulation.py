@@ -223,9 +223,10 @@ def _table(
 ) -> pd.DataFrame:
     table, fitted = stage.frame.copy(), stage.fit._binding.frame
     for variable in stage.series.layout.variables:
-        law, blank = variable.law, stage.blank_rows(variable)
+        law = variable.law
         for name in law.columns:
             new = pd.Series(stage.tracks.restore(values[name]))
+            blank = stage.blank_rows(variable, name)
             new = new.mask(blank if missing is None else blank | missing[name])
             table[name] = (_like(new, fitted[name]) if law.discrete else new).array
     return table

@@ -10,7 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.model.binding import allowed_states, bind_table
-from numpyro_tpsmooth.model.layout import Group, Layout, Variable
+from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.series import Eta, Series
 from numpyro_tpsmooth.results.fitted import Fitted
 from numpyro_tpsmooth.results.inputs import with_columns
@@ -65,28 +65,35 @@ class Stage:
         columns = self.series.layout.variables[index].law.to_columns(y)
         return {k: v % (2 * np.pi) if k in self.from_zero else v for k, v in columns.items()}
 
-    def blank_rows(self, variable: Variable) -> np.ndarray:
-        """The table's rows in which a variable has no law, for lack of a covariate."""
-        groups = groups_of(self.series.layout, variable)
-        blank = [self.blank[group.formula] for group in groups]
+    def blank_rows(self, variable: Variable, column: str | None = None) -> np.ndarray:
+        """The table's rows in which a column, or any of them, lacks a covariate."""
+        blank = [self.blank[formula] for formula in self._formulas(variable, column)]
         return np.any([np.zeros(len(self.frame), bool), *blank], axis=0)
 
     def report_blanks(self, table: pd.DataFrame, result: str) -> None:
         """Say why a result will be missing in some of the table's last rows, which are `table`."""
-        layout = self.series.layout
-        for variable in layout.variables:
-            if (blank := self.blank_rows(variable)[-len(table) :]).any():
-                formulas = [group.formula for group in groups_of(layout, variable)]
-                formula = next(x for x in formulas if self.blank[x][-len(table) :].any())
+        last = slice(-len(table), None)
+        for variable in self.series.layout.variables:
+            for name in variable.law.columns:
+                if not (blank := self.blank_rows(variable, name)[last]).any():
+                    continue
+                formula = next(
+                    x for x in self._formulas(variable, name) if self.blank[x][last].any()
+                )
                 message = (
-                    f"There is no {result} of {variable.law.name!r} in "
-                    f"{describe_rows(table, blank)}, where a covariate of {formula!r:.100} is "
-                    "missing or makes it infinite, as an effort of zero does. To get one, give "
-                    "values there."
+                    f"There is no {result} of {name!r} in {describe_rows(table, blank)}, where a "
+                    f"covariate of {formula!r:.100} is missing or makes it infinite, as an effort "
+                    "of zero does. To get one, give values there."
                 )
                 if blank.all():
                     raise InputError(message)
                 warn(message)
+
+    def _formulas(self, variable: Variable, column: str | None) -> list[str]:
+        law = variable.law
+        used = [k for k, x in enumerate(law.parameters) if column in (None, *law.columns_using(x))]
+        labels = {row[k] for row in variable.sources for k in used}
+        return [g.formula for g in self.series.layout.groups if labels.intersection(g.labels)]
 
     def where(self, rows: np.ndarray) -> str:
         """Describe some of the rows to come, given as a mask or as positions."""
@@ -100,13 +107,6 @@ class Stage:
         names = [v.law.name for v in self.series.layout.variables if v.law.angular]
         angles = {n: numbers(self.fit._binding.frame, n, allow_missing=True) for n in names}
         return {n for n, v in angles.items() if np.nanmin(v) >= 0 and np.nanmax(v) > 3.15}
-
-
-def groups_of(layout: Layout, variable: Variable | None) -> list[Group]:
-    """Those of a variable's predictors, or else those of the transitions."""
-    sources = (layout.transitions,) if variable is None else variable.sources
-    labels = {label for row in sources for label in row}
-    return [group for group in layout.groups if labels.intersection(group.labels)]
 
 
 def response_columns(layout: Layout) -> list[str]:

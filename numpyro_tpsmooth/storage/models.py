@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import jax
+
+from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.custom import Source
 from numpyro_tpsmooth.families.maker import FamilyMaker
@@ -47,7 +50,8 @@ def _pack_prior(prior: Any) -> list[Any]:
 
     kind = type(prior).__name__
     if kind in PRIORS and type(prior) is getattr(dist, kind):
-        return [kind, {name: float(getattr(prior, name)) for name in PRIORS[kind]}]
+        with own_settings():
+            return [kind, {name: float(getattr(prior, name)) for name in PRIORS[kind]}]
     return [kind, None]
 
 
@@ -57,7 +61,9 @@ def _prior(name: str, entry: list[Any], given: Mapping[str, Any]) -> Any:
 
     kind, parameters = entry
     if parameters is not None and kind in PRIORS:
-        return getattr(dist, kind)(**{key: parameters[key] for key in PRIORS[kind]})
+        # In the precision in which the user's own call would make it.
+        with own_settings(x64=jax.config.jax_enable_x64):
+            return getattr(dist, kind)(**{key: parameters[key] for key in PRIORS[kind]})
     if name not in given:
         raise InputError(
             f"The prior for {name!r} is a {kind}, which a file can't hold. Pass it again, with "

@@ -55,6 +55,13 @@ def formula_level():
     ]
 
 
+def test_a_prior_is_saved_and_loaded_with_no_transfers_allowed(tmp_path):
+    fit = tps.HMM(1, {"y": tps.Normal()}, priors={"y.mean": dist.StudentT(4, 0, 3)}).fit(TABLE)
+    with settings(UNUSUAL), jax.transfer_guard("disallow"):
+        fit.save(tmp_path / "fit.tps")
+        assert tps.load(tmp_path / "fit.tps").reml == pytest.approx(fit.reml, abs=1e-12)
+
+
 def own_model():
     gamma = tps.transition_matrix(tps.predictor("eta", DESIGN, size=2), np.ones(len(TABLE)))
     mean = numpyro.param("mean", jnp.array([0.0, 3.0]))

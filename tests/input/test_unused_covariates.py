@@ -57,7 +57,7 @@ def test_the_fit_and_all_that_rests_on_the_observed_rows_are_unchanged(fits, tmp
 
 
 def test_predictions_are_missing_there_and_say_why(fits):
-    with pytest.warns(tps.ModelWarning, match=r"\['z', 'effort'\] give no finite value in 41 rows"):
+    with pytest.warns(tps.ModelWarning, match=r"\['z', 'effort'\] gives no finite value in 41"):
         gapped = fits[0].predict("observations")
     full, off = fits[1].predict("observations"), OFF.repeat(6)
     assert gapped["estimate"][off].isna().all()
@@ -140,3 +140,14 @@ def test_figures_span_only_the_values_that_were_used():
     lines = [line for ax in np.ravel(tps.plot.terms(fit)) for line in ax.lines]
     starts = [line.get_xdata()[0] for line in lines if len(line.get_xdata()) > 20]
     assert min(starts) == pytest.approx(FULL["effort"][~OFF].min())
+
+
+def test_one_column_of_several_may_lack_its_own_covariate():
+    model = tps.HMM(1, {("x", "y"): tps.MultivariateNormal(mean={"x": "z"})})
+    gapped, full = (table.assign(x=table["x"].mask(OFF)) for table in (GAPPED, FULL))
+    fit = model.fit(gapped)
+    assert fit.log_likelihood == pytest.approx(model.fit(full).log_likelihood)
+    with pytest.warns(tps.ModelWarning, match="of 'x'"):
+        table, ahead = fit.simulate(seed=0), fit.forecast(GAPPED[:3], draws=0)
+    assert table[["x", "y"]].isna().sum().tolist() == [OFF.sum(), 0]
+    assert ahead[["x.mean", "y.mean"]].isna().sum().tolist() == [1, 0]
