@@ -12,7 +12,14 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.inference.diagnostics import boundary_concerns, undetermined_concerns
-from numpyro_tpsmooth.inference.flat import Pinned, explore, flat_directions, pin, pivots
+from numpyro_tpsmooth.inference.flat import (
+    Pinned,
+    explore,
+    flat_directions,
+    idle_lambdas,
+    pin,
+    pivots,
+)
 from numpyro_tpsmooth.inference.limits import Limits, Reach
 from numpyro_tpsmooth.inference.mode import mode_at, position_at
 from numpyro_tpsmooth.inference.objective import Lambdas, Objective, Vector
@@ -97,8 +104,7 @@ class Estimate:
     @cached_property
     def idle_lambdas(self) -> np.ndarray:
         """Which lambdas were estimated for coefficients that no row informs."""
-        curvature = np.abs(self.point.mode.information.diagonal()) * self.objective.units**2
-        return self.record.free & ((self.objective.penalties.diagonals > 0) @ curvature < 1e-5)
+        return self.record.free & idle_lambdas(self.objective, self.point.mode)
 
     @cached_property
     def idle(self) -> np.ndarray:

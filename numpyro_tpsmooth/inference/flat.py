@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.inference.limits import Limits, Profile
-from numpyro_tpsmooth.inference.mode import Position, climb, penalised, position_at
+from numpyro_tpsmooth.inference.mode import Mode, Position, climb, penalised, position_at
 from numpyro_tpsmooth.inference.objective import Factor, Lambdas, Objective, Vector
 from numpyro_tpsmooth.inference.working import WorkingPoint
 
@@ -52,19 +52,28 @@ def flat_directions(objective: Objective, point: WorkingPoint) -> np.ndarray:
     values, vectors = np.linalg.eigh(basis.T @ part @ basis)
     candidates = np.zeros((len(centre.vector), (np.abs(values) < _FLAT).sum()))
     candidates[places] = basis @ vectors[:, np.abs(values) < _FLAT]
-
-    def is_quadratic(step: Vector) -> bool:
-        """Small curvature may only mean large units. Then it is the same further out."""
-        bend = 25 * step[places] @ part @ step[places]
-        return bend > 0 and all(
-            bend / 2
-            < move @ (centre.gradient - position_at(objective, centre.vector + move).gradient)
-            < 2 * bend
-            for move in (-5 * step, 5 * step)
-        )
-
     axes = _sparse(objective, candidates)
-    return axes[:, [not is_quadratic(step) for step in axes.T]]
+    return axes[:, [not _is_quadratic(objective, point.mode, step) for step in axes.T]]
+
+
+def idle_lambdas(objective: Objective, mode: Mode) -> np.ndarray:
+    """Which lambdas penalise only coefficients in which the objective has no curvature."""
+    units, reached = objective.units, objective.penalties.diagonals > 0
+    idle = reached @ (np.abs(mode.information.diagonal()) * units**2) < 1e-5
+    step = np.cos(np.arange(len(units)) ** 2.0) * units
+    for j in np.flatnonzero(idle):
+        idle[j] = not _is_quadratic(objective, mode, step * reached[j])
+    return idle
+
+
+def _is_quadratic(objective: Objective, mode: Mode, step: Vector) -> bool:
+    """Small curvature may only mean large units. Then it is the same further out."""
+    centre, bend = mode.position, 25 * step @ mode.information.times(step)
+    bends = (
+        move @ (centre.gradient - position_at(objective, centre.vector + move).gradient)
+        for move in (-5 * step, 5 * step)
+    )
+    return bend > 0 and all(bend / 2 < x < 2 * bend for x in bends)
 
 
 def pivots(columns: np.ndarray) -> np.ndarray:
@@ -194,7 +203,7 @@ class _Walker:
                 return None
         vectors, falls, distance, stride = [self.mode.vector], [0.0], 0.0, end / 8
         for _ in range(50):
-            if distance >= end or falls[-1] > self.depth or stride < 1e-2:
+            if distance >= end or falls[-1] > self.depth or stride < 1e-6:
                 break
             trial, allowed = (
                 position_at(objective, vectors[-1] + stride * step),
@@ -233,7 +242,7 @@ def _eliminate(walker: _Walker, flat: np.ndarray) -> tuple[list[Vector], ...]:
         left = [_cleaned(other - step * (normal @ other), units) for other in left]
         steps.append(step)
         normals.append(normal)
-    duals = np.linalg.solve(np.inner(steps, normals), steps) if steps else []
+    duals = np.linalg.solve(np.inner(steps, normals), steps) if steps else flat.T[:0]
     return level, steps, [walker.unit(_cleaned(dual, units)) for dual in duals]
 
 

@@ -56,6 +56,8 @@ def lambda_priors(estimate: Estimate, rho_covariance: np.ndarray, given: Any) ->
 
     priors = []
     for j, law in (laws | chosen).items():
+        if estimate.idle_lambdas[j]:
+            continue  # The sampler holds its coefficients still, so it has nothing to follow.
         value, variance = estimate.record.lambdas[j], rho_covariance[j, j]
         if estimate.boundary[j] is not None:
             # The likelihood is flat out there, so the prior pulls such a lambda well inside.

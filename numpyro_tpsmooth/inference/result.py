@@ -201,7 +201,7 @@ class Result(ABC):
         groups["sample_stats"] = {name: Variable(values) for name, values in run.stats.items()}
         which = [prior.position for prior in priors]
         names = list(self.lambdas.index[which])
-        if sampled:
+        if priors:
             name = "lambdas" + "_" * ("lambdas" in groups["posterior"])
             groups["posterior"][name] = Variable(run.lambdas[..., which], (Axis("penalty", names),))
 

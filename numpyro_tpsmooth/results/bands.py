@@ -155,7 +155,8 @@ def widened_bands(
     ends = ends.copy()
     for rows, regressions, function in blocks(len(extremes)):
         for k, values in enumerate(function(_at_draws(regressions, extremes))):
-            own, bounds = Reach(*(x[k, rows] for x in reach)), curves[k].link.bounds
+            own = Reach(*(x[k, rows] for x in reach))
+            bounds: tuple[Any, Any] = curves[k].link.bounds
             if curves[k].angle:
                 centre = values[:, 0]
                 values, bounds = _unwound(values, centre), (centre - np.pi, centre + np.pi)

@@ -105,6 +105,9 @@ def forecast(
         for name, value in values.items():
             columns.setdefault(name, np.empty(len(stage.rows)))[rows] = value
     stage.report_blanks(table, "forecast")
+    for name, lost in stage.report_undetermined("forecast").items():
+        for end in columns.keys() & {f"{name}.lower", f"{name}.upper"}:
+            columns[end][lost] = np.nan
     # Blank rows at the end of the history may have been forecast too.
     wanted = np.argsort(stage.tracks.order[stage.rows])[-len(table) :]
     tracks = split_tracks(table, self.model.track)

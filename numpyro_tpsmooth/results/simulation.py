@@ -65,6 +65,7 @@ def simulate(
     if posterior is not None:
         vector = rng.choice(self._draws(posterior))
     stage = Stage.of(self, table_of(self, data))
+    stage.report_undetermined("simulation")
     if data is not None:
         check_series(self.model, stage.frame)
     stage.report_blanks(stage.frame, "simulated value")

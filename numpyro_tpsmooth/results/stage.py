@@ -1,6 +1,6 @@
 """Rows whose observations are yet to come, as simulations and forecasts need them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -94,6 +94,35 @@ class Stage:
         used = [k for k, x in enumerate(law.parameters) if column in (None, *law.columns_using(x))]
         labels = {row[k] for row in variable.sources for k in used}
         return [g.formula for g in self.series.layout.groups if labels.intersection(g.labels)]
+
+    def report_undetermined(self, result: str) -> dict[str, np.ndarray]:
+        """Warn of the rows to come that rest on undetermined parameters. Gives them by column."""
+        kinds, series, layout = self.fit._estimate.kinds, self.series, self.series.layout
+        if kinds is None or not len(kinds.undetermined):
+            return {}
+        probed = [series.predictors(vector) for vector in kinds.probes]
+
+        def reached(labels: Iterable[object]) -> np.ndarray:
+            found = np.zeros(series.rows, bool)
+            for label in (x for x in labels if isinstance(x, str)):
+                values = np.stack([eta[label] for eta in probed], axis=-1)
+                found |= kinds.reach(values, linear=True).undetermined
+            return found
+
+        # An arbitrary transition leaves its mark on the rest of its track.
+        later = pd.Series(reached(layout.transitions)).groupby(series.first.cumsum()).cummax()
+        lost = {
+            name: later.to_numpy() | reached(x for row in sources for x in row)
+            for law, sources in layout.variables
+            for name in law.columns
+        }
+        if names := [name for name, rows in lost.items() if rows.any()]:
+            warn(
+                f"The data don't determine the {result} of {', '.join(map(repr, names))} in "
+                f"{self.where(np.any(list(lost.values()), axis=0))}. It rests on arbitrary values "
+                "there, and has no interval. summary() names the parameters."
+            )
+        return lost
 
     def where(self, rows: np.ndarray) -> str:
         """Describe some of the rows to come, given as a mask or as positions."""

@@ -126,7 +126,7 @@ def _natural_table(
     notes = [note if own else "fixed" for (note,), own in zip(_notes(reach), inputs, strict=True)]
     if reach.on_boundary.any():
         # One less a vanishing probability has rounded to one, and shows no change.
-        for k in np.flatnonzero(table["estimate"] > 1 - 1e-8):
+        for k in np.flatnonzero(table["estimate"] > 1 - 1e-8).tolist():
             notes[k] = notes[k] or BOUNDARY * (quantity.curves[k].link == LOGIT)
     ranges = _ranges(fit, quantity) if any(map(varying.intersection, inputs)) else None
     for k, (curve, own) in enumerate(zip(quantity.curves, inputs, strict=True)):

@@ -86,13 +86,22 @@ def test_dwell_times_the_summary_and_figures_say_so(fit):
 @pytest.mark.parametrize("method", ["laplace", "sample"])
 def test_draws_are_wide_there_and_only_there(fit, smaller, method):
     with pytest.warns(tps.ModelWarning, match="improper.*don't determine"):
-        posterior = getattr(fit, method)(300, 1, log_likelihood=False)
+        options = {"warmup": 50} if method == "sample" else {}
+        posterior = getattr(fit, method)(300, 1, log_likelihood=False, **options)
     means = posterior.posterior["y.mean.coef"].to_numpy()[0, :, 0]
     assert means[:, 0].std() > 10
     error = smaller.summary(check=False).coefficients.set_index("predictor")["se"]["y.mean[0]"]
     assert (means[:, 0] + means[:, 1]).std() == pytest.approx(error.iloc[0], rel=0.2)
     bands = fit.predict("transitions", ANIMALS, posterior=posterior)
     np.testing.assert_allclose(bands[ENDS], fit.predict("transitions", ANIMALS)[ENDS], atol=0.04)
+
+
+def test_forecasts_have_no_interval_there_and_simulations_warn(fit):
+    with pytest.warns(tps.ModelWarning, match="don't determine the forecast of 'y'"):
+        ahead = fit.forecast({"id": list("cabac")}, draws=20)
+    assert ahead["y.upper"].isna().tolist() == (ahead["id"] == "a").tolist()
+    with pytest.warns(tps.ModelWarning, match="don't determine the simulation of 'y'"):
+        fit.simulate()
 
 
 def test_a_saved_fit_knows_it_too(fit, tmp_path):
@@ -197,3 +206,16 @@ def test_a_hand_written_model_tells_the_two_apart():
     assert np.log(means[:, 0]).std() > 5
     assert np.quantile(means[:, 1], 0.95) == pytest.approx(3 / 200, rel=0.15)
     assert np.log(means[:, 2]).std() == pytest.approx(counts.sum() ** -0.5, rel=0.1)
+
+
+def test_large_units_are_not_taken_for_a_lack_of_information():
+    made = tps.design('s(x, bs="cr", k=5)', TABLE)
+    y = 1e6 * (np.sin(6 * TABLE["x"]) + TABLE["count"] / 4).to_numpy()
+
+    def model():
+        numpyro.sample("y", dist.Normal(tps.predictor("mean", made), 3e5), obs=y)
+
+    with warnings.catch_warnings(action="error", category=tps.ModelWarning):
+        result = tps.efs(model)
+    expected = tps.HMM(1, {"y": tps.Normal(made.formula, 3e5)}).fit({"x": TABLE["x"], "y": y})
+    assert result.edf == pytest.approx(expected.edf, abs=0.01)
