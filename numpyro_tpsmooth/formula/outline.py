@@ -114,7 +114,7 @@ def _expand(summands: list[tuple[bool, Node]]) -> list[Product]:
     for (sign, text, _), (_, node) in zip(texts, summands, strict=True):
         try:
             expanded = Formula(f"0 + ({text})", _ordering="none")
-        except FormulaicError:
+        except (FormulaicError, TypeError):  # The latter for nesting in terms that cancel.
             raise InputError(
                 f"{show(node)} can't be multiplied out. Write out its terms."
             ) from None

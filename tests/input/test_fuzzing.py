@@ -99,3 +99,9 @@ def test_an_index_longer_than_any_memory_is_refused():
 def test_a_term_that_overflows_is_refused(text):
     with pytest.raises(tps.InputError, match="too large to compute with"):
         fuzz.check_formula(text)
+
+
+@pytest.mark.parametrize("text", ["(x - x) / z", "z %in% (x - x)"])
+def test_nesting_in_terms_that_cancel_is_refused(text):
+    with pytest.raises(tps.InputError, match="can't be multiplied out"):
+        fuzz.check_formula(text)
