@@ -11,6 +11,7 @@ from scipy import stats
 
 from numpyro_tpsmooth import families as f
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.families.multivariate import MultivariateNormalLaw
 
 KEY = ("a", "b", "c")
 SEEN = np.array(list(itertools.product([True, False], repeat=3)))[:-1]
@@ -67,7 +68,7 @@ def test_a_fixed_correlation_is_that_of_every_pair():
 
 
 def test_normal_draws_have_the_stated_covariance():
-    law, eta = f.MultivariateNormal().bind(KEY, None), [0, 1, 2, 0, 0.2, -0.2, 0.8, -0.5, 1.0]
+    law, eta = MultivariateNormalLaw(KEY), [0, 1, 2, 0, 0.2, -0.2, 0.8, -0.5, 1.0]
     draws = law.draw(eta, np.zeros((50_000, 3)), np.random.default_rng(0))
     expected = trivariate_normal(*law.natural(eta).values()).cov
     np.testing.assert_allclose(np.cov(draws.T), expected, atol=0.03)
