@@ -64,6 +64,14 @@ def _log_peak(log_count: Array) -> Array:
     return -log_count / 2 - HALF_LOG_2PI - stirling_error(log_count)
 
 
+def _expm1(x: Array) -> Array:
+    """exp(x) - 1, by a series near zero. That is quicker than JAX's own, and shares exp(x)."""
+    small = jnp.abs(x) < 0.01
+    z = jnp.where(small, x, 0.0)
+    series = z * (1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7))))))
+    return jnp.where(small, series, jnp.exp(x) - 1)
+
+
 def _log_ratio(excess: Array, rough: Array) -> Array:
     """log(1 + excess). Where that sum would lose its digits, `rough`, which is the same."""
     near = excess > -0.5
@@ -78,8 +86,8 @@ class PoissonLaw(CountLaw):
     def log_prob(self, eta: Eta, y: Array) -> Array:
         count, log_count = y[..., 0], jnp.log(jnp.maximum(y[..., 0], 1.0))
         gap = eta[0] - log_count
-        positive = _log_peak(log_count) + count * (gap - jnp.expm1(gap))
-        return jnp.where(count > 0, positive, -jnp.exp(eta[0]))
+        positive = _log_peak(log_count) + count * (gap - _expm1(gap))
+        return jnp.where(count > 0, positive, -jnp.exp(gap))
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count = np.floor(y[..., 0])
@@ -105,7 +113,7 @@ class NegativeBinomialLaw(CountLaw):
         step, decay, gap = jnp.log1p(at_count), jnp.log1p(at_mean), eta[0] - log_count
         peak = _log_peak(log_count) - step / 2
         peak += stirling_error(step - eta[1]) - stirling_error(-eta[1])
-        excess = jnp.expm1(gap) / (1 + at_mean)
+        excess = _expm1(gap) / (1 + at_mean)
         fall = count * _log_ratio(excess, gap + step - decay)
         fall += size * _log_ratio(-at_count * excess, step - decay)
         return jnp.where(y[..., 0] > 0, peak + fall, -size * decay)
@@ -193,10 +201,10 @@ class BinomialLaw(CountLaw):
         some, rest = jnp.maximum(hits, 1.0), jnp.maximum(misses, 1.0)
         total, gap = some + rest, eta[0] - jnp.log(some / rest)
         near = (hits * misses > 0) & (jnp.abs(gap) < 1)
-        gap = jnp.where(near, gap, 0.0)
-        peak = _log_peak(jnp.log(some)) + _log_peak(jnp.log(rest)) - _log_peak(jnp.log(total))
-        fall = some * jnp.log1p(rest / total * jnp.expm1(-gap))
-        fall += rest * jnp.log1p(some / total * jnp.expm1(gap))
+        excess = _expm1(jnp.where(near, gap, 0.0))
+        peak = ways + some * jnp.log(some / total) + rest * jnp.log(rest / total)
+        fall = some * jnp.log1p(-rest / total * excess / (1 + excess))
+        fall += rest * jnp.log1p(some / total * excess)
         return jnp.where(near, peak - fall, far)
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
