@@ -184,6 +184,7 @@ def test_labels_are_not_merged_or_rounded():
 
 def test_ones_own_codes_for_missing_and_a_single_column():
     assert_array_equal(read("y\n1,5\n-999\n-999,0\n", na_values=-999)["y"], [1.5, nan, nan])
+    assert_array_equal(read('Title\n""\ny\n1.5\n2\n')["y"], [1.5, 2])
     assert_array_equal(read('y\n""\n1.5\n""\n')["y"], [nan, 1.5, nan])
 
 

@@ -82,7 +82,9 @@ def find_header(sheet: Sheet) -> int | None:
     names = [k for k in candidates if not (k in below and _is_units(rows[k]))]
     best = [k for k in names if size(k) == max(map(size, names))]
     best = [k for k in best if not _REMARK.match(str(rows[k][0]))] or best[-1:]
-    adjoining = len(best) > 1 and all(map(_filled, rows[best[-2] : best[-1]]))
+    adjoining = len(best) > 1 and not any(
+        all(map(is_missing_word, row)) for row in rows[best[-2] : best[-1]]
+    )
     if adjoining and fullness(best[-2]) >= fullness(best[-1]):
         one, other = (f"line {sheet.lines[k]}, {rows[k][:3]}" for k in best[-2:])
         raise InputError(
