@@ -14,18 +14,12 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.inference.arguments import check_count
 from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
 from numpyro_tpsmooth.model.binding import Binding, bind_model
-from numpyro_tpsmooth.model.fitting import (
-    Start,
-    checked,
-    cold_start,
-    ordered,
-    unexpected_order,
-    warm_start,
-)
+from numpyro_tpsmooth.model.fitting import checked, ordered, unexpected_order
 from numpyro_tpsmooth.model.limits import check_starts, checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.model.start import Start, cold_start, warm_start
 from numpyro_tpsmooth.results.fit import Fit, restored
 from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
@@ -109,8 +103,8 @@ class HMM(Specification):
         select
             Penalise each smooth's null space too, so that a term can drop out.
         starts
-            How many starts to try, on the model without its large smooths. The default is two for
-            each state, and more if they disagree.
+            How many starts to try. The default is two for each state, and more if they disagree.
+            With more starts, more of the best are improved by exchanges of states.
         seed
             For the random ones among those starts.
         max_rounds
@@ -149,7 +143,7 @@ class HMM(Specification):
             )
         resumed = None if keeper is None else keeper.resume(summed or objective)
         with small_blas(), sharded_over(mesh):
-            first = resumed or _first(binding, objective, start, starts, seed)
+            first = resumed or _first(binding, objective, fixed, start, starts, seed)
 
         def present(result: Estimate) -> Fit:
             result = checked(objective, result)
@@ -219,8 +213,13 @@ def _check_start(start: Any, starts: Any, seed: Any) -> None:
 
 
 def _first(
-    binding: Binding, objective: SeriesObjective, start: Any, starts: int | None, seed: int
+    binding: Binding,
+    objective: SeriesObjective,
+    fixed: np.ndarray,
+    start: Any,
+    starts: int | None,
+    seed: int,
 ) -> Start:
     if isinstance(start, Fit):
-        return warm_start(binding, objective, start._binding, start._estimate, seed)
-    return cold_start(binding, objective, start, starts, seed)
+        return warm_start(binding, objective, fixed, start._binding, start._estimate, seed)
+    return cold_start(binding, objective, fixed, start, starts, seed)

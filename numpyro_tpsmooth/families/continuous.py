@@ -120,7 +120,8 @@ class GammaLaw(PositiveLaw):
         log_y, half_log_shape = jnp.log(y[..., 0]), eta[0] - eta[1]
         shape = jnp.exp(2 * half_log_shape)
         constant = half_log_shape - HALF_LOG_2PI - stirling_error(2 * half_log_shape)
-        return shape * (log_y - eta[0] + (1 - y[..., 0] * jnp.exp(-eta[0]))) - log_y + constant
+        # This form is never positive, however it is rounded, and however large the shape.
+        return shape * (log_y - eta[0] - jnp.expm1(log_y - eta[0])) - log_y + constant
 
     def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, sd = self.unlink(eta)

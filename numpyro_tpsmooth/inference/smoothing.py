@@ -1,6 +1,7 @@
 """Chooses the lambdas: rounds of a penalised mode, a new Hessian, and steps in log lambda."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from numpyro_tpsmooth.inference.drift import gradient_slope, tilted
 from numpyro_tpsmooth.inference.mode import Mode, Position, find_mode, position_at, repaired
 from numpyro_tpsmooth.inference.objective import Information, Lambdas, Objective, Vector
+from numpyro_tpsmooth.inference.other_maxima import GAIN, higher_point
 from numpyro_tpsmooth.inference.working import WorkingPoint, ascend, newton_step
 
 METHODS = ("efs", "reml")
@@ -17,6 +19,8 @@ TOLERANCE = 1e-4
 _STIFFNESS = 2.0
 """At the start, a penalty's trace over that of the Hessian."""
 _PLAIN_ROUNDS = 1
+_DETOUR = 20
+"""The most rounds that are spent on another maximum."""
 _RADIUS = 3.0
 """The furthest that a rho moves on one Hessian."""
 
@@ -33,7 +37,38 @@ class Round(NamedTuple):
 def rounds(
     objective: Objective, start: Vector, lambdas: Lambdas, free: np.ndarray, method: str
 ) -> Iterator[Round]:
-    """Yield each round until one has converged. A lambda that is NaN gets a default start."""
+    """Yield each round until one has converged. A lambda that is NaN gets a default start.
+
+    The criterion can have several maxima. If a higher one is in sight at the end, the search is
+    made again from there, and counts as one more round if it does end higher.
+    """
+    for current in _rounds(objective, start, lambdas, free, method):
+        if current.converged and free.any():
+            point = current.point
+            other = higher_point(point, free, large_lambdas(objective, point.mode.information))
+            end = None if other is None else _end_from(objective, other, free, method)
+            if end is not None and end.converged and end.point.value > point.value + GAIN:
+                yield current._replace(converged=False)
+                current = end
+        yield current
+
+
+def _end_from(
+    objective: Objective, point: WorkingPoint, free: np.ndarray, method: str
+) -> Round | None:
+    start = _better_start(objective, point.mode, point).vector
+    try:
+        for end in islice(_rounds(objective, start, np.exp(point.rho), free, method), _DETOUR):
+            if not end.point.mode.found:
+                break
+    except FloatingPointError:
+        return None
+    return None if end.point.mode.ridge.any() else end
+
+
+def _rounds(
+    objective: Objective, start: Vector, lambdas: Lambdas, free: np.ndarray, method: str
+) -> Iterator[Round]:
     position = position_at(objective, start)
     information = objective.information(start)
     warm = not np.isnan(lambdas).any()
@@ -43,7 +78,7 @@ def rounds(
     plain_rounds = 0 if warm else _PLAIN_ROUNDS
     tolerance = 0.3 if free.any() else 1e-5
     gradients: list[float] = []
-    careful, probing = False, True
+    careful = False
     while True:
         mode = find_mode(objective, np.exp(rho), position, factor, tolerance)
         point = WorkingPoint(mode, objective.penalties, np.zeros(len(start)), rho, mode.factor)
@@ -51,12 +86,7 @@ def rounds(
             point = tilted(objective, point, free)
         steepest = float(np.abs(point.slopes.gradient[free]).max(initial=0))
         converged = steepest < TOLERANCE and tolerance <= 1e-5 and not plain_rounds
-        inner = _inner_maximum(point, free) if converged and probing else None
-        yield Round(point, steepest, converged and mode.found and inner is None)
-        if inner is not None:
-            rho, factor, position = inner.rho, inner.factor, _better_start(objective, mode, inner)
-            gradients, probing, tolerance = [], False, 0.3
-            continue
+        yield Round(point, steepest, converged and mode.found)
         if converged:
             return
 
@@ -90,26 +120,6 @@ def large_lambdas(objective: Objective, information: Information) -> Lambdas:
     diagonals = objective.penalties.diagonals
     reached = diagonals > 1e-12 * diagonals.max(axis=1, keepdims=True)
     return _STIFFNESS * (reached @ curvature) / diagonals.sum(axis=1)
-
-
-def _inner_maximum(point: WorkingPoint, free: np.ndarray) -> WorkingPoint | None:
-    """A higher point beyond a dip, for a lambda that has run to infinity.
-
-    A rise that never turns is no maximum: it comes from an indefinite H, as J nears singularity.
-    """
-    best = None
-    for j in np.flatnonzero(
-        free & (np.abs(point.slopes.freedom) < 1e-2) & (point.slopes.rank > 0.5)
-    ):
-        peak = point
-        for drop in range(2, 30, 2):
-            trial = point.moved(point.rho - drop * (np.arange(len(free)) == j))
-            if trial is None or trial.value < point.value - 10:
-                break
-            if trial.value < peak.value > (best or point).value + 0.5:
-                best = peak
-            peak = trial if trial.value > peak.value else peak
-    return best
 
 
 def _stalled(gradients: list[float]) -> bool:

@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 from numpyro_tpsmooth.arrays import Array, namespace
 
+_TINY = 1e-6
+
 
 def stationary_law(gamma: Float[Array, "... states states"]) -> Float[Array, "... states"]:
     """The law d with d = d gamma."""
@@ -16,6 +18,11 @@ def stationary_law(gamma: Float[Array, "... states states"]) -> Float[Array, "..
     law = xp.linalg.solve(xp.swapaxes(balance, -1, -2), ones)[..., 0]
     # Rounding can leave a transient state a probability just below zero.
     law = xp.where(law < 0, 0.0, law)
+    # A tiny probability has few digits left. Its inflow over its chance to leave has them all.
+    moves = gamma * (1 - np.eye(gamma.shape[-1], dtype=gamma.dtype))
+    inflow, leaving = (law[..., None] * moves).sum(axis=-2), moves.sum(axis=-1)
+    tiny = (law < _TINY) & (inflow < 2 * _TINY * leaving)
+    law = xp.where(tiny, inflow / xp.where(tiny, leaving, 1.0), law)
     return law / law.sum(axis=-1, keepdims=True)
 
 

@@ -1,7 +1,9 @@
 """Optima that are no answer: a collapsed state, an empty one, and two that coincide."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +17,20 @@ _SPIKE = 4.0
 a standard deviation of a tenth of that gap."""
 
 
+class Collapse(NamedTuple):
+    column: str
+    state: int
+    rows: np.ndarray
+    values: np.ndarray
+
+
 def collapses(series: Series, state: Pass) -> list[str]:
-    """A state whose density has narrowed onto single values, where the likelihood has no bound."""
-    messages = []
+    labels = series.layout.model.states
+    return [_collapse(x.column, labels[x.state], x.values) for x in find_collapses(series, state)]
+
+
+def find_collapses(series: Series, state: Pass) -> Iterator[Collapse]:
+    """Where a state's density has narrowed onto single values, and the likelihood has no bound."""
     for emission, joint in zip(series.emissions, state.log_probs, strict=True):
         columns = () if emission.law.discrete else emission.law.columns
         for column, name in enumerate(columns):
@@ -27,16 +40,15 @@ def collapses(series: Series, state: Pass) -> list[str]:
                 continue
             logs = joint if len(columns) == 1 else _marginal(emission, column).log_probs(state.eta)
             spikes = _spikes(logs.compress(used, axis=1), values[used])
-            if not spikes.any():
-                continue
-            for j, label in enumerate(series.layout.model.states):
+            for j in np.flatnonzero(spikes.any(axis=1)):
                 weights = state.smoothing.smoothed[j, used]
                 # A law's first parameter is its location. With the rest fixed, it can't narrow.
-                free = any(isinstance(source, str) for source in emission.sources[j][1:])
-                if free and weights @ spikes[j] > max(weights.sum() / 2, 0.5):
-                    held = values[used][spikes[j] & (weights >= weights[spikes[j]].max() / 2)]
-                    messages.append(_collapse(name, label, held))
-    return messages
+                free = {source for source in emission.sources[j][1:] if isinstance(source, str)}
+                # With covariates, it can narrow in a few rows and stay wide in the others.
+                least = 0.5 if free & emission.varying else max(weights.sum() / 2, 0.5)
+                if free and weights @ spikes[j] > least:
+                    held = spikes[j] & (weights >= weights[spikes[j]].max() / 2)
+                    yield Collapse(name, int(j), np.flatnonzero(used)[held], values[used][held])
 
 
 def _marginal(emission: Emission, column: int) -> Emission:

@@ -1,56 +1,54 @@
-"""First guesses at which rows belong to which state, and EM steps that turn them into values."""
+"""First guesses at which rows belong to which state."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.families.circular import wrap
+from numpyro_tpsmooth.families.law import with_values
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.model.gradient import Pass, run_pass
-from numpyro_tpsmooth.model.series import Regression, Series
+from numpyro_tpsmooth.model.series import Eta, Regression, Series
 
-_SWITCHING = 0.1
 _RARE = 0.05
 _WINDOW = 9
 """Rows in a running mean, which shows what states' persistence adds to the single rows."""
+_WIDEST = 150
+"""Columns of a term beyond which its changes in time are not looked for."""
 
 
-class Guess(NamedTuple):
-    labels: np.ndarray
-    """Each row's state."""
-    by_covariates: bool = False
-    """Whether the states differ in their covariates' effects, which constants can't show."""
-
-
-def guesses(series: Series, rng: np.random.Generator) -> Iterator[Guess]:
-    """Endless: first from splits of the data, each for one way to differ, then random ones."""
-    states, by_variable = series.states, _features(series)
+def guesses(
+    by_variable: Sequence[np.ndarray], states: int, further: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Each row's state, endlessly: splits that each suit one way to differ, then random ones."""
     features = np.hstack(by_variable)
-    lead, even = features[:, 0], np.ones(series.states)
+    lead, even = features[:, 0], np.ones(states)
     lasting = _running_mean(features)
-    yield Guess(_k_means(features, _quantile_centres(features, states)))
-    effects = _effects(series)
-    if effects is not None:
-        yield Guess(_k_means(effects, _quantile_centres(effects, states)), True)
-    for own in by_variable[1 : 1 + further_variables(series)]:
-        yield Guess(_k_means(own, _quantile_centres(own, states)))
-    yield Guess(_by_rank(lead, even))
-    yield Guess(_by_rank(_running_mean((lead - np.median(lead))[:, None] ** 2)[:, 0], even))
-    yield Guess(_k_means(lasting, _quantile_centres(lasting, states)))
-    if effects is not None:
-        yield Guess(_by_rank(effects[:, 0], even), True)
+    for own in (features, *by_variable[1 : 1 + further]):
+        yield k_means(own, _quantile_centres(own, states))
+    yield by_rank(lead, even)
+    yield by_rank(_running_mean((lead - np.median(lead))[:, None] ** 2)[:, 0], even)
+    yield k_means(lasting, _quantile_centres(lasting, states))
     rare = np.r_[np.full(states - 1, (1 - _RARE) / max(states - 1, 1)), _RARE]
-    yield Guess(_by_rank(lasting[:, 0], rare))
-    yield Guess(_by_rank(lasting[:, 0], rare[::-1]))
+    yield by_rank(lasting[:, 0], rare)
+    yield by_rank(lasting[:, 0], rare[::-1])
     for turn in count():
-        if effects is not None and turn % 2 == 0:
-            yield Guess(_k_means(effects, _spread_centres(effects, states, rng)), True)
-        elif turn % 3 == 1:
-            yield Guess(_by_rank(lead, rng.dirichlet(np.full(states, 1.5))))
+        if turn % 3 == 1:
+            yield by_rank(lead, rng.dirichlet(np.full(states, 1.5)))
         else:
             points = features if turn % 3 else lasting
-            yield Guess(_k_means(points, _spread_centres(points, states, rng)))
+            yield k_means(points, spread_centres(points, states, rng))
+
+
+def guesses_by_effects(
+    series: Series, residuals: Sequence[np.ndarray], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """For states that differ in their covariates' effects, which no level would show."""
+    effects, states = _local_effects(series, residuals), series.states
+    yield k_means(effects, _quantile_centres(effects, states))
+    yield by_rank(effects[:, 0], np.ones(states))
+    while True:
+        yield k_means(effects, spread_centres(effects, states, rng))
 
 
 def further_variables(series: Series) -> int:
@@ -60,9 +58,9 @@ def further_variables(series: Series) -> int:
 
 
 def regressions_of(series: Series, emission: Emission) -> list[Regression]:
-    """Those of a variable's parameters that have covariates."""
-    labels = {label for row in emission.sources for label in row}
-    return [r for r in series.regressions if r.labels[0] in labels and r.terms and not r.constant]
+    """Those of a variable's parameters that differ between rows."""
+    labels = {label for row in emission.sources for label in row} & emission.varying
+    return [r for r in series.regressions if r.labels[0] in labels]
 
 
 def soft(labels: np.ndarray, states: int) -> np.ndarray:
@@ -71,93 +69,75 @@ def soft(labels: np.ndarray, states: int) -> np.ndarray:
     return members + 0.02 * np.maximum(members.mean(axis=1, keepdims=True), 1e-3)
 
 
-def nearest_states(series: Series, given: Mapping[str, float]) -> np.ndarray:
-    """Weights that give each row to the state whose `given` values suit it best.
+def features_of(series: Series, pooled: Eta | None = None) -> list[np.ndarray]:
+    """Each variable's, standardised, with missing rows taken from their neighbours.
 
-    Spreads estimated from all rows would be so wide that the states could drift from those values.
+    With the predictors of a one-state fit, they are residuals.
     """
-    logs = next(em_steps(series, np.ones((series.states, series.rows)), given)).chain.log_probs
-    best = logs == logs.max(axis=0)
-    return best / np.maximum(best.sum(axis=0), 1) + 0.01 / series.states
-
-
-def em_steps(series: Series, weights: np.ndarray, given: Mapping[str, float]) -> Iterator[Pass]:
-    """Constant predictors, by the families' quick estimates, until the likelihood is zero.
-
-    Those `given` are held.
-    """
-    states, layout = series.states, series.layout
-    unit = 1.0 if series.gaps is None else float(np.median(series.gaps))
-    counts = np.where(np.eye(states), 1.0, _SWITCHING / max(states - 1, 1))
-    if series.allowed is not None:
-        weights = np.where(series.allowed.all(axis=0), weights, series.allowed)
-    while True:
-        moves = [np.log(counts[i, j] / counts[i, i] / unit) for i, j in layout.pairs]
-        values = dict(zip(layout.transitions, moves, strict=True))
-        values |= _estimates(series, weights, given) | dict(given)
-        with np.errstate(all="ignore"):
-            state = run_pass(series, {label: np.full(1, value) for label, value in values.items()})
-        yield state
-        if not np.isfinite(state.log_likelihood):
-            return
-        weights = state.smoothing.smoothed
-        counts = (state.chain.gamma * state.smoothing.gamma_slope).sum(axis=-1) + 0.5
-
-
-def _estimates(series: Series, weights: np.ndarray, given: Mapping[str, float]) -> dict[str, float]:
-    values: dict[str, float] = {}
-    for emission in series.emissions:
-        y = emission.y[emission.observed]
-        for sources, own in zip(emission.sources, weights, strict=True):
-            known = [given.get(s) if isinstance(s, str) else s for s in sources]
-            fixed = {k: value for k, value in enumerate(known) if value is not None}
-            guess = emission.law.start(y, own[emission.observed], fixed)
-            values |= {s: v for s, v in zip(sources, guess, strict=True) if isinstance(s, str)}
-    return values
-
-
-def _features(series: Series) -> list[np.ndarray]:
-    """Each variable's, standardised, with missing rows taken from their neighbours."""
     features, rows = [], np.arange(series.rows)
-    for emission in sorted(series.emissions, key=lambda emission: emission.law.angular):
-        if emission.observed.any():
-            columns = emission.law.features(emission.y[emission.observed]).T
-            standard = [(x - x.mean()) / (x.std() or 1.0) for x in columns]
-            filled = [np.interp(rows, rows[emission.observed], x) for x in standard]
-            # Angles are mostly noise in any one row.
-            features.append((0.3 if emission.law.angular else 1.0) * np.column_stack(filled))
+    emissions = _in_order(series)
+    for emission in emissions:
+        own = regressions_of(series, emission) if pooled else []
+        seen = emission.observed
+        columns = _residuals(emission, pooled, own) if pooled and own else None
+        columns = emission.law.features(emission.y[seen]) if columns is None else columns
+        filled = [np.interp(rows, rows[seen], _standard(x)) for x in columns.T]
+        # Beside other variables, angles are mostly noise in any one row.
+        weak = emission.law.angular and not emissions[0].law.angular
+        features.append((0.3 if weak else 1.0) * np.column_stack(filled))
     return features or [np.zeros((series.rows, 1))]
 
 
-def _effects(series: Series) -> np.ndarray | None:
-    """How regression coefficients would move if fitted locally in time, main directions first.
+def _in_order(series: Series) -> list[Emission]:
+    seen = [emission for emission in series.emissions if emission.observed.any()]
+    return sorted(seen, key=lambda emission: emission.law.angular)
 
-    None if no observation parameter has covariates.
-    """
-    columns = []
-    for emission in series.emissions:
-        own, seen = regressions_of(series, emission), emission.observed
-        matrices = [term.matrix.dense()[seen] for r in own for term in r.terms]
-        if not matrices or not seen.any():
-            continue
-        design = np.hstack([np.ones((seen.sum(), 1)), *matrices])
-        left, sizes, _ = np.linalg.svd(design / (np.abs(design).max(axis=0) + 1e-300), False)
-        basis = left[:, sizes > 1e-9 * sizes[0]]
-        values = emission.law.features(emission.y[seen])[:, 0]
-        errors = values - basis @ (basis.T @ values)
-        scores = np.zeros((series.rows, basis.shape[1]))
-        scores[seen] = basis * (errors / (errors.std() or 1.0))[:, None]
+
+def _standard(values: np.ndarray) -> np.ndarray:
+    """A heavy tail is drawn in, or its few rows would make a cluster and flatten the rest."""
+    low, high = np.quantile(values, [0.025, 0.975])
+    if high > low:
+        values = np.clip(values, 2 * low - high, 2 * high - low)
+    return (values - values.mean()) / (values.std() or 1.0)
+
+
+def _residuals(emission: Emission, pooled: Eta, regressions: list[Regression]) -> np.ndarray:
+    """Features less their trend in the predictors, over their spread. No link need suit them."""
+    seen, y = emission.observed, emission.y[emission.observed]
+    eta = [np.broadcast_to(pooled[r.labels[0]], len(seen))[seen] for r in regressions]
+    if emission.law.angular:
+        mean = np.broadcast_to(emission.arguments(pooled, 0)[0], len(seen))[seen]
+        return emission.law.features(with_values(y, wrap(y[:, 0] - mean)))[:, ::-1]
+    features = np.column_stack([_standard(x) for x in emission.law.features(y).T])
+    lines = np.column_stack([np.ones(len(y)), *map(_standard, eta)])
+    design = np.hstack([lines, lines[:, 1:] ** 2])
+    errors = features - design @ np.linalg.lstsq(design, features)[0]
+    sizes = np.log(np.abs(errors) + 0.3 * np.abs(errors).mean(axis=0) + 1e-300)
+    return errors / np.exp(lines @ np.linalg.lstsq(lines, sizes - sizes.mean(axis=0))[0])
+
+
+def _local_effects(series: Series, residuals: Sequence[np.ndarray]) -> np.ndarray:
+    """How regression coefficients would move if fitted locally in time, main directions first."""
+    columns: list[np.ndarray] = []
+    for emission, own in zip(_in_order(series), residuals, strict=False):
+        seen = emission.observed
+        terms = [term for r in regressions_of(series, emission) for term in r.terms]
+        narrow = {term.label: term.matrix for term in terms if term.matrix.width <= _WIDEST}
+        design = np.hstack([np.ones((seen.sum(), 1)), *(x.dense()[seen] for x in narrow.values())])
+        design = design / (np.abs(design).max(axis=0) + 1e-300)
+        sizes, vectors = np.linalg.eigh(design.T @ design)
+        kept = sizes > 1e-12 * sizes[-1]
+        basis = np.zeros((series.rows, kept.sum()))
+        basis[seen] = design @ (vectors[:, kept] / np.sqrt(sizes[kept]))
         # Dividing by the leverage keeps a row with extreme covariates from making a state.
-        leverage = np.zeros((series.rows, 1))
-        leverage[seen, 0] = (basis**2).sum(axis=1)
-        columns.append(_running_mean(scores) / (_running_mean(leverage) + 0.2 * leverage.mean()))
-    if not columns:
-        return None
-    left, sizes, _ = np.linalg.svd(np.hstack(columns), False)
-    return (left * sizes)[:, : series.states]
+        leverage = (basis**2).sum(axis=1, keepdims=True)
+        leverage = _running_mean(leverage) + 0.2 * leverage.mean()
+        columns += [_running_mean(basis * own[:, :1]) / leverage] * bool(terms or not columns)
+    local = np.hstack(columns)
+    return local @ np.linalg.eigh(local.T @ local)[1][:, : -series.states - 1 : -1]
 
 
-def _by_rank(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def by_rank(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     ranks = np.argsort(np.argsort(values, kind="stable")) / len(values)
     return np.searchsorted(np.cumsum(shares)[:-1] / shares.sum(), ranks, side="right")
 
@@ -174,7 +154,7 @@ def _quantile_centres(features: np.ndarray, states: int) -> np.ndarray:
     return centres
 
 
-def _spread_centres(features: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarray:
+def spread_centres(features: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarray:
     """Each is drawn in proportion to its squared distance from those before it."""
     centres = features[rng.integers(len(features), size=1)]
     while len(centres) < states:
@@ -185,7 +165,7 @@ def _spread_centres(features: np.ndarray, states: int, rng: np.random.Generator)
     return centres
 
 
-def _k_means(features: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def k_means(features: np.ndarray, centres: np.ndarray) -> np.ndarray:
     for _ in range(10):
         labels = _distances(features, centres).argmin(axis=1)
         members = labels == np.arange(len(centres))[:, None]

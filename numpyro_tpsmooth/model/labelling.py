@@ -33,14 +33,14 @@ class Labelling:
     def distinct_orders(self) -> list[np.ndarray]:
         """One for each different way to hand clusters of rows to the states, the identity first."""
         orders: dict[Hashable, np.ndarray] = {}
-        for order in _orders(self.series.states):
+        for order in state_orders(self.series.states):
             orders.setdefault(self._form(np.argsort(order)), order)
         return list(orders.values())
 
     def by_mean(self, eta: Eta) -> np.ndarray:
         """The symmetry that comes closest to rising means of the first variable."""
         ranks = np.argsort(rising_means(self.series, eta))
-        orders = [order for order in _orders(len(ranks)) if self.is_symmetry(order)]
+        orders = [order for order in state_orders(len(ranks)) if self.is_symmetry(order)]
         best = orders[0]
         while True:  # swaps need several turns
             following = min((best[order] for order in orders), key=lambda x: tuple(ranks[x]))
@@ -55,6 +55,12 @@ class Labelling:
             if isinstance(new, str):
                 index[self._places[new]] = self._places[str(old)]
         return index
+
+    def lambda_sources(self, order: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each smooth, its lambdas and those from which they come under a symmetry."""
+        index = self.positions(order)
+        blocks = {block.positions[0]: block.lambdas for block in self.objective.penalties.blocks}
+        return [(lambdas, blocks[index[first]]) for first, lambdas in blocks.items()]
 
     def _form(self, order: Sequence[int] | np.ndarray) -> Hashable:
         roles = (self._roles[x] if isinstance(x, str) else x for x in self._sources(order))
@@ -98,7 +104,7 @@ class Labelling:
         ]
 
 
-def _orders(states: int) -> Iterator[np.ndarray]:
+def state_orders(states: int) -> Iterator[np.ndarray]:
     if states <= _ALL_ORDERS:
         yield from map(np.array, permutations(range(states)))
         return

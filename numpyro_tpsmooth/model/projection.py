@@ -8,10 +8,10 @@ _ROWS = 2000
 
 
 def project(series: Series, eta: Eta, size: int) -> np.ndarray:
-    """By least squares on some rows. A predictor that `eta` lacks is taken as zero."""
+    """By least squares on some rows. Predictors that `eta` lacks get coefficients of zero."""
     total, count = np.zeros(size), np.zeros(size)
     for labels, terms, offset, positions in series.regressions:
-        if not terms:
+        if not terms or eta.keys().isdisjoint(labels):
             continue
         wanted = max(_ROWS, 3 * positions.shape[1])
         rows = np.sort(np.random.default_rng(0).permutation(series.rows)[:wanted])

@@ -1,6 +1,10 @@
-"""The model that a pilot fit uses: without its costly smooths, and on some of the rows."""
+"""The model that a pilot fit uses: without the transitions' smooths, and on some of the rows.
+
+It keeps every term of the observations. Without them, the states would form on what they explain.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +16,20 @@ from numpyro_tpsmooth.model.series import Series
 
 _STRETCH = 64
 """Adjacent rows in each piece of a subsample."""
-_SMALL = 30
-"""An observation parameter with no more coefficients keeps its smooths: they may be all that
-tells the states apart."""
 
 
-def simplified(full: SeriesObjective) -> tuple[SeriesObjective, np.ndarray]:
-    """The pilot's objective, and which of the full model's coefficients it has."""
+class Simplified(NamedTuple):
+    objective: SeriesObjective
+    coefficients: np.ndarray
+    """Which of the full model's it has."""
+    rows: np.ndarray
+
+
+def simplified(full: SeriesObjective) -> Simplified:
     series, regressions = full.series, []
     for regression in series.regressions:
         labels, terms, _, positions = regression
-        small = positions.shape[1] <= _SMALL and not any(term.random for term in terms)
-        if labels[0] in series.layout.transitions or not small:
+        if labels[0] in series.layout.transitions:
             terms = tuple(term for term in terms if not term.smooth)
         if labels[0] not in series.layout.initial:
             width = terms[-1].columns.stop if terms else 0
@@ -34,9 +40,15 @@ def simplified(full: SeriesObjective) -> tuple[SeriesObjective, np.ndarray]:
     regressions = [r._replace(positions=np.searchsorted(kept, r.positions)) for r in regressions]
     even = (1 / series.states,) * series.states
     initial = series.initial if isinstance(series.initial, tuple) else even
-    pilot = _subsample(replace(series, regressions=tuple(regressions), initial=initial), even)
+    pilot = replace(series, regressions=tuple(regressions), initial=initial)
+    rows = _subsample(pilot)
+    if len(rows) < series.rows:
+        # Each stretch is taken as a track of its own.
+        first = series.first[rows] | (np.diff(rows, prepend=-2) > 1)
+        pilot = replace(pilot.take(rows, first), initial=even)
     priors = Priors(full.priors.distributions, full.priors.chosen[kept])
-    return SeriesObjective(pilot, _kept_penalties(full.penalties, kept), priors), kept
+    objective = SeriesObjective(pilot, _kept_penalties(full.penalties, kept), priors)
+    return Simplified(objective, kept, rows)
 
 
 def _kept_penalties(penalties: Penalties, kept: np.ndarray) -> Penalties:
@@ -52,11 +64,15 @@ def _kept_penalties(penalties: Penalties, kept: np.ndarray) -> Penalties:
     return Penalties(len(kept), tuple(penalties.names[k] for k in used), tuple(blocks))
 
 
-def _subsample(series: Series, even: tuple[float, ...]) -> Series:
-    """Stretches from all through the table, each taken as a track of its own."""
+def _subsample(series: Series) -> np.ndarray:
+    """Stretches from all through the table, unless some level of a factor would get too few."""
     wanted = CHUNK * max(series.states - 1, 1)
+    observations = [r for r in series.regressions if r.labels[0] not in series.layout.transitions]
+    terms = [term for r in observations for term in r.terms]
+    grouped = [x.matrix.width for x in terms if x.random or not x.smooth]
+    wanted = max(wanted, 12 * _STRETCH * max(grouped, default=0))
     if series.rows <= 1.5 * wanted:
-        return series
+        return np.arange(series.rows)
     stretches = np.arange(series.rows) // _STRETCH
     informative = np.any([emission.observed for emission in series.emissions], axis=0)
     # Stretches with known states come first, and those with nothing observed last.
@@ -65,6 +81,4 @@ def _subsample(series: Series, even: tuple[float, ...]) -> Series:
     if series.allowed is not None:
         known = np.flatnonzero(np.bincount(stretches, ~series.allowed.all(axis=0)))
         priority[known[np.argsort(priority[known])][: wanted // _STRETCH // 2]] -= 2
-    rows = np.flatnonzero(np.isin(stretches, np.argsort(priority)[: wanted // _STRETCH]))
-    first = series.first[rows] | (np.diff(rows, prepend=-2) > 1)
-    return replace(series.take(rows, first), initial=even)
+    return np.flatnonzero(np.isin(stretches, np.argsort(priority)[: wanted // _STRETCH]))

@@ -14,10 +14,10 @@ from numpyro_tpsmooth.inference.diagnostics import improper_concerns
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.model.binding import Binding
+from numpyro_tpsmooth.model.candidates import Starts
 from numpyro_tpsmooth.model.fitting import concerns
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.objective import SeriesObjective
-from numpyro_tpsmooth.model.pilot import Starts
 from numpyro_tpsmooth.model.rare import rare_transitions, rarity_concerns, unexpected
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.progress import Progress
@@ -87,7 +87,8 @@ class Fitted(Result):
     @cached_property
     def _concerns(self) -> list[str]:
         """The warnings that the fit gave."""
-        return concerns(self._objective, self._estimate)
+        doubts = self._starts.warnings if self.converged else ()
+        return [*concerns(self._objective, self._estimate), *doubts]
 
     @property
     def _labels(self) -> list[str]:

@@ -141,10 +141,10 @@ def _description(fit: Fitted) -> list[str]:
     outcome = "Converged" if fit.converged else "NOT converged"
     if record.free.any():
         outcome += f" after {_count(len(record.history), 'round')} of {record.method.upper()}"
-    tried, best = fit._starts
+    tried, best, _, notes = fit._starts
     starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
-    advice = " Try more, with starts=." if best == 1 and tried > 1 else ""
-    return [*lines, f"{outcome}, {starts}.{advice}"]
+    advice = " Try more, with starts=." if best == 1 < tried < 5 else ""
+    return [*lines, f"{outcome}, {starts}.{advice}", *notes]
 
 
 def _order(fit: Fitted) -> str:

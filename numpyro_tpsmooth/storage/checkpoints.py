@@ -11,8 +11,8 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.inference.estimate import Estimate
 from numpyro_tpsmooth.inference.objective import Objective
 from numpyro_tpsmooth.model.binding import Binding
-from numpyro_tpsmooth.model.fitting import Start
-from numpyro_tpsmooth.model.pilot import Starts
+from numpyro_tpsmooth.model.candidates import Starts
+from numpyro_tpsmooth.model.start import Start
 from numpyro_tpsmooth.storage import archive
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.codec import decode, encode
@@ -60,7 +60,7 @@ class Checkpoint:
             "coefficients": estimate.objective.basis.to_coefficients(estimate.record.vector),
             "lambdas": estimate.record.lambdas,
             "objective": estimate.point.mode.position.value,
-            "starts": [first.starts.tried, first.starts.reached_best],
+            "starts": list(first.starts),
             "labelled": first.labelled,
         }
         archive.write(self.path, "checkpoint", *encode(saved))

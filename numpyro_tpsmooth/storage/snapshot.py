@@ -14,9 +14,9 @@ from numpyro_tpsmooth.formula import Design, Recipe
 from numpyro_tpsmooth.inference.estimate import METHODS, Estimate, Record
 from numpyro_tpsmooth.inference.objective import Objective
 from numpyro_tpsmooth.model.binding import Binding, bind_fitted
+from numpyro_tpsmooth.model.candidates import Starts
 from numpyro_tpsmooth.model.limits import checked_objective
 from numpyro_tpsmooth.model.objective import SeriesObjective
-from numpyro_tpsmooth.model.pilot import Starts
 from numpyro_tpsmooth.model.specification import Specification
 
 Parts = tuple[Binding, SeriesObjective, Estimate, Starts]
@@ -46,6 +46,7 @@ def snapshot(binding: Binding, estimate: Estimate, starts: Starts) -> Snapshot:
         "failure": record.failure,
         "history": record.history,
         "starts": [starts.tried, starts.reached_best],
+        "other_optima": {"warnings": list(starts.warnings), "notes": list(starts.notes)},
         "objective": point.mode.position.value,
         # The same again, to the last bit, since NUTS would magnify any rounding error.
         "working": {"vector": record.vector, "tilt": point.tilt, "log_lambdas": point.rho},
@@ -82,7 +83,7 @@ def restore(saved: Snapshot) -> Parts:
     rho = working["log_lambdas"]
     rebuilt = Estimate.rebuilt(objective, replace(record, lambdas=np.exp(rho)))
     estimate = replace(rebuilt, record=record, point=replace(rebuilt.point, tilt=tilt, rho=rho))
-    return binding, objective, estimate, Starts(*found["starts"])
+    return binding, objective, estimate, Starts(*found["starts"], **found.get("other_optima", {}))
 
 
 def _check_found(found: Mapping[str, Any], size: int, count: int) -> None:
@@ -100,6 +101,9 @@ def _check_found(found: Mapping[str, Any], size: int, count: int) -> None:
         and found["method"] in METHODS
         and isinstance(found["failure"], str | None)
         and all(isinstance(number, int) for number in found["starts"])
+        and all(
+            isinstance(x, str) for texts in found.get("other_optima", {}).values() for x in texts
+        )
     )
     if not sound:
         raise ValueError("what the search found doesn't suit the model")

@@ -154,11 +154,11 @@ def test_a_term_without_effect_is_reported_on_the_boundary():
 
 
 def test_weak_smooths_converge_where_the_working_model_would_cycle(monkeypatch):
-    import starts
+    import hard_starts
 
     from numpyro_tpsmooth.inference import smoothing
 
-    model, table, _ = starts.problem(49)
+    model, table, _ = hard_starts.problem(49)
     assert model.fit(table, max_rounds=25).converged
     monkeypatch.setattr(smoothing, "_stalled", lambda _: False)
     with pytest.warns(tps.ModelWarning, match="did not converge"):

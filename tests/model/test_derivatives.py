@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from family_cases import CASES
 from simulated import normal_series
@@ -53,7 +54,8 @@ def assert_equal_to_autodiff(model, table):
         run = density.evaluate(coefficients, jnp.ones(len(lambdas)), chains=False)
         return run.log_prior + plain_forward(run.trace["observations"]["fn"].chain)
 
-    vector = fast.basis.to_working(pilot_fit(fast, {}, 1, 0)[0])
+    pilot = pilot_fit(bind_model(model, pd.DataFrame(table)), fast, {}, 1, 0)
+    vector = fast.basis.to_working(pilot.candidates[0].coefficients)
     vector += 0.1 * fast.units * np.random.default_rng(1).standard_normal(len(vector))
     coefficients, back = fast.basis.to_coefficients(vector), fast.basis.pull_back
     with jax.enable_x64(True):

@@ -7,11 +7,18 @@ from real_data import load
 
 import numpyro_tpsmooth as tps
 
+OIL = 's(Oil, bs="ps", k=12)'
+ENERGY = tps.HMM(2, {"Price": tps.Normal(OIL, OIL)})
 
-@pytest.mark.parametrize("start", [None, {"Price.mean": [2, 5]}])
-def test_energy_prices_agree_with_lama(start):
-    smooth = 's(Oil, bs="ps", k=12)'
-    fit = tps.HMM(2, {"Price": tps.Normal(smooth, smooth)}).fit(load("energy"), start=start)
+
+def test_energy_prices_have_a_higher_optimum_than_lamas_and_the_summary_names_both():
+    fit = ENERGY.fit(load("energy"))
+    assert fit.reml == pytest.approx(-1894.72, abs=0.01)
+    assert "Another optimum lies only 2.3 lower" in " ".join(str(fit.summary(check=False)).split())
+
+
+def test_energy_prices_agree_with_lama_from_its_start():
+    fit = ENERGY.fit(load("energy"), start={"Price.mean": [2, 5]})
     assert fit.log_likelihood == pytest.approx(-1796.31, abs=0.2)
     assert fit.edf == pytest.approx(38.29, abs=0.3)
     np.testing.assert_allclose(fit.lambdas, [22.6, 7.21, 8.30, 4.17], rtol=0.05)
