@@ -15,7 +15,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.util import log_density
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.inference.arviz_adapter import mixing
+from numpyro_tpsmooth.posterior.arviz_adapter import mixing
 
 CAP = 90.0
 WARMUP = DRAWS = 1000

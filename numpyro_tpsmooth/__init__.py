@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpyro_tpsmooth.data import datasets, prepare_tracks, read_table
 from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.estimation.estimate import Interrupted
 from numpyro_tpsmooth.families import (
     Bernoulli,
     Beta,
@@ -29,15 +30,14 @@ from numpyro_tpsmooth.families import (
 )
 from numpyro_tpsmooth.formula import design
 from numpyro_tpsmooth.hmm import HMM, load
-from numpyro_tpsmooth.inference.estimate import Interrupted
 from numpyro_tpsmooth.model.specification import Periodic
-from numpyro_tpsmooth.results.comparison import compare
+from numpyro_tpsmooth.results.checking.comparison import compare
 from numpyro_tpsmooth.results.fit import Fit
-from numpyro_tpsmooth.threads import IMPORTING as _IMPORTING
+from numpyro_tpsmooth.runtime.threads import IMPORTING as _IMPORTING
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth import plot
-    from numpyro_tpsmooth.inference.efs import efs
+    from numpyro_tpsmooth.empirical_bayes import efs
     from numpyro_tpsmooth.primitives import (
         SmoothingPrior,
         hmm_factor,
@@ -95,7 +95,7 @@ __all__ = [
 # NumPyro is slow to import, and a fit at the formula level should not wait for it.
 _ON_FIRST_USE = {
     "SmoothingPrior": "primitives",
-    "efs": "inference.efs",
+    "efs": "empirical_bayes",
     "hmm_factor": "primitives",
     "predictor": "primitives",
     "semi_markov_matrix": "primitives",

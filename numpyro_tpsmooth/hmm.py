@@ -6,25 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_tpsmooth.devices import mesh_of, sharded_over
 from numpyro_tpsmooth.distributed.agreement import agreed_table, own_table
 from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
 from numpyro_tpsmooth.distributed.objective import SummedObjective
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.inference.arguments import check_count
-from numpyro_tpsmooth.inference.estimate import Estimate, check_settings, estimate, fixed_lambdas
+from numpyro_tpsmooth.estimation.estimate import Estimate, check_settings, estimate, fixed_lambdas
+from numpyro_tpsmooth.fitting.stages import checked, ordered, unexpected_order
+from numpyro_tpsmooth.fitting.start import Start, cold_start, warm_start
+from numpyro_tpsmooth.likelihood.limits import checked_objective
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import Binding, bind_model
-from numpyro_tpsmooth.model.fitting import checked, ordered, unexpected_order
-from numpyro_tpsmooth.model.limits import check_starts, checked_objective
-from numpyro_tpsmooth.model.objective import SeriesObjective
+from numpyro_tpsmooth.model.limits import check_starts
 from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.model.specification import Specification
-from numpyro_tpsmooth.model.start import Start, cold_start, warm_start
 from numpyro_tpsmooth.results.fit import Fit, restored
+from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.devices import mesh_of, sharded_over
+from numpyro_tpsmooth.runtime.threads import small_blas
 from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
 from numpyro_tpsmooth.storage.fits import read_fit
-from numpyro_tpsmooth.threads import small_blas
 
 
 class HMM(Specification):

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.arrays import Array, fresh, namespace
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.runtime.arrays import Array, fresh, namespace
 
 _NULL = 1e-11
 """Relative size below which an eigenvalue of an unweighted penalty is rounding error."""

@@ -73,7 +73,7 @@ def two_draws(fit):
     """A posterior of two draws, and each as a dict of estimates."""
     rng = np.random.default_rng(0)
     sites = {k: v + rng.normal(0, 0.3, (1, 2, *v.shape)) for k, v in fit.estimates.items()}
-    from numpyro_tpsmooth.inference.arviz_adapter import load
+    from numpyro_tpsmooth.posterior.arviz_adapter import load
 
     arviz = load()
     modern = not arviz.__version__.startswith("0.")

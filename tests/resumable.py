@@ -5,7 +5,7 @@ import time
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.progress import Progress
+from numpyro_tpsmooth.runtime.progress import Progress
 
 TABLE = normal_series(lengths=(1500,))
 MODEL = tps.HMM(2, {"y": tps.Normal()}, 's(hour, bs="cc", k=8)', knots={"hour": (0, 24)})

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.distributed.messages import from_bytes, to_bytes
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import own_settings
 
 T = TypeVar("T")
 

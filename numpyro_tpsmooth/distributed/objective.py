@@ -10,14 +10,14 @@ import pandas as pd
 
 from numpyro_tpsmooth.distributed.exchange import from_all, summed
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.inference.arrow import ArrowInformation
-from numpyro_tpsmooth.inference.dense import DenseInformation
-from numpyro_tpsmooth.inference.objective import Basis, Information, Penalties, Vector
-from numpyro_tpsmooth.memory import check_memory
+from numpyro_tpsmooth.estimation.arrow import ArrowInformation
+from numpyro_tpsmooth.estimation.dense import DenseInformation
+from numpyro_tpsmooth.estimation.objective import Basis, Information, Penalties, Vector
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.likelihood.sparsity import find_sparsity
 from numpyro_tpsmooth.model.binding import bind_table
-from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.priors import Priors
-from numpyro_tpsmooth.model.sparsity import find_sparsity
+from numpyro_tpsmooth.runtime.memory import check_memory
 
 PARTIAL = (
     "This needs all the rows, and a distributed fit holds only those of its own process. Where "

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Keyed, Kind, Setting, by_state
 from numpyro_tpsmooth.families.law import Eta, Law, ScalarLaw, stack
 from numpyro_tpsmooth.families.links import LOG, Link, log_softmax
+from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import column, describe_rows, labels
 
 _MOST_LEVELS = 50

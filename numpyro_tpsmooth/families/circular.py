@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT, Link
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_i0e
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 
 def wrap(angle: Array) -> Array:

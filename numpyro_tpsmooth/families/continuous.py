@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw, moments
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, Link
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, stirling_error
+from numpyro_tpsmooth.runtime.arrays import Array
 
 TINY = np.finfo(float).tiny
 

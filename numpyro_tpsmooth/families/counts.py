@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
 from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_factorial, stirling_error
+from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import numbers
 
 

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.circular import angle_faults, wrap
 from numpyro_tpsmooth.families.continuous import zero_faults
@@ -27,6 +25,8 @@ from numpyro_tpsmooth.families.family import (
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, moments, stack
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, Table, tabulate
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import own_settings
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

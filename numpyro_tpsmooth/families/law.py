@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.links import Link
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.tables import describe_rows, numbers
 
 Eta: TypeAlias = Sequence[Array]

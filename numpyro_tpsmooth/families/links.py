@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 _RANGES = {
     "identity": (-np.inf, np.inf),

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.custom import CustomFamily, Source
 from numpyro_tpsmooth.families.family import Family, Setting, tidy_setting
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, tabulate
-from numpyro_tpsmooth.threads import IMPORTING
+from numpyro_tpsmooth.runtime.devices import own_settings
+from numpyro_tpsmooth.runtime.threads import IMPORTING
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Keyed, Setting, VectorFamily, by_state
 from numpyro_tpsmooth.families.law import Eta, Law, VectorLaw, broadcast_rows, read_numbers, stack
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, Link
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 
 class MultivariateNormalLaw(VectorLaw):

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.families.continuous import TINY, zero_faults
 from numpyro_tpsmooth.families.family import Family, Key, Keyed, Setting, VectorFamily, by_state
 from numpyro_tpsmooth.families.law import (
@@ -26,6 +25,7 @@ from numpyro_tpsmooth.families.law import (
 from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_add, log_sigmoid, log_softmax
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, stirling_error
 from numpyro_tpsmooth.families.zeros import InflatedLaw
+from numpyro_tpsmooth.runtime.arrays import Array
 
 _BELOW_ONE = 1 - np.finfo(float).epsneg
 _ROUNDING = 2e-3

@@ -19,8 +19,8 @@ import numpy as np
 import scipy
 from numpy.polynomial import polynomial
 
-from numpyro_tpsmooth.arrays import Array, fresh
-from numpyro_tpsmooth.devices import standard_promotion
+from numpyro_tpsmooth.runtime.arrays import Array, fresh
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 

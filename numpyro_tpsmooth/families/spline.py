@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.family import Family, Key, Setting, whole_number
 from numpyro_tpsmooth.families.law import Eta, Law, ScalarLaw, moments, stack
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, Link, log_softmax
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.tables import numbers
 
 _RATE = 3.0

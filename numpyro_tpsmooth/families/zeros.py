@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.counts import BinomialLaw
 from numpyro_tpsmooth.families.family import Family, Key, Kind, Setting, show_arguments
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, normalised, with_values
 from numpyro_tpsmooth.families.links import LOGIT, Link, log_add, log_sigmoid
+from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import numbers
 
 

@@ -21,7 +21,7 @@ from numpyro_tpsmooth.formula.recipes import (
 )
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
-from numpyro_tpsmooth.memory import check_memory
+from numpyro_tpsmooth.runtime.memory import check_memory
 from numpyro_tpsmooth.splines.basis import Basis, Sample
 
 _FEW = 0.25

@@ -15,13 +15,13 @@ from numpyro_tpsmooth.formula.periods import check_cycle
 from numpyro_tpsmooth.formula.smooth_spec import MarginSpec
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
-from numpyro_tpsmooth.memory import check_memory
+from numpyro_tpsmooth.runtime.memory import check_memory
+from numpyro_tpsmooth.runtime.threads import in_parallel, small_blas
 from numpyro_tpsmooth.splines import catalogue
 from numpyro_tpsmooth.splines.basis import Spline, blocks
 from numpyro_tpsmooth.splines.constraints import centring
 from numpyro_tpsmooth.splines.penalties import one_norm, restrict, spectrum
 from numpyro_tpsmooth.splines.tensor import by_values
-from numpyro_tpsmooth.threads import in_parallel, small_blas
 
 Pool = tuple[tuple[str, ...], ...]
 """The variables of one margin, in each of the smooths that share a basis through `id`."""

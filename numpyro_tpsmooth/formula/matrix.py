@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array, fresh, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, fresh, namespace
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.limits import MAX_MARGINS, MAX_TERMS
 from numpyro_tpsmooth.formula.smooth_spec import SMOOTHS, SmoothSpec, smooth_spec
 from numpyro_tpsmooth.formula.syntax import Call, Chain, Constant, Name, Node, Unary, parse, show
-from numpyro_tpsmooth.threads import IMPORTING
+from numpyro_tpsmooth.runtime.threads import IMPORTING
 
 Product = tuple[str, ...]
 """A parametric term, as the variables that it multiplies. The intercept has none."""

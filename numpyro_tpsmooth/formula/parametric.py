@@ -14,7 +14,7 @@ from numpyro_tpsmooth.formula.outline import Product, naming
 from numpyro_tpsmooth.formula.recipes import FactorMargin, NumberMargin, TermRecipe
 from numpyro_tpsmooth.formula.syntax import label
 from numpyro_tpsmooth.formula.variables import Reader
-from numpyro_tpsmooth.threads import IMPORTING
+from numpyro_tpsmooth.runtime.threads import IMPORTING
 
 Coding = dict[str, bool]
 """Some columns of a term: their variables, and whether each lacks its reference level."""

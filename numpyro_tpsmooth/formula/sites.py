@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.formula.designs import Design, Term
 from numpyro_tpsmooth.penalty import Penalty
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 
 class Site(NamedTuple):

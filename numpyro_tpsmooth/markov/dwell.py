@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.chunks import scan
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
 from numpyro_tpsmooth.markov.stationary import periodic_law
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.chunks import scan
 
 ByRow = Float[np.ndarray, "states rows"]
 

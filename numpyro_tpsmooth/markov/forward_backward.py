@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from numpyro_tpsmooth.arrays import Array, namespace
-from numpyro_tpsmooth.chunks import scan
-from numpyro_tpsmooth.devices import standard_promotion
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.chunks import scan
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 _FEW, _UNROLL = (3, 4) if jax.__version_info__ >= (0, 12) else (2, 1)
 """The most states, and rows at a time, for which XLA keeps the gradient's loops tight.

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 Predictors = Float[Array, "predictors #rows"]
 Matrices = Float[Array, "states states #rows"]

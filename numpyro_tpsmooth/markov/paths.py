@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.chunks import scan
 from numpyro_tpsmooth.markov.forward_backward import Chain
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.chunks import scan
 
 _BATCH = 2**20
 """About how many numbers the draws that are made together may take."""

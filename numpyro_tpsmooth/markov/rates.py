@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.arrays import Array, namespace
-from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.markov.links import Block, Matrices, Moments, Predictors
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 _SHIFT = 0.25
 """Scaling brings each state's rate of leaving, times the gap, below this."""

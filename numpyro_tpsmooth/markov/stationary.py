@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 _TINY = 1e-6
 

@@ -1,1 +1,1 @@
-"""The formula level's model: what users specify, its binding to a table, and its derivatives."""
+"""The formula level's model: what users specify, and its binding to a table."""

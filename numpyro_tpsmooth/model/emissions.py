@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.arrays import Array, namespace
-from numpyro_tpsmooth.chunks import map_rows
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.model.layout import Source
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.chunks import map_rows
 
 _Form = tuple[tuple[int, ...], tuple[bool, ...]]
 """Which of a law's predictors are free in a state, and whether each varies by row."""

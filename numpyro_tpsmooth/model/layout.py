@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.estimation.estimate import lambda_position
+from numpyro_tpsmooth.estimation.objective import Block, Penalties
 from numpyro_tpsmooth.families import Family, Law
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.sites import Site, coefficient_sites, gather, lambda_names
-from numpyro_tpsmooth.inference.estimate import lambda_position
-from numpyro_tpsmooth.inference.objective import Block, Penalties
 from numpyro_tpsmooth.markov.links import Softmax, TransitionLink
 from numpyro_tpsmooth.markov.rates import Rates
 from numpyro_tpsmooth.model.specification import Specification, allowed_pairs, transition_formula
 from numpyro_tpsmooth.penalty import Penalty
+from numpyro_tpsmooth.runtime.arrays import Array
 
 Source = str | float
 """A predictor's label, or the value on the link scale at which it is fixed."""

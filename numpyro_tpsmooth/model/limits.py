@@ -3,17 +3,11 @@
 import math
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.memory import check_memory, gigabytes
 from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.model.objective import SeriesObjective
-from numpyro_tpsmooth.model.priors import resolve_priors
-from numpyro_tpsmooth.model.series import Series
+from numpyro_tpsmooth.runtime.memory import check_memory
 
 MAX_COEFFICIENTS = 200_000
 """Over all predictors. Only random effects with many levels can come near it in memory."""
-_HESSIAN_COPIES = 6
-_PENALTY_COPIES = 4
-"""Of an array with a row for each lambda and a column for each coefficient."""
 _START_BYTES = 1000
 _START_ROWS = 4096
 
@@ -46,23 +40,6 @@ def check_size(layout: Layout) -> None:
             f"each of {len(widest.labels)} predictors. Lower k, use fewer states, or give the "
             "formula to only some transitions."
         )
-
-
-def checked_objective(series: Series) -> SeriesObjective:
-    """The objective, if there is the memory to fit it."""
-    layout, penalties = series.layout, series.layout.penalties
-    objective = SeriesObjective(series, penalties, resolve_priors(layout))
-    varying = sum(len(r.labels) for r in series.regressions if not r.constant)
-    rows = row_bytes(series.states, varying, series.rows)
-    entries = _HESSIAN_COPIES * objective.hessian_entries
-    curvature = 8 * (entries + _PENALTY_COPIES * len(penalties.names) * penalties.size)
-    check_memory(
-        f"This fit, with {gigabytes(curvature)} for its {penalties.size:,} coefficients and "
-        f"{gigabytes(rows)} for its {series.rows:,} rows,",
-        curvature + rows,
-        "Lower k, use fewer states, terms or rows, or use a larger machine.",
-    )
-    return objective
 
 
 def row_bytes(states: int, predictors: int, rows: int) -> int:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array, namespace
-from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.markov.stationary import periodic_law
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.series import Eta, Series, stack, varying_predictors
+from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 
 def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:

@@ -12,13 +12,13 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import standard_promotion
-from numpyro_tpsmooth.inference.density import Density
+from numpyro_tpsmooth.autodiff.density import Density
 from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.priors import Priors
 from numpyro_tpsmooth.model.series import Series
 from numpyro_tpsmooth.primitives import Site, chain_factor, lambda_sites, sample_site
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 OBSERVATIONS = "observations"
 """The site that holds the likelihood."""

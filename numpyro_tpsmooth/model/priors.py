@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import own_settings, standard_promotion
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.inference.kinks import at_kinks, kink_failure
+from numpyro_tpsmooth.estimation.kinks import at_kinks, kink_failure
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import own_settings, standard_promotion
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.arrays import Array, namespace
 from numpyro_tpsmooth.formula import Design, Term
 from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
 from numpyro_tpsmooth.markov.forward_backward import Chain
@@ -17,6 +16,7 @@ from numpyro_tpsmooth.markov.stationary import periodic_law
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 Eta = Mapping[str, Array]
 """Each predictor's values, by label: one for each row, or one in all if it is constant."""

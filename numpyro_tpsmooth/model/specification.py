@@ -9,8 +9,8 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family
-from numpyro_tpsmooth.inference.arguments import is_whole
 from numpyro_tpsmooth.markov.links import off_diagonal, reachable
+from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 MAX_STATES = 30

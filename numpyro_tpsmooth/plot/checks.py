@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.plot import row_tables, style
-from numpyro_tpsmooth.results.densities import law_of
+from numpyro_tpsmooth.results.checking.densities import law_of
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.result import Result
 
 _MUTED = ("#332288", "#88CCEE", "#117733", "#DDCC77", "#CC6677", "#882255", "#44AA99", "#999933")
 """From Paul Tol's muted scheme."""

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.results.covariates import column_names, named_terms, variables_of
-from numpyro_tpsmooth.results.cycles import cyclic_covariates
 from numpyro_tpsmooth.results.fit import Fit
-from numpyro_tpsmooth.results.grids import Covariates, Effect
-from numpyro_tpsmooth.results.prediction import scope_of
+from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
+from numpyro_tpsmooth.results.prediction.cycles import cyclic_covariates
+from numpyro_tpsmooth.results.prediction.grids import Covariates, Effect
+from numpyro_tpsmooth.results.prediction.predict import scope_of
 from numpyro_tpsmooth.tables import spelling
 
 Held = Mapping[str, Any] | None

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.inference.arguments import check_count
-from numpyro_tpsmooth.inference.result import Result
 from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
-from numpyro_tpsmooth.results.bands import normal_quantile
-from numpyro_tpsmooth.results.densities import density_table, observed_columns
+from numpyro_tpsmooth.results.checking.densities import density_table, observed_columns
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.prediction.bands import normal_quantile
+from numpyro_tpsmooth.results.result import Result
+from numpyro_tpsmooth.runtime.arguments import check_count
 from numpyro_tpsmooth.tables import column, is_factor, numbers, spelling
 
 DEGREES = (

@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot import row_tables, style
-from numpyro_tpsmooth.results.densities import law_of
+from numpyro_tpsmooth.results.checking.densities import law_of
 from numpyro_tpsmooth.results.fit import Fit
 
 _MANY = 5000

@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints
 
-from numpyro_tpsmooth.arrays import Array
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, log_likelihood
+from numpyro_tpsmooth.runtime.arrays import Array
 
 
 def hmm_factor(

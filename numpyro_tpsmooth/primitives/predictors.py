@@ -10,8 +10,6 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.primitives import apply_stack
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.sites import (
@@ -22,6 +20,8 @@ from numpyro_tpsmooth.formula.sites import (
     linear_predictor,
 )
 from numpyro_tpsmooth.primitives.prior import SmoothingPrior
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 
 @standard_promotion()

@@ -7,10 +7,10 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.penalty import Penalty
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 
 class SmoothingPrior(dist.Distribution):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_tpsmooth.arrays import Array
-from numpyro_tpsmooth.devices import standard_promotion
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.links import Softmax, off_diagonal
 from numpyro_tpsmooth.markov.rates import Rates
 from numpyro_tpsmooth.markov.stationary import periodic_law, stationary_law
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 
 @standard_promotion()

@@ -1,1 +1,1 @@
-"""`Fit`, and what users get from one."""
+"""What users ask of a fit, at either level."""

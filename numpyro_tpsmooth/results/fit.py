@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from numpyro_tpsmooth.results.decoding import decode, score, state_paths, state_probs
-from numpyro_tpsmooth.results.dwell_times import dwell_times
-from numpyro_tpsmooth.results.fitted import Fitted
-from numpyro_tpsmooth.results.forecast import forecast
-from numpyro_tpsmooth.results.occupancy import occupancy
-from numpyro_tpsmooth.results.prediction import predict
-from numpyro_tpsmooth.results.residuals import residuals
-from numpyro_tpsmooth.results.simulation import predictive_check, simulate
-from numpyro_tpsmooth.results.summary import summary
-from numpyro_tpsmooth.results.variance_components import variance_components
+from numpyro_tpsmooth.results.checking.residuals import residuals
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.prediction.predict import predict
+from numpyro_tpsmooth.results.simulation.forecast import forecast
+from numpyro_tpsmooth.results.simulation.simulate import predictive_check, simulate
+from numpyro_tpsmooth.results.states.decoding import decode, score, state_paths, state_probs
+from numpyro_tpsmooth.results.states.dwell_times import dwell_times
+from numpyro_tpsmooth.results.states.occupancy import occupancy
+from numpyro_tpsmooth.results.summary.summary import summary
+from numpyro_tpsmooth.results.summary.variance_components import variance_components
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.fits import write_fit
 from numpyro_tpsmooth.storage.snapshot import Snapshot, restore, snapshot

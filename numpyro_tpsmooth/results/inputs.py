@@ -9,8 +9,8 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
 from numpyro_tpsmooth.model.binding import Binding, bind_table
 from numpyro_tpsmooth.model.reading import check_series, table_for
-from numpyro_tpsmooth.results.bands import check_level
-from numpyro_tpsmooth.results.fitted import Fitted
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.runtime.arguments import check_level
 from numpyro_tpsmooth.tables import describe_rows
 
 POSTERIOR_DRAWS = 400

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.inference.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.natural import natural_parameters
 from numpyro_tpsmooth.model.series import Series
+from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 
 
 def site_axes(series: Series, coefficients: np.ndarray) -> dict[str, tuple[Axis, ...]]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
+from numpyro_tpsmooth.runtime.threads import in_parallel, small_blas
 from numpyro_tpsmooth.splines.basis import blocks
-from numpyro_tpsmooth.threads import in_parallel, small_blas
 
 _NODES = 13
 """On each side of a square's Chebyshev grid."""

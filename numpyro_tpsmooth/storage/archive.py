@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.memory import check_memory
+from numpyro_tpsmooth.runtime.memory import check_memory
 
 VERSION = 1
 _DOCUMENT = "numpyro_tpsmooth.json"

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.inference.estimate import Estimate
-from numpyro_tpsmooth.inference.objective import Objective
+from numpyro_tpsmooth.estimation.estimate import Estimate
+from numpyro_tpsmooth.estimation.objective import Objective
+from numpyro_tpsmooth.fitting.candidates import Starts
+from numpyro_tpsmooth.fitting.start import Start
 from numpyro_tpsmooth.model.binding import Binding
-from numpyro_tpsmooth.model.candidates import Starts
-from numpyro_tpsmooth.model.start import Start
 from numpyro_tpsmooth.storage import archive
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.codec import decode, encode

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.memory import check_memory
+from numpyro_tpsmooth.runtime.memory import check_memory
 from numpyro_tpsmooth.storage.scalars import is_storable, zone_name
 
 Column = dict[str, Any]

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from numpyro_tpsmooth.devices import own_settings
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.custom import Source
 from numpyro_tpsmooth.families.maker import FamilyMaker
 from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.runtime.devices import own_settings
+from numpyro_tpsmooth.runtime.threads import IMPORTING
 from numpyro_tpsmooth.storage.tags import PRIORS
-from numpyro_tpsmooth.threads import IMPORTING
 
 
 def pack_model(model: Specification) -> dict[str, Any]:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.estimation.estimate import METHODS, Estimate, Record
+from numpyro_tpsmooth.estimation.objective import Objective
 from numpyro_tpsmooth.families import Law
+from numpyro_tpsmooth.fitting.candidates import Starts
 from numpyro_tpsmooth.formula import Design, Recipe
-from numpyro_tpsmooth.inference.estimate import METHODS, Estimate, Record
-from numpyro_tpsmooth.inference.objective import Objective
+from numpyro_tpsmooth.likelihood.limits import checked_objective
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import Binding, bind_fitted
-from numpyro_tpsmooth.model.candidates import Starts
-from numpyro_tpsmooth.model.limits import checked_objective
-from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.specification import Specification
 
 Parts = tuple[Binding, SeriesObjective, Estimate, Starts]

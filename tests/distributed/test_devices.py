@@ -13,7 +13,7 @@ THREE_DEVICES = """
     import jax, numpy as np
     from simulated import normal_series
     import numpyro_tpsmooth as tps
-    from numpyro_tpsmooth import devices
+    from numpyro_tpsmooth.runtime import devices
     from numpyro_tpsmooth.markov.forward_backward import smooth_in_logs
 
     jax.config.update("jax_num_cpu_devices", 4)

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from numpyro_tpsmooth.chunks import CHUNK
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
 from numpyro_tpsmooth.markov.paths import draw_paths, log_steps, viterbi
+from numpyro_tpsmooth.runtime.chunks import CHUNK
 
 
 def random_chain(seed, states, lengths, constant=False):

@@ -11,10 +11,10 @@ from simulated import draw_states, normal_series
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth import plot
-from numpyro_tpsmooth.inference.autodiff import AutodiffObjective
+from numpyro_tpsmooth.autodiff.objective import AutodiffObjective
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import bind_model
 from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
-from numpyro_tpsmooth.model.objective import SeriesObjective
 from numpyro_tpsmooth.model.priors import resolve_priors
 
 MODEL = tps.HMM(

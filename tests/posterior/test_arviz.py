@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.inference import result
-from numpyro_tpsmooth.inference.arviz_adapter import interval, pareto_k
 from numpyro_tpsmooth.model.natural import natural_parameters
+from numpyro_tpsmooth.posterior.arviz_adapter import interval, pareto_k
+from numpyro_tpsmooth.results import result
 
 
 @pytest.fixture(scope="module")

@@ -66,7 +66,7 @@ def test_fixed_lambdas(gam, exact, method):
 
 def test_sampled_lambdas(gam, exact):
     """By quadrature over three lambdas: one under the default prior, two under the user's."""
-    from numpyro_tpsmooth.inference.lambda_priors import default_medians
+    from numpyro_tpsmooth.posterior.lambda_priors import default_medians
 
     names = gam.lambdas.index
     given = {

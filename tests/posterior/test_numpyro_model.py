@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoDelta
 from numpyro.infer.util import log_density
 
-from numpyro_tpsmooth.inference.density import inspect_model
+from numpyro_tpsmooth.autodiff.density import inspect_model
 
 
 def test_sample_matches_plain_nuts(fit, posterior):

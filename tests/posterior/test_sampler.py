@@ -14,10 +14,10 @@ import pytest
 from scipy import stats
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.inference import diagnostics
-from numpyro_tpsmooth.inference.parallel import run_side_by_side
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward, log_likelihood
-from numpyro_tpsmooth.progress import Progress
+from numpyro_tpsmooth.posterior import diagnostics
+from numpyro_tpsmooth.posterior.parallel import run_side_by_side
+from numpyro_tpsmooth.runtime.progress import Progress
 
 Y = np.array([0.3, 1.9, 1.0, 0.8, 2.4, 0.1])
 SEEN = np.arange(6) != 2

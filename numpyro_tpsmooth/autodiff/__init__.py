@@ -1,0 +1,1 @@
+"""Any NumPyro model as an `Objective`, by automatic differentiation."""

@@ -1,0 +1,1 @@
+"""The penalised mode and the lambdas, for any `Objective`."""

@@ -1,0 +1,63 @@
+"""What the working model leaves out: H changes as the mode drifts with the lambdas."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from numpyro_tpsmooth.estimation.mode import position_at
+from numpyro_tpsmooth.estimation.objective import Objective, Vector
+from numpyro_tpsmooth.estimation.working_model import WorkingPoint
+
+_RHO_STEP = 1e-4
+
+
+def gradient_slope(objective: Objective, point: WorkingPoint, which: np.ndarray) -> np.ndarray:
+    """The derivative in rho of the gradient at refitted modes, a column for each rho.
+
+    It is a difference along the mode's own drift, so it costs one Hessian and no refit for each
+    column in `which`. The other columns are the working model's.
+    """
+    slope = point.slopes.hessian.copy()
+    for j in np.flatnonzero(which):
+        vector = point.mode.position.vector + _RHO_STEP * point.slopes.drift[:, j]
+        position, information = position_at(objective, vector), objective.information(vector)
+        drifted = replace(
+            point, mode=point.mode._replace(position=position, information=information)
+        )
+        moved = drifted.moved(point.rho + _RHO_STEP * (np.arange(len(which)) == j))
+        if moved is not None:
+            slope[:, j] = (moved.slopes.gradient - point.slopes.gradient) / _RHO_STEP
+    return slope
+
+
+def tilted(objective: Objective, point: WorkingPoint, free: np.ndarray) -> WorkingPoint:
+    """With the term that EFS leaves out and REML keeps: how log|J| changes with the mode."""
+    mode, penalties, lambdas = point.mode, point.penalties, np.exp(point.rho)
+    tilt = np.zeros(penalties.size)
+    for direction, dual in _orthonormal(point, point.slopes.drift[:, free]):
+        length = 1e-3 / np.abs(direction / objective.units).max()
+        before, after = (
+            objective.information(mode.position.vector + step * direction).factorise(
+                penalties, lambdas, mode.ridge
+            )
+            for step in (-length, length)
+        )
+        if before is not None and after is not None:
+            tilt -= (after.log_determinant - before.log_determinant) / (4 * length) * dual
+    return replace(point, tilt=tilt)
+
+
+def _orthonormal(point: WorkingPoint, columns: np.ndarray) -> list[tuple[Vector, Vector]]:
+    """A basis d of the columns' span with d_i' J d_j = [i = j], and each J d."""
+    basis: list[tuple[Vector, Vector]] = []
+    for column in columns.T:
+        dual = point.mode.information.times(column) + point.mode.ridge * column
+        dual += np.exp(point.rho) @ point.penalties.times(column)
+        size = column @ dual
+        for earlier, earlier_dual in basis:
+            overlap = column @ earlier_dual
+            column, dual = column - overlap * earlier, dual - overlap * earlier_dual
+        if column @ dual > 1e-10 * size > 0:
+            norm = np.sqrt(column @ dual)
+            basis.append((column / norm, dual / norm))
+    return basis

@@ -1,0 +1,1 @@
+"""Starting values, the choice among optima, the states' labels, and degenerate optima."""

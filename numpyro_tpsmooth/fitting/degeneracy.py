@@ -1,0 +1,122 @@
+"""Optima that are no answer: a collapsed state, an empty one, and two that coincide."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.likelihood.gradient import Pass
+from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.layout import Source
+from numpyro_tpsmooth.model.series import Series
+
+_SPIKE = 4.0
+"""A density this many times the inverse of the gap to the next value is a spike: for a normal law,
+a standard deviation of a tenth of that gap."""
+
+
+class Collapse(NamedTuple):
+    column: str
+    state: int
+    rows: np.ndarray
+    values: np.ndarray
+
+
+def collapses(series: Series, state: Pass) -> list[str]:
+    labels = series.layout.model.states
+    return [_collapse(x.column, labels[x.state], x.values) for x in find_collapses(series, state)]
+
+
+def find_collapses(series: Series, state: Pass) -> Iterator[Collapse]:
+    """Where a state's density has narrowed onto single values, and the likelihood has no bound."""
+    for emission, joint in zip(series.emissions, state.log_probs, strict=True):
+        columns = () if emission.law.discrete else emission.law.columns
+        for column, name in enumerate(columns):
+            values = emission.y[:, column]
+            used = emission.observed & ~np.isnan(values) & ~np.isin(values, emission.law.atoms)
+            if not used.any():
+                continue
+            logs = joint if len(columns) == 1 else _marginal(emission, column).log_probs(state.eta)
+            spikes = _spikes(logs.compress(used, axis=1), values[used])
+            for j in np.flatnonzero(spikes.any(axis=1)):
+                weights = state.smoothing.smoothed[j, used]
+                # A law's first parameter is its location. With the rest fixed, it can't narrow.
+                free = {source for source in emission.sources[j][1:] if isinstance(source, str)}
+                # With covariates, it can narrow in a few rows and stay wide in the others.
+                least = 0.5 if free & emission.varying else max(weights.sum() / 2, 0.5)
+                if free and weights @ spikes[j] > least:
+                    held = spikes[j] & (weights >= weights[spikes[j]].max() / 2)
+                    yield Collapse(name, int(j), np.flatnonzero(used)[held], values[used][held])
+
+
+def _marginal(emission: Emission, column: int) -> Emission:
+    own = np.arange(len(emission.law.columns)) == column
+    return replace(emission, y=np.where(own, emission.y, np.nan))
+
+
+def _spikes(logs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """By each value's distance from the nearest other, or the usual such distance if less."""
+    gaps = np.diff(ordered := np.sort(values))
+    distinct, gaps = np.append(ordered[0], ordered[1:][gaps > 0]), gaps[gaps > 0]
+    usual = np.median(gaps) if len(gaps) else abs(distinct[0]) or 1.0
+    spikes = logs > np.log(_SPIKE / usual)
+    # Only these few need their own distance.
+    rows = np.flatnonzero(spikes.any(axis=0))
+    place, gaps = np.searchsorted(distinct, values[rows]), np.r_[np.inf, gaps, np.inf]
+    spikes[:, rows] &= logs[:, rows] > np.log(_SPIKE) - np.log(
+        np.minimum(gaps[place], gaps[place + 1])
+    )
+    return spikes
+
+
+def _collapse(name: str, label: object, held: np.ndarray) -> str:
+    start = f"the spread of {name!r} in state {label!r} has collapsed on"
+    if np.ptp(held):
+        return (
+            f"{start} {len(held)} rows that it fits exactly. Fix that spread, or use fewer terms."
+        )
+    rows = "one row holds" if len(held) == 1 else f"{len(held)} rows hold"
+    return (
+        f"{start} the value {held[0]:g}, which {rows}. If that is a code or a detection limit, "
+        "make it missing or give it a point mass (tps.ZeroInflated); otherwise fix that spread, "
+        "or use fewer states."
+    )
+
+
+def redundancies(series: Series, state: Pass) -> list[str]:
+    labels, smoothed = series.layout.model.states, state.smoothing.smoothed
+    rows = smoothed.sum(axis=1)
+    empty = (rows < 1.5) & (series.states > 1)
+    messages = [
+        f"State {labels[j]!r} is empty: it is expected to hold {rows[j]:.2g} rows, so its "
+        "parameters mean nothing. Use fewer states, or try other starting values."
+        for j in np.flatnonzero(empty)
+    ]
+    log_probs = sum(state.log_probs)
+    observed = np.any([emission.observed for emission in series.emissions], axis=0)
+    for i, j in combinations(np.flatnonzero(~empty), 2):
+        # Parameters that are fixed or shared make two laws equal by design.
+        if all(_same_by_design(series, e.sources[i], e.sources[j]) for e in series.emissions):
+            continue
+        weights = (smoothed[i] + smoothed[j]) * observed
+        with np.errstate(invalid="ignore"):
+            difference = np.nan_to_num(np.abs(log_probs[i] - log_probs[j]), posinf=1e3)  # type: ignore[index]
+        # With rare events, a small difference in most rows can add up to clear evidence.
+        if weights @ difference < 0.02 * weights.sum() and weights @ difference**2 < 4:
+            messages.append(
+                f"States {labels[i]!r} and {labels[j]!r} coincide: they have the same observation "
+                "law, so the data can't tell which is which. Use fewer states, or try other "
+                "starting values."
+            )
+    return messages
+
+
+def _same_by_design(series: Series, one: tuple[Source, ...], other: tuple[Source, ...]) -> bool:
+    places: dict[Source, object] = {
+        label: tuple(row)
+        for regression in series.regressions
+        for label, row in zip(regression.labels, regression.positions, strict=True)
+    }
+    return [places.get(x, x) for x in one] == [places.get(x, x) for x in other]

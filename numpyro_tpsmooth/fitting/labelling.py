@@ -1,0 +1,115 @@
+"""Which states a model tells apart, and the stated order of those that it doesn't."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, permutations
+
+import numpy as np
+
+from numpyro_tpsmooth.fitting.projection import rising_means
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.model.series import Eta, Series
+
+_ALL_ORDERS = 5
+"""With more states than this, only swaps of two are looked at."""
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """An `order` is a relabelling in which state `order[j]` becomes state j."""
+
+    objective: SeriesObjective
+
+    @property
+    def series(self) -> Series:
+        return self.objective.series
+
+    def is_symmetry(self, order: Sequence[int] | np.ndarray) -> bool:
+        """Whether the model stays the same."""
+        return self._form(order) == self._form(range(len(order)))
+
+    @cached_property
+    def distinct_orders(self) -> list[np.ndarray]:
+        """One for each different way to hand clusters of rows to the states, the identity first."""
+        orders: dict[Hashable, np.ndarray] = {}
+        for order in state_orders(self.series.states):
+            orders.setdefault(self._form(np.argsort(order)), order)
+        return list(orders.values())
+
+    def by_mean(self, eta: Eta) -> np.ndarray:
+        """The symmetry that comes closest to rising means of the first variable."""
+        ranks = np.argsort(rising_means(self.series, eta))
+        orders = [order for order in state_orders(len(ranks)) if self.is_symmetry(order)]
+        best = orders[0]
+        while True:  # swaps need several turns
+            following = min((best[order] for order in orders), key=lambda x: tuple(ranks[x]))
+            if (following == best).all():
+                return best
+            best = following
+
+    def positions(self, order: np.ndarray) -> np.ndarray:
+        """Where each coefficient comes from under a symmetry. The initial law's stay in place."""
+        index = np.arange(self.objective.penalties.size)
+        for new, old in zip(self._sources(range(len(order))), self._sources(order), strict=True):
+            if isinstance(new, str):
+                index[self._places[new]] = self._places[str(old)]
+        return index
+
+    def lambda_sources(self, order: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each smooth, its lambdas and those from which they come under a symmetry."""
+        index = self.positions(order)
+        blocks = {block.positions[0]: block.lambdas for block in self.objective.penalties.blocks}
+        return [(lambdas, blocks[index[first]]) for first, lambdas in blocks.items()]
+
+    def _form(self, order: Sequence[int] | np.ndarray) -> Hashable:
+        roles = (self._roles[x] if isinstance(x, str) else x for x in self._sources(order))
+        return (*roles, *(self._marks[j] for j in order))
+
+    def _sources(self, order: Sequence[int] | np.ndarray) -> list[str | float | None]:
+        layout = self.series.layout
+        moves = dict(zip(layout.pairs, layout.transitions, strict=True))
+        laws = [x for variable in layout.variables for j in order for x in variable.sources[j]]
+        return [*(moves.get((i, j)) for i in order for j in order), *laws]
+
+    @cached_property
+    def _places(self) -> dict[str, np.ndarray]:
+        regressions = self.series.regressions
+        return {x: row for r in regressions for x, row in zip(r.labels, r.positions, strict=True)}
+
+    @cached_property
+    def _roles(self) -> dict[str, Hashable]:
+        """Each predictor's terms and priors."""
+        roles: dict[str, Hashable] = {}
+        for labels, terms, offset, positions in self.series.regressions:
+            shape = tuple(
+                (term.coefficient_names, term.shared, np.array(term.penalties).tobytes())
+                for term in terms
+            )
+            shift = None if offset is None else hash(offset.tobytes())
+            for label, priors in zip(labels, self.objective.priors.chosen[positions], strict=True):
+                roles[label] = hash((shape, shift, priors.tobytes()))
+        return roles
+
+    @cached_property
+    def _marks(self) -> list[Hashable]:
+        """What else sets a state apart: a fixed initial probability, or rows known to be in it."""
+        series, initial = self.series, self.series.initial
+        known = np.zeros(series.states, bool)
+        if series.allowed is not None:
+            known = (series.allowed & ~series.allowed.all(axis=0)).any(axis=1)
+        return [
+            (initial[j] if isinstance(initial, tuple) else None, j if known[j] else None)
+            for j in range(series.states)
+        ]
+
+
+def state_orders(states: int) -> Iterator[np.ndarray]:
+    if states <= _ALL_ORDERS:
+        yield from map(np.array, permutations(range(states)))
+        return
+    yield np.arange(states)
+    for i, j in combinations(range(states), 2):
+        order = np.arange(states)
+        order[[i, j]] = j, i
+        yield order

@@ -1,0 +1,1 @@
+"""Fits of a simplified model from several starts, which give the starting values."""

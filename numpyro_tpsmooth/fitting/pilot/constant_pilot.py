@@ -1,0 +1,159 @@
+"""Starts of a pilot model whose observation parameters are constant.
+
+Each takes a few EM steps and then a loose Newton search. It ends early once it has come to give
+the rows the same states as an optimum that is known already.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from numpyro_tpsmooth.estimation.lambda_search import large_lambdas
+from numpyro_tpsmooth.estimation.mode import Position, climb, position_at, repaired
+from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
+from numpyro_tpsmooth.fitting.degeneracy import collapses
+from numpyro_tpsmooth.fitting.pilot.em import about_offsets, constant_steps
+from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
+from numpyro_tpsmooth.fitting.pilot.guesses import features_of, further_variables, guesses, soft
+from numpyro_tpsmooth.fitting.pilot.optima import SAME, Optima, Optimum
+from numpyro_tpsmooth.fitting.projection import project
+from numpyro_tpsmooth.likelihood.gradient import Pass
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+
+_EM_STEPS = 5
+_NEWTON_ROUNDS = 6
+_ROUGH = 0.7
+"""In standard errors: near enough to an optimum to see whether it is a known one."""
+_MOST_ORDERS = 24
+_STIFFER = 30
+"""Than the search's first lambdas. Supple spline densities would let one state take two modes."""
+
+
+@dataclass
+class ConstantPilot:
+    pilot: SeriesObjective
+    optima: Optima
+    rng: np.random.Generator
+    impossible: Vector | None = None
+    """Coefficients at which a start had zero likelihood."""
+    _lambdas: Lambdas | None = None
+
+    def has_settled(self) -> bool:
+        series = self.pilot.series
+        return self.optima.has_settled(2 * series.states + further_variables(series))
+
+    def from_values(self, given: Mapping[str, float]) -> None:
+        """Each row begins in the state whose `given` values suit it best.
+
+        Spreads estimated from all rows would be so wide that the states could leave those values.
+        """
+        series = self.pilot.series
+        everywhere = np.ones((series.states, series.rows))
+        logs = next(constant_steps(series, everywhere, given)).chain.log_probs
+        self._run(constant_steps(series, nearest_states(logs), given))
+
+    def from_guesses(self, given: Mapping[str, float]) -> Iterator[None]:
+        """One start for each turn, with its clusters handed to the states in the best way."""
+        series, orders = self.pilot.series, self.optima.labelling.distinct_orders[:_MOST_ORDERS]
+        further = further_variables(series)
+        for labels in guesses(features_of(series), series.states, further, self.rng):
+            weights = soft(labels, series.states)
+            self._run(_most_promising([constant_steps(series, weights[x], given) for x in orders]))
+            yield
+
+    def improve(self, thorough: bool) -> Mapping[str, Losses]:
+        """The best optimum's clusters are sharper than any guess's, so hand them out again."""
+        optima, orders = self.optima, self.optima.labelling.distinct_orders[1:_MOST_ORDERS]
+        if thorough and orders:
+            before, tried = optima.best, optima.tried
+            steps = [
+                constant_steps(self.pilot.series, before.smoothed[x] + 1e-3, {}) for x in orders
+            ]
+            count = len(optima.ends)
+            self._run(_most_promising(steps))
+            # This is no start of its own: it takes those that reached the best one further.
+            after, optima.tried, optima.ends[count:] = optima.best, tried, []
+            if after.value > before.value + SAME:
+                optima.replace(before, after)
+        return {}
+
+    def _run(self, steps: Iterator[Pass]) -> None:
+        self.optima.tried += 1
+        series, trail, before = self.pilot.series, list[np.ndarray](), -np.inf
+        for state in islice(steps, _EM_STEPS if series.states > 1 else 1):
+            if series.states > 1 and (known := self.optima.reached_from(state.smoothing.smoothed)):
+                return self.optima.add(known, trail)
+            trail = [state.smoothing.smoothed]
+            # Quick estimates aren't the most likely ones, so EM stalls short of the optimum.
+            if state.log_likelihood - before < 2e-3 * series.rows:
+                break
+            before = state.log_likelihood
+        coefficients = project(series, about_offsets(series, state.eta), self.pilot.penalties.size)
+        position = position_at(self.pilot, self.pilot.basis.to_working(coefficients))
+        if not np.isfinite(position.value):
+            self.impossible = coefficients
+            return None
+        if self._lambdas is None:
+            self._lambdas = np.zeros(0)
+            if self.pilot.penalties.names:
+                information = self.pilot.information(position.vector)
+                self._lambdas = _STIFFER * large_lambdas(self.pilot, information)
+        end = self._polished(position)
+        return self.optima.add(end, [*trail, end.smoothed])
+
+    def _polished(self, position: Position) -> Optimum:
+        """A loose search, which leaves a parameter that is heading for a boundary short of it."""
+        start = position.vector
+        for turn in range(_NEWTON_ROUNDS):
+            earlier, position = position, self._climbed(position, 0.05 if turn else _ROUGH)
+            state = self.pilot.state_at(position.vector)
+            if known := self.optima.reached_from(state.smoothing.smoothed):
+                return known
+            gain = self._value(position) - self._value(earlier)
+            # A start that crawls along far behind the best won't catch up.
+            if turn and gain < max(SAME, self.optima.behind(self._value(position)) / 20):
+                break
+        sound = not collapses(self.pilot.series, state)
+        vector = position.vector if sound else self._barely_collapsed(start, position.vector)
+        unknown = np.full(len(self.pilot.penalties.names), np.nan)
+        coefficients = self.pilot.basis.to_coefficients(vector)
+        return Optimum(
+            coefficients, unknown, self._value(position), state.smoothing.smoothed, sound
+        )
+
+    def _barely_collapsed(self, start: Vector, end: Vector) -> Vector:
+        """Deep in a collapse the Hessian overflows, and the fit would fail without naming it."""
+        for share in 2.0 ** np.arange(-8, 0):
+            vector = start + share * (end - start)
+            if collapses(self.pilot.series, self.pilot.state_at(vector)):
+                return vector
+        return end
+
+    def _climbed(self, position: Position, tolerance: float) -> Position:
+        lambdas = np.asarray(self._lambdas)
+        try:
+            factor = repaired(self.pilot, self.pilot.information(position.vector), lambdas)[0]
+        except FloatingPointError:
+            return position
+        return climb(self.pilot, lambdas, position, factor, tolerance, 12)
+
+    def _value(self, position: Position) -> float:
+        roughness = self.pilot.penalties.times(position.vector) @ position.vector
+        return position.value - np.asarray(self._lambdas) @ roughness / 2
+
+
+def nearest_states(log_probs: np.ndarray) -> np.ndarray:
+    """Weights that give each row to the state in which it is likeliest."""
+    best = log_probs == log_probs.max(axis=0)
+    return best / np.maximum(best.sum(axis=0), 1) + 0.01 / len(best)
+
+
+def _most_promising(candidates: list[Iterator[Pass]]) -> Iterator[Pass]:
+    if len(candidates) > 1:
+        trials = [(list(islice(steps, 3))[-1], steps) for steps in candidates]
+        state, steps = max(trials, key=lambda x: np.nan_to_num(x[0].log_likelihood, nan=-np.inf))
+        yield state
+        candidates = [steps]
+    yield from candidates[0]

@@ -1,0 +1,146 @@
+"""The EM algorithm on a pilot model: a homogeneous chain, and the user's observation model."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData, Regressions
+from numpyro_tpsmooth.likelihood.gradient import Pass, run_pass
+from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
+from numpyro_tpsmooth.markov.links import reachable
+from numpyro_tpsmooth.model.series import Series
+
+_SWITCHING = 0.1
+_SHUT = 15.0
+"""An offset this far from the others switches a transition off, or forces it."""
+
+
+class Iterate(NamedTuple):
+    regressions: Regressions
+    state: Pass
+    value: float
+    """Near `reml`, up to a constant."""
+
+    @property
+    def smoothed(self) -> np.ndarray:
+        return self.state.smoothing.smoothed
+
+
+def constant_steps(
+    series: Series, weights: np.ndarray, given: Mapping[str, float]
+) -> Iterator[Pass]:
+    """Constant predictors, by the families' quick estimates, until the likelihood is zero.
+
+    Those `given` are held.
+    """
+    counts, weights = persistent_counts(series), with_known_states(series, weights)
+    while True:
+        values = _moves(series, counts) | quick_estimates(series, weights, given) | dict(given)
+        with np.errstate(all="ignore"):
+            state = run_pass(series, {label: np.full(1, value) for label, value in values.items()})
+        yield state
+        if not np.isfinite(state.log_likelihood):
+            return
+        weights, counts = state.smoothing.smoothed, expected_counts(state)
+
+
+def regression_steps(
+    model: CompleteData,
+    now: Regressions,
+    weights: np.ndarray,
+    counts: np.ndarray | None = None,
+    held: np.ndarray | None = None,
+) -> Iterator[Iterate]:
+    """Until the likelihood is zero. If some coefficients are `held`, the transitions are too."""
+    series = model.pilot.series
+    counts = persistent_counts(series) if counts is None else counts
+    weights = with_known_states(series, weights)
+    # The coefficients come from other weights, so the first M-step is taken further.
+    for _ in range(4):
+        before, now = now, model.step(now, weights, held)
+        if model.expected(now, weights) < model.expected(before, weights) + 0.03 * series.rows:
+            break
+    while True:
+        state = e_step(series, now, counts)
+        value = state.log_likelihood + model.log_prior(now) + now.log_determinants
+        yield Iterate(now, state, value if np.isfinite(value) else -np.inf)
+        if not np.isfinite(value):
+            return
+        counts = expected_counts(state) if held is None else counts
+        now = model.step(now, state.smoothing.smoothed, held)
+
+
+def e_step(series: Series, now: Regressions, counts: np.ndarray) -> Pass:
+    """In discrete time whatever the model's, which saves a matrix exponential for each row."""
+    counts = counts * _possible(series)
+    gamma = (counts / counts.sum(axis=1, keepdims=True))[..., None]
+    log_probs = sum(now.log_probs[1:], now.log_probs[0])
+    if series.allowed is not None:
+        log_probs = np.where(series.allowed, log_probs, -np.inf)
+    chain = Chain(np.array(series.initial)[:, None], gamma, log_probs, series.first)
+    return Pass(now.eta, chain, forward_backward(chain), now.log_probs, now.scores)
+
+
+def expected_counts(state: Pass) -> np.ndarray:
+    """Of each transition. The half keeps an unseen one from its boundary."""
+    return (state.chain.gamma * state.smoothing.gamma_slope).sum(axis=-1) + 0.5
+
+
+def persistent_counts(series: Series) -> np.ndarray:
+    return np.where(np.eye(series.states), 1.0, _SWITCHING / max(series.states - 1, 1))
+
+
+def with_known_states(series: Series, weights: np.ndarray) -> np.ndarray:
+    if series.allowed is None:
+        return weights
+    return np.where(series.allowed.all(axis=0), weights, series.allowed)
+
+
+def quick_estimates(
+    series: Series, weights: np.ndarray, given: Mapping[str, float]
+) -> dict[str, float]:
+    """Of the observation parameters, as if they were constant."""
+    values: dict[str, float] = {}
+    for emission in series.emissions:
+        y = emission.y[emission.observed]
+        for sources, own in zip(emission.sources, weights, strict=True):
+            known = [given.get(s) if isinstance(s, str) else s for s in sources]
+            fixed = {k: value for k, value in enumerate(known) if value is not None}
+            guess = emission.law.start(y, own[emission.observed], fixed)
+            values |= {s: v for s, v in zip(sources, guess, strict=True) if isinstance(s, str)}
+    return values
+
+
+def transition_predictors(series: Series, state: Pass) -> dict[str, np.ndarray]:
+    """Values that give the transitions their expected counts."""
+    return about_offsets(series, _moves(series, expected_counts(state)))
+
+
+def about_offsets(
+    series: Series, typical: Mapping[str, np.ndarray | float]
+) -> dict[str, np.ndarray]:
+    """Predictors with these typical values, about which any offset moves them."""
+    eta = {label: np.atleast_1d(value) for label, value in typical.items()}
+    for labels, _, offset, _ in series.regressions:
+        if offset is not None:
+            usual = offset[np.abs(offset - offset[np.abs(offset).argmin()]) < _SHUT]
+            centre = (usual if labels[0] in series.layout.transitions else offset).mean()
+            eta |= {label: eta[label] + offset - centre for label in labels if label in eta}
+    return eta
+
+
+def _moves(series: Series, counts: np.ndarray) -> dict[str, float]:
+    unit = 1.0 if series.gaps is None else float(np.median(series.gaps))
+    moves = [np.log(counts[i, j] / counts[i, i] / unit) for i, j in series.layout.pairs]
+    return dict(zip(series.layout.transitions, moves, strict=True))
+
+
+def _possible(series: Series) -> np.ndarray:
+    """In continuous time, several moves can happen between two rows."""
+    if series.gaps is not None:
+        return reachable(series.states, series.layout.pairs)
+    possible = np.eye(series.states, dtype=bool)
+    for pair in series.layout.pairs:
+        possible[pair] = True
+    return possible

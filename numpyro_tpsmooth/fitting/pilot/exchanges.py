@@ -1,0 +1,169 @@
+"""Ways out of an optimum in which the states are right in most rows, and mixed up in the rest.
+
+Each state has its own effects, so two states can trade places in one animal, one habitat or one
+stretch of a covariate, and no small step leads back. Each function here proposes new weights.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, count, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.fitting.degeneracy import find_collapses
+from numpyro_tpsmooth.fitting.labelling import state_orders
+from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData, Regressions
+from numpyro_tpsmooth.fitting.pilot.em import (
+    Iterate,
+    expected_counts,
+    persistent_counts,
+    regression_steps,
+)
+from numpyro_tpsmooth.fitting.pilot.groups import Groups, rows_by_level
+from numpyro_tpsmooth.fitting.pilot.guesses import by_rank, k_means, soft, spread_centres
+from numpyro_tpsmooth.markov.forward_backward import forward_backward
+
+_BINS = 24
+_GROUP_STEPS = 3
+
+
+def by_neighbours(model: CompleteData, now: Iterate) -> np.ndarray:
+    """P(state | all other rows). It mends a mix-up in rows that are scattered in time."""
+    counts = persistent_counts(model.pilot.series)
+    gamma = (counts / counts.sum(axis=1, keepdims=True))[..., None]
+    logs = forward_backward(now.state.chain._replace(gamma=gamma)).log_given_others
+    weights = np.exp(2 * (logs - logs.max(axis=0)))
+    return weights / weights.sum(axis=0)
+
+
+def at_crossings(now: Iterate, covariates: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """Two states exchanged beyond a point where they nearly touch, and perhaps should cross."""
+    smoothed, logs, cuts = now.smoothed, now.state.chain.log_probs, []
+    for x in covariates:
+        edges = np.unique(np.quantile(x, np.linspace(0, 1, _BINS + 1)))
+        bins = np.searchsorted(edges[1:-1], x)
+        for i, j in combinations(range(len(smoothed)), 2):
+            with np.errstate(invalid="ignore"):
+                evidence = np.sqrt(np.nan_to_num(np.abs(logs[i] - logs[j]), posinf=1e3))
+            both = smoothed[i] + smoothed[j] + 1e-9
+            apart = np.bincount(bins, both * evidence) / (np.bincount(bins, both) + 1e-9)
+            dips = 1 + np.flatnonzero((apart[1:-1] < apart[:-2]) & (apart[1:-1] <= apart[2:]))
+            for k in dips:
+                depth = apart[k] / (min(apart[:k].max(), apart[k + 1 :].max()) + 1e-9)
+                cuts += [(depth, i, j, x > edges[k : k + 2].mean())] * bool(depth < 0.75)
+    for _, i, j, beyond in sorted(cuts, key=lambda cut: cut[0])[: 2 * len(smoothed)]:
+        yield exchanged(smoothed, i, j, beyond)
+
+
+def exchanged(weights: np.ndarray, i: int, j: int, rows: np.ndarray | bool = True) -> np.ndarray:
+    order = np.arange(len(weights))
+    order[[i, j]] = j, i
+    return np.where(rows, weights[order], weights)
+
+
+class Losses(NamedTuple):
+    """The least that other states would lose in any one group."""
+
+    credited: float = np.inf
+    plain: float = np.inf
+    """Without the credit for correlated effects."""
+
+
+class ByGroup(NamedTuple):
+    regressions: Regressions
+    weights: np.ndarray
+    losses: Losses
+
+
+def best_by_group(
+    model: CompleteData, now: Iterate, groups: Groups, proposals: Iterator[np.ndarray]
+) -> ByGroup:
+    """In each group, the best of several proposals.
+
+    With the common coefficients held, the groups are independent, so one fit tries a proposal
+    in all of them.
+    """
+    levels, owners, start = groups.levels, groups.owners, now.regressions.coefficients
+    size, counts = levels.max() + 1, expected_counts(now.state)
+
+    def values(at: Iterate) -> np.ndarray:
+        priors = np.bincount(owners + 1, model.log_priors(at.regressions), size + 1)[1:]
+        total = np.bincount(levels, at.state.smoothing.log_predictive, size) + priors
+        for collapse in find_collapses(model.pilot.series, at.state):
+            total[levels[collapse.rows]] -= 1e6
+        return total
+
+    best, coefficients, weights = np.full(size, 0.1), start, now.smoothed
+    losses, before = np.full(2, np.inf), values(now)
+    for proposal in proposals:
+        steps = regression_steps(model, now.regressions, proposal, counts, owners < 0)
+        *_, trial = islice(steps, _GROUP_STEPS)
+        plain = values(trial) - before
+        gains = plain + groups.changes_of_credit(start, trial.regressions.coefficients)
+        moved = np.bincount(levels, np.abs(trial.smoothed - now.smoothed).sum(axis=0)) / 2
+        other = (moved > 0.15 * np.bincount(levels)) & np.isfinite(gains)
+        losses = np.minimum(losses, [np.min(-x[other], initial=np.inf) for x in (gains, plain)])
+        better = other & (gains > best)
+        best = np.where(better, gains, best)
+        taken = np.append(better, False)[owners]
+        coefficients = np.where(taken, trial.regressions.coefficients, coefficients)
+        weights = np.where(better[levels], trial.smoothed, weights)
+    return ByGroup(model.at(coefficients, now.regressions.lambdas), weights, Losses(*losses))
+
+
+def swaps(now: Iterate) -> Iterator[np.ndarray]:
+    for i, j in combinations(range(len(now.smoothed)), 2):
+        yield exchanged(now.smoothed, i, j)
+
+
+def splits_within(
+    now: Iterate, groups: np.ndarray, features: np.ndarray, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Endless: each group's rows clustered afresh."""
+    states, shares = len(now.smoothed), now.smoothed.sum(axis=1)
+    members = rows_by_level(groups)
+    rising = np.argsort(now.smoothed @ features[:, 0] / (shares + 1e-9))
+    labels = np.zeros(len(groups), int)
+    for turn in count():
+        for rows in members:
+            if turn % 2:
+                labels[rows] = k_means(features[rows], spread_centres(features[rows], states, rng))
+            else:
+                own = rng.dirichlet(np.full(states, 0.7)) if turn else shares[rising]
+                labels[rows] = rising[by_rank(features[rows, 0], own + 1e-9)]
+        yield (
+            aligned(soft(labels, states), now.smoothed, groups)
+            if turn % 2
+            else soft(labels, states)
+        )
+
+
+def crossings_within(
+    now: Iterate, groups: np.ndarray, x: np.ndarray, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Endless: in each group, two states exchanged between two points where they nearly touch."""
+    pairs, smoothed = list(combinations(range(len(now.smoothed)), 2)), now.smoothed
+    logs = np.maximum(now.state.chain.log_probs, -1e6)
+    touch = [(smoothed[i] + smoothed[j]) / (0.3 + np.abs(logs[i] - logs[j])) ** 2 for i, j in pairs]
+    touching = np.array(touch) + 1e-9
+    while True:
+        weights = smoothed.copy()
+        for rows in rows_by_level(groups):
+            chances = touching[:, rows]
+            pair = rng.choice(len(pairs), p=chances.sum(axis=1) / chances.sum())
+            ends = x[rng.choice(rows, 2, p=chances[pair] / chances[pair].sum())]
+            # If the points are near each other, all that lies beyond them is exchanged.
+            far = np.ptp(ends) > np.ptp(x[rows]) / 6
+            inside = (x[rows] > ends.min()) & (x[rows] <= (ends.max() if far else np.inf))
+            weights[:, rows] = exchanged(
+                smoothed[:, rows], *pairs[pair], inside ^ (rng.random() < 0.5)
+            )
+        yield weights
+
+
+def aligned(weights: np.ndarray, model: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """In each group, the states reordered to agree best with `model`."""
+    orders = np.array(list(state_orders(len(weights))))
+    overlap = np.array([[np.bincount(groups, own * other) for own in weights] for other in model])
+    best = overlap[np.arange(len(weights)), orders].sum(axis=1).argmax(axis=0)
+    return np.take_along_axis(weights, orders[best[groups]].T, axis=0)

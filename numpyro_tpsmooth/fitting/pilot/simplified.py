@@ -1,0 +1,84 @@
+"""The model that a pilot fit uses: without the transitions' smooths, and on some of the rows.
+
+It keeps every term of the observations. Without them, the states would form on what they explain.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.estimation.objective import Penalties
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.model.priors import Priors
+from numpyro_tpsmooth.model.series import Series
+from numpyro_tpsmooth.runtime.chunks import CHUNK
+
+_STRETCH = 64
+"""Adjacent rows in each piece of a subsample."""
+
+
+class Simplified(NamedTuple):
+    objective: SeriesObjective
+    coefficients: np.ndarray
+    """Which of the full model's it has."""
+    rows: np.ndarray
+
+
+def simplified(full: SeriesObjective) -> Simplified:
+    series, regressions = full.series, []
+    for regression in series.regressions:
+        labels, terms, _, positions = regression
+        if labels[0] in series.layout.transitions:
+            terms = tuple(term for term in terms if not term.smooth)
+        if labels[0] not in series.layout.initial:
+            width = terms[-1].columns.stop if terms else 0
+            regressions.append(regression._replace(terms=terms, positions=positions[:, :width]))
+    kept = np.unique(
+        np.concatenate([r.positions.ravel() for r in regressions] + [np.zeros(0, int)])
+    )
+    regressions = [r._replace(positions=np.searchsorted(kept, r.positions)) for r in regressions]
+    even = (1 / series.states,) * series.states
+    initial = series.initial if isinstance(series.initial, tuple) else even
+    pilot = replace(series, regressions=tuple(regressions), initial=initial)
+    rows = _subsample(pilot)
+    if len(rows) < series.rows:
+        # Each stretch is taken as a track of its own.
+        first = series.first[rows] | (np.diff(rows, prepend=-2) > 1)
+        pilot = replace(pilot.take(rows, first), initial=even)
+    priors = Priors(full.priors.distributions, full.priors.chosen[kept])
+    objective = SeriesObjective(pilot, _kept_penalties(full.penalties, kept), priors)
+    return Simplified(objective, kept, rows)
+
+
+def _kept_penalties(penalties: Penalties, kept: np.ndarray) -> Penalties:
+    blocks = [block for block in penalties.blocks if np.isin(block.positions, kept).all()]
+    used = np.unique([k for block in blocks for k in block.lambdas])
+    blocks = [
+        block._replace(
+            positions=np.searchsorted(kept, block.positions),
+            lambdas=np.searchsorted(used, block.lambdas),
+        )
+        for block in blocks
+    ]
+    return Penalties(len(kept), tuple(penalties.names[k] for k in used), tuple(blocks))
+
+
+def _subsample(series: Series) -> np.ndarray:
+    """Stretches from all through the table, unless some level of a factor would get too few."""
+    wanted = CHUNK * max(series.states - 1, 1)
+    observations = [r for r in series.regressions if r.labels[0] not in series.layout.transitions]
+    terms = [term for r in observations for term in r.terms]
+    grouped = [x.matrix.width for x in terms if x.random or not x.smooth]
+    wanted = max(wanted, 12 * _STRETCH * max(grouped, default=0))
+    if series.rows <= 1.5 * wanted:
+        return np.arange(series.rows)
+    stretches = np.arange(series.rows) // _STRETCH
+    informative = np.any([emission.observed for emission in series.emissions], axis=0)
+    # Stretches with known states come first, and those with nothing observed last.
+    priority = np.random.default_rng(0).random(stretches[-1] + 1)
+    priority += np.bincount(stretches, informative) == 0
+    if series.allowed is not None:
+        known = np.flatnonzero(np.bincount(stretches, ~series.allowed.all(axis=0)))
+        priority[known[np.argsort(priority[known])][: wanted // _STRETCH // 2]] -= 2
+    return np.flatnonzero(np.isin(stretches, np.argsort(priority)[: wanted // _STRETCH]))

@@ -1,0 +1,92 @@
+"""Transitions that the data can't tell from impossible ones, and other boundaries.
+
+As a logit falls, an HMM's likelihood levels off and doesn't reach zero. Where that level is near
+the top, a flat prior leaves the sampler free to wander along it.
+"""
+
+import numpy as np
+
+from numpyro_tpsmooth.estimation.concerns import boundary_concerns
+from numpyro_tpsmooth.estimation.estimate import Estimate
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.markov.forward_backward import forward_backward
+from numpyro_tpsmooth.model.layout import Layout
+
+_CLEAR = 8.0
+"""A loss of log-likelihood that a chain all but never accepts."""
+_FAR = 25.0
+
+
+def rare_transitions(objective: SeriesObjective, estimate: Estimate) -> dict[str, float]:
+    """Those whose posterior is improper in practice, each with its expected count."""
+    series, layout = objective.series, objective.series.layout
+    state = objective.state_at(estimate.record.vector)
+    counts = (state.chain.gamma * state.smoothing.gamma_slope).sum(axis=-1)
+    places = {x: row for g in layout.groups for x, row in zip(g.labels, g.positions, strict=True)}
+    flat = (objective.priors.chosen < 0) & ~layout.penalties.diagonals.any(axis=0)
+    names = np.array(layout.coefficient_labels)
+
+    def loss(label: str) -> float:
+        eta = {**state.eta, label: state.eta[label] - _FAR}
+        try:
+            without = forward_backward(series.chain(eta, state.chain.log_probs))
+        except np.linalg.LinAlgError:  # The chain has come apart.
+            return np.inf
+        return state.log_likelihood - without.log_predictive.sum()
+
+    rare = {}
+    for label, pair in zip(layout.transitions, layout.pairs, strict=True):
+        own = places[label]
+        intercept = own[np.char.endswith(names[own], ":Intercept")]
+        level_is_free = flat[intercept].all() if len(intercept) else flat[own].any()
+        level_is_free &= not estimate.reach.undetermined[own].any()
+        if estimate.reach.on_boundary[own].any() or (level_is_free and loss(label) < _CLEAR):
+            rare[label] = float(counts[pair])
+    return rare
+
+
+def rarity_concerns(rare: dict[str, float], held: bool) -> list[str]:
+    if not rare:
+        return []
+    named = ", ".join(f"{label} (expected count {count:.1f})" for label, count in rare.items())
+    priors = ", ".join(f"{label!r}: dist.Normal(0, 3)" for label in rare)
+    return [
+        f"The flat prior leaves the posterior improper, as the data hardly show the transition "
+        f"{named}, in all rows or in some group of them. "
+        + (
+            "Its draws come from the profile likelihood. "
+            if held
+            else "Its draws may drift without end. "
+        )
+        + f"Fit again with priors={{{priors}}} in the HMM, or list it under `forbidden`."
+    ]
+
+
+def unexpected(layout: Layout, on_boundary: list[str]) -> list[str]:
+    """Those that call for a warning. With few tracks, an initial law is bound to end there."""
+    return [x for x in on_boundary if not x.startswith(tuple(f"{y}:" for y in layout.initial))]
+
+
+def boundary_advice(layout: Layout, on_boundary: list[str]) -> list[str]:
+    """The warning for these coefficients, with a remedy for each kind."""
+    labels, remedies = unexpected(layout, on_boundary), []
+    for label in labels:
+        move = next((x for x in layout.transitions if label.startswith(f"{x}:")), None)
+        own = [x for x in layout.coefficient_labels if x.startswith(label.partition(":")[0] + ":")]
+        if len(own) > 1:
+            remedy = (
+                'Where a group never shows an event, s(group, bs="re") in place of the factor lets '
+                "it borrow from the others. Otherwise simplify the formula, or give a prior."
+            )
+        elif move is not None:
+            remedy = (
+                "If a transition that is never seen is impossible, list it under `forbidden`. If "
+                "it is only rare, give it a prior."
+            )
+        else:
+            remedy = (
+                "Where a family's parameter vanishes, as a dispersion or a zero mass can, use the "
+                "family without it, fix it, or give it a prior."
+            )
+        remedies.append(remedy)
+    return boundary_concerns(labels, " ".join(dict.fromkeys(remedies)))

@@ -1,0 +1,99 @@
+"""The wide part of the Hessian: from a coupling in predictors to one in the model's columns."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling, arranged, joined, merged
+from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
+from numpyro_tpsmooth.hessian.stacks import times
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.devices import lanes, side_by_side
+
+
+def in_columns(
+    coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
+) -> Coupling:
+    """All steps as one, in each varying predictor's columns and then the constants.
+
+    Each regression has a matrix of rows by columns, and a count of predictors that share it.
+    """
+    if not matrices:
+        return merged(coupling.shared)
+    if not lanes():
+        return _sweep(coupling, matrices, counts)
+    # Each device takes a run of steps, filled to a power of two so that few shapes are compiled.
+    steps = len(coupling.within)
+    run, length = 2 ** ((steps - 1) // lanes()).bit_length(), len(matrices[0].dense) // steps
+    calls = []
+    for begin in range(0, steps, run):
+        count = min(run, steps - begin)
+        order = np.where(np.arange(run) < count, np.arange(run), -1)
+        rows = np.minimum(begin * length + np.arange(run * length), steps * length - 1)
+        part = arranged([coupling.part(slice(begin, begin + count))], order)
+        calls.append((part, [ModelMatrix(matrix.dense[rows]) for matrix in matrices]))
+    return reduce(joined, side_by_side(_sweep_with(tuple(counts)), calls))
+
+
+@cache
+def _sweep_with(counts: tuple[int, ...]) -> Callable[..., Coupling]:
+    return lambda coupling, matrices: _sweep(coupling, matrices, counts)
+
+
+def _sweep(
+    coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
+) -> Coupling:
+    """In NumPy or JAX."""
+    xp, steps, varying = namespace(coupling.within), len(coupling.within), sum(counts)
+    length, constants = len(matrices[0].dense) // steps, coupling.across.shape[2]
+    by_step = [dense.reshape(steps, length, dense.shape[1]) for dense, _ in matrices]
+    spans = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
+    widths = [count * x.shape[2] for count, x in zip(counts, by_step, strict=True)]
+
+    cells = np.arange((length * varying) ** 2).reshape(length, varying, length, varying)
+    within = coupling.within.reshape(steps, cells.size)
+    across = coupling.across.reshape(steps * length, varying, constants)
+    lines = []
+    for r, (span, matrix) in enumerate(zip(spans, matrices, strict=True)):
+        line = [
+            _between(matrix, within, cells[:, span, :, spans[s]], by_step[s], same=s == r)
+            for s in range(r + 1)
+        ]
+        edge = matrix.transpose_times(
+            across[:, span].reshape(steps * length, counts[r] * constants)
+        )
+        edge = edge.reshape(len(edge), counts[r], constants).swapaxes(0, 1)
+        later = xp.zeros((widths[r], sum(widths[r + 1 :])))
+        lines.append(xp.concatenate([*line, later, edge.reshape(widths[r], constants)], axis=1))
+    last = xp.concatenate([xp.zeros((constants, sum(widths))), coupling.shared.half], axis=1)
+
+    # The incoming and the outgoing are stacked, so that each matrix is read once.
+    own = xp.concatenate([coupling.incoming, coupling.outgoing], axis=1)
+    memory, depth = own.shape[1] // 2, own.shape[1]
+    own = own.reshape(steps, depth, length, varying).mT
+    parts = [
+        times(own[:, :, span].reshape(steps, depth * count, length), x).reshape(steps, depth, width)
+        for span, count, x, width in zip(spans, counts, by_step, widths, strict=True)
+    ]
+    both = xp.concatenate([*parts, xp.concatenate(coupling.shared[1:3], axis=1)], axis=2)
+    half = xp.concatenate([*lines, last])
+    return merged(Coupling(half, both[:, :memory], both[:, memory:], coupling.shared.passage))
+
+
+def _between(
+    left: ModelMatrix, within: Array, cells: np.ndarray, right: Array, *, same: bool
+) -> Array:
+    """Two regressions' block of the Hessian, or for one with itself, half of that block.
+
+    `cells` are the columns of `within` that pair a row and predictor of each.
+    """
+    (steps, length, width), (_, rows, _, columns) = right.shape, cells.shape
+    share = np.tri(rows) - np.eye(rows) / 2 if same else np.ones((rows, columns))
+    k, m = np.nonzero(share)
+    weights = within.take(cells[:, k, :, m].swapaxes(0, 1).reshape(-1, length), axis=1)
+    blocks = left.transpose_times(times(weights, right).reshape(steps * length, len(k) * width))
+    which = np.cumsum(share > 0).reshape(share.shape) - 1
+    blocks = blocks.reshape(len(blocks), len(k), width)[:, which] * share[..., None]
+    return blocks.swapaxes(0, 1).reshape(rows * len(blocks), columns * width)

@@ -1,0 +1,122 @@
+"""How the Hessian couples the steps of a chain, and how neighbouring steps merge.
+
+Every pair of steps is coupled, but only through the state between them. For s < t the term is
+
+    outgoing[s] . passage[s+1] ... passage[t-1] . incoming[t]
+
+with a memory of N - 1 numbers, as probabilities sum to one. Two neighbours merge into one step of
+the same form. So there is no loop over rows, and parts of a series need not wait for each other.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from numpyro_tpsmooth.hessian.stacks import blocks, summed_outer, taken, times
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
+
+
+class Coupling(NamedTuple):
+    """In coordinates that all steps share, such as coefficients."""
+
+    half: Float[Array, "shared shared"]
+    """Added to its transpose, the Hessian within the steps, summed over them."""
+    incoming: Float[Array, "steps memory shared"]
+    outgoing: Float[Array, "steps memory shared"]
+    passage: Float[Array, "steps memory memory"]
+    """From the memory before a step, on the last axis, to that after it."""
+
+
+class RowCoupling(NamedTuple):
+    """With coordinates of each step's own too: the predictors that vary by row, row after row."""
+
+    shared: Coupling
+    within: Float[Array, "steps own own"]
+    across: Float[Array, "steps own shared"]
+    incoming: Float[Array, "steps memory own"]
+    outgoing: Float[Array, "steps memory own"]
+
+    @classmethod
+    def of(cls, half: Array, by_step: Sequence[Array]) -> "RowCoupling":
+        return cls(Coupling(half, *by_step[:3]), *by_step[3:])
+
+    @classmethod
+    def apart(cls, within: np.ndarray, shared: int) -> "RowCoupling":
+        """Steps that have no memory, and don't touch the shared coordinates."""
+        steps, own, _ = within.shape
+        none = [np.zeros((steps, 0, width)) for width in (shared, shared, 0, own, own)]
+        by_step = [*none[:3], within, np.zeros((steps, own, shared)), *none[3:]]
+        return cls.of(np.zeros((shared, shared)), by_step)
+
+    @property
+    def by_step(self) -> tuple[Array, ...]:
+        return *self.shared[1:], *self[1:]
+
+    def part(self, steps: slice) -> "RowCoupling":
+        """What is summed over all the steps goes to the part that has the first."""
+        return self.of(self.shared.half * (steps.start == 0), [x[steps] for x in self.by_step])
+
+
+def arranged(parts: Sequence[RowCoupling], order: np.ndarray) -> RowCoupling:
+    """Some couplings' steps, end to end, in the given order. Step -1 changes nothing."""
+    idle = [np.zeros((1, *x.shape[1:])) for x in parts[0].by_step]
+    idle[2][0] = np.eye(idle[2].shape[1])
+    stacks = zip(*(part.by_step for part in parts), idle, strict=True)
+    return RowCoupling.of(
+        sum(part.shared.half for part in parts), [taken(x, order) for x in stacks]
+    )
+
+
+def doubled(coupling: RowCoupling) -> RowCoupling:
+    """Each two neighbours, of an even number, as one step with the own coordinates of both."""
+    first, second = (RowCoupling.of(None, steps) for steps in _neighbours(coupling.by_step))
+    half = coupling.shared.half + summed_outer(second.shared.incoming, first.shared.outgoing)
+    between = times(first.outgoing.mT, second.incoming)
+    across = [
+        [first.across + times(first.outgoing.mT, second.shared.incoming)],
+        [second.across + times(second.incoming.mT, first.shared.outgoing)],
+    ]
+    return RowCoupling(
+        Coupling(half, *_one_after_another(first.shared[1:], second.shared[1:])),
+        blocks([[first.within, between], [between.mT, second.within]]),
+        blocks(across),
+        blocks([[first.incoming, times(first.shared.passage.mT, second.incoming)]]),
+        blocks([[times(second.shared.passage, first.outgoing), second.outgoing]]),
+    )
+
+
+def merged(coupling: Coupling) -> Coupling:
+    """All the steps as one, in NumPy or JAX."""
+    half, *steps = coupling
+    xp = namespace(half)
+    later, earlier = [], []
+    while (count := len(steps[0])) > 1:
+        first, second = _neighbours(steps)
+        later.append(second[0])
+        earlier.append(first[1])
+        pairs = zip(_one_after_another(first, second), steps, strict=True)
+        steps = [xp.concatenate([new, old[-1:]]) if count % 2 else new for new, old in pairs]
+    if later:
+        half = half + summed_outer(xp.concatenate(later), xp.concatenate(earlier))
+    return Coupling(half, *steps)
+
+
+def joined(earlier: Coupling, later: Coupling) -> Coupling:
+    """Two couplings' steps, all as one."""
+    steps = map(np.concatenate, zip(earlier[1:], later[1:], strict=True))
+    return merged(Coupling(earlier.half + later.half, *steps))
+
+
+def _neighbours(stacks: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    return [x[:-1:2] for x in stacks], [x[1::2] for x in stacks]
+
+
+def _one_after_another(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+    """Each is an incoming, an outgoing and a passage."""
+    return [
+        first[0] + times(first[2].mT, second[0]),
+        second[1] + times(second[2], first[1]),
+        times(second[2], first[2]),
+    ]

@@ -1,0 +1,158 @@
+"""Each row's coupling, in its few linear predictors.
+
+By Louis's identity the Hessian is the posterior mean of the complete-data Hessian, plus the
+posterior variance of the complete-data score.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling
+from numpyro_tpsmooth.hessian.stacks import times
+from numpyro_tpsmooth.markov.links import Block, Moments
+
+
+class Scores(NamedTuple):
+    """A log density's derivatives in one state."""
+
+    state: int
+    places: np.ndarray
+    first: Float[np.ndarray, "predictors rows"]
+    second: Float[np.ndarray, "predictors predictors rows"]
+
+
+def likelihood_coupling(
+    pairs: Float[np.ndarray, "states states rows"],
+    moves: Moments,
+    densities: Sequence[Scores],
+    varying: int,
+) -> RowCoupling:
+    """From the posterior law of (S_t-1, S_t), and the transitions' moments under that law.
+
+    The first `varying` predictors vary by row. `moves` is overwritten.
+    """
+    by_origin, by_target, blocks = moves
+    departure, arrival = pairs.sum(axis=1), pairs.sum(axis=0)
+    mean = by_origin.sum(axis=1)
+    within, summed = _less_square(mean, varying)
+    for j, places, first, _ in densities:
+        by_origin[places] = first[:, None] * pairs[:, j]
+        mean[places] = by_target[places, j] = first * arrival[j]
+    for j, places, first, _ in densities:
+        # A density's score is nonzero in one state alone, which makes its covariances simple.
+        centred, own = by_target[:, j] - mean * arrival[j], places < varying
+        within[:, places] = centred[:varying, None] * first
+        within[places[own]] = first[own, None] * centred
+        constants = places[~own] - varying
+        summed[constants] = first[~own] @ centred[varying:].T
+        summed[:, constants] = summed[constants].T
+    bends = [Block(places, second * arrival[j]) for j, places, _, second in densities]
+    _add_blocks(within, summed, [*blocks, *bends])
+
+    # A state that can't be reached has no weight later on, so any law for its origin will do.
+    inverse = np.divide(1.0, arrival, out=np.zeros(arrival.shape), where=arrival > 1e-300)
+    gain, origin = by_target * inverse, pairs[:-1] * inverse
+    return _coupling(
+        within,
+        summed,
+        incoming=by_origin[:, :-1] - mean[:, None] * departure[:-1],
+        outgoing=gain[:, :-1] - gain[:, -1:],
+        passage=origin[:, :-1] - origin[:, -1:],
+    )
+
+
+def law_couplings(
+    before: Float[np.ndarray, "states rows"],
+    gamma: Float[np.ndarray, "states states rows"],
+    after: Float[np.ndarray, "states states rows"],
+    pull: Float[np.ndarray, "states rows"],
+    moments: Callable[[np.ndarray], Moments],
+    varying: int,
+    steps: int,
+) -> tuple[RowCoupling, RowCoupling]:
+    """A periodic initial law, as two laps of its cycle that go before the track's first row.
+
+    Each track has `steps` adjacent rows, with `before` and `after` from `cycle_sensitivity`, and
+    `pull` the log-likelihood's slope in the law. The memory is the law's change. The first lap
+    adds that up. The second gives the law's curvature, and ends by turning the change to a score.
+    """
+    value, flows = np.einsum("jkt,kt->jt", after, pull), before[:, None] * gamma
+    pushed, pulled = moments(flows).by_target, moments(gamma * value).by_origin
+    first_lap = _changes(np.einsum("kjt,jlt->klt", pushed, after), pull, varying, steps)
+    within, summed = np.zeros((varying, *pushed[:, 0].shape)), np.zeros(first_lap.shared.half.shape)
+    _add_blocks(within, summed, moments(flows * value).second)
+    incoming, passage = pulled[:, :-1] - pulled[:, -1:], gamma[:-1, :-1] - gamma[-1:, :-1]
+    second_lap = _coupling(within, summed, incoming, pushed[:, :-1], passage)
+    _end_in_score(second_lap, before[:, ::steps], steps)
+    return first_lap, second_lap
+
+
+def law_coupling(
+    law: Float[np.ndarray, "states tracks"],
+    pull: Float[np.ndarray, "states tracks"],
+    effects: Float[np.ndarray, "predictors states tracks steps"],
+    varying: int,
+) -> RowCoupling:
+    """Any initial law, as one lap, from its derivatives in the predictors of each step's row.
+
+    The law's own curvature is left out.
+    """
+    steps, by_step = effects.shape[-1], effects.reshape(*effects.shape[:2], -1)
+    lap = _changes(by_step.copy(), np.repeat(pull, steps, axis=1), varying, steps)
+    _end_in_score(lap, law, steps)
+    return lap
+
+
+def forget(coupling: RowCoupling, steps: slice | np.ndarray) -> None:
+    """Cuts some steps off from all that came before, as at the start of a track."""
+    for array in (coupling.incoming, coupling.shared.incoming, coupling.shared.passage):
+        array[steps] = 0
+
+
+def _changes(effects: np.ndarray, pull: np.ndarray, varying: int, steps: int) -> RowCoupling:
+    """A lap that adds up each step's effect on the law."""
+    mean, memory = np.einsum("klt,lt->kt", effects, pull), len(pull) - 1
+    incoming = mean[:, None] * (pull[-1:] - pull[:-1])
+    passage = np.repeat(np.eye(memory)[..., None], len(pull.T), axis=2)
+    lap = _coupling(*_less_square(mean, varying), incoming, effects[:, :-1], passage)
+    forget(lap, slice(None, None, steps))
+    return lap
+
+
+def _end_in_score(lap: RowCoupling, law: np.ndarray, steps: int) -> None:
+    """At each track's last step, turns the memory from the law's change to that of its log."""
+    inverse = np.divide(1.0, law.T, out=np.zeros(law.T.shape), where=law.T > 1e-300)
+    scoring = inverse[:, :-1, None] * np.eye(len(law) - 1) + inverse[:, -1:, None]
+    for array in (lap.outgoing, lap.shared.outgoing, lap.shared.passage):
+        array[steps - 1 :: steps] = times(scoring, array[steps - 1 :: steps])
+
+
+def _less_square(mean: np.ndarray, varying: int) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the mean score's outer product: by row, and for constant predictors summed."""
+    return np.einsum("kt,lt->klt", -mean[:varying], mean), -mean[varying:] @ mean[varying:].T
+
+
+def _add_blocks(within: np.ndarray, summed: np.ndarray, blocks: Sequence[Block]) -> None:
+    varying = len(within)
+    for places, values in blocks:
+        own = places < varying
+        within[places[own, None], places] += values[own]
+        constants = places[~own] - varying
+        summed[constants[:, None], constants] += values.sum(axis=-1)[~own][:, ~own]
+
+
+def _coupling(
+    within: np.ndarray,
+    summed: np.ndarray,
+    incoming: np.ndarray,
+    outgoing: np.ndarray,
+    passage: np.ndarray,
+) -> RowCoupling:
+    """Rows come first from here on, as they do in a model matrix."""
+    own = len(within)
+    shared = Coupling(summed / 2, incoming[own:].T, outgoing[own:].T, passage.T)
+    across = within[:, own:].transpose(2, 0, 1)
+    return RowCoupling(shared, within[:, :own].T, across, incoming[:own].T, outgoing[:own].T)

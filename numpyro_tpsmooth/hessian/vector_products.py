@@ -1,0 +1,123 @@
+"""The log-likelihood's first and second derivatives in the chain's own arrays.
+
+This serves models whose dependence on the coefficients only JAX knows. A change in the chain
+changes the log probability of each path by a sum over rows. Its expectation given the state at
+row t splits into a part up to t and a part after t, and each obeys a linear recursion whose
+matrices are conditional probabilities, so nothing can overflow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.hessian.recursion import linear_recursion
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.runtime.arrays import spans
+
+_ENTRIES = 2**16
+"""In a piece of rows by states by directions, which then stays in the processor's cache."""
+
+
+class Arrays(NamedTuple):
+    """One array for each of a chain's. Changes have a last axis for several directions."""
+
+    initial: np.ndarray
+    gamma: np.ndarray
+    log_probs: np.ndarray
+
+
+def slopes(chain: Chain, smoothing: Smoothing) -> Arrays:
+    initial = _by_track(chain, smoothing.predicted_slope[:, chain.first])
+    return Arrays(initial, smoothing.gamma_slope, smoothing.smoothed)
+
+
+def resolved(chain: Chain, smoothing: Smoothing) -> tuple[Chain, Smoothing]:
+    """The same pass, in a form from which `step_slopes` is exact.
+
+    A constant gamma's slopes are kept only as a sum. They can be rebuilt for each row unless the
+    data favour a state that the earlier rows all but rule out.
+    """
+    upset = (smoothing.predicted < 1e-100) & (smoothing.smoothed > 0) & ~chain.first
+    if chain.gamma.shape[-1] > 1 or not upset.any():
+        return chain, smoothing
+    chain = chain._replace(gamma=np.repeat(chain.gamma, len(chain.first), axis=-1))
+    return chain, forward_backward(chain)
+
+
+def step_slopes(chain: Chain, smoothing: Smoothing, piece: slice) -> np.ndarray:
+    """The slope in some rows' own matrices. Times gamma, it is the law of (S_t-1, S_t)."""
+    if chain.gamma.shape[-1] > 1:
+        values = smoothing.gamma_slope[..., piece]
+    else:
+        earlier = smoothing.filtered.take(np.arange(piece.start, piece.stop) - 1, axis=1)
+        values = earlier[:, None] * smoothing.predicted_slope[:, piece]
+    return np.where((rows_of(chain.gamma, piece) > 0) & ~chain.first[piece], values, 0.0)
+
+
+def slope_changes(chain: Chain, smoothing: Smoothing, change: Arrays) -> Arrays:
+    """The Hessian times `change`, which must leave exact zeros as they are."""
+    chain, smoothing = resolved(chain, smoothing)
+    first, slope = chain.first, smoothing.predicted_slope
+    earlier = np.where(first, 0.0, np.roll(smoothing.filtered, 1, axis=1))
+    states, rows, width = change.log_probs.shape
+    pieces = spans(0, rows, max(_ENTRIES // (states * max(width, states)), 256))
+
+    track = np.cumsum(first) - 1 if chain.initial.shape[1] > 1 else np.zeros(rows, int)
+    past = np.zeros((states, rows + 1, width))  # Entry t is for row t - 1.
+    for piece in pieces:
+        weights = ratio(step_slopes(chain, smoothing, piece), smoothing.smoothed[:, piece])
+        gain = _contract(weights, rows_of(change.gamma, piece)) + change.log_probs[:, piece]
+        new = np.flatnonzero(first[piece])
+        which = track[piece][new]
+        gain[:, new] += ratio(change.initial[:, which], chain.initial[:, which, None])
+        passage = (weights * rows_of(chain.gamma, piece)).T
+        values = linear_recursion(passage, gain.swapaxes(0, 1), past[:, piece.start])
+        past[:, piece.start + 1 : piece.stop + 1] = values[1:].swapaxes(0, 1)
+
+    result = Arrays(np.zeros((states, first.sum(), width)), *map(np.zeros_like, change[1:]))
+    carry, done = np.zeros((states, width)), first.sum()
+    for piece in reversed(pieces):
+        gamma, own = rows_of(chain.gamma, piece).swapaxes(0, 1), change.log_probs[:, piece]
+        steps = step_slopes(chain, smoothing, piece)
+        weights = ratio(steps.swapaxes(0, 1), np.einsum("ijt,jit->it", steps, gamma))
+        gain = _contract(weights, rows_of(change.gamma, piece).swapaxes(0, 1))
+        gain += np.einsum("jit,jtb->itb", weights * gamma, own)
+        values = linear_recursion((weights * gamma).T[::-1], gain.swapaxes(0, 1)[::-1], carry)
+        carry, future = values[-1], values[-2::-1].swapaxes(0, 1)
+
+        smoothed, upto = smoothing.smoothed[:, piece], past[:, piece.start + 1 : piece.stop + 1]
+        future = future - np.einsum("jt,jtb->tb", smoothed, upto + future)
+        result.log_probs[:, piece] = np.einsum("jt,jtb->jtb", smoothed, upto + future)
+        arriving = np.einsum("jt,jtb->jtb", slope[:, piece], future + own)
+        if chain.gamma.shape[-1] == 1:
+            leaving = np.einsum("it,itb->itb", earlier[:, piece], past[:, piece])
+            result.gamma[:, :, 0] += (earlier[:, piece] @ arriving).swapaxes(0, 1)
+            result.gamma[:, :, 0] += slope[:, piece] @ leaving
+        else:
+            moves = np.einsum("ijt,ijtb->ijtb", steps, past[:, None, piece] + (future + own))
+            summed = change.gamma.shape[2] == 1
+            rows_of(result.gamma, piece)[:] += moves.sum(axis=2, keepdims=True) if summed else moves
+        count = first[piece].sum()
+        result.initial[:, done - count : done] = arriving[:, first[piece]]
+        done -= count
+    return result._replace(initial=_by_track(chain, result.initial))
+
+
+def rows_of(gamma: np.ndarray, piece: slice) -> np.ndarray:
+    return gamma if gamma.shape[2] == 1 else gamma[:, :, piece]
+
+
+def _contract(weights: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The sum over the first state of (N, N, rows) weights times (N, N, #rows, n) changes."""
+    if change.shape[2] == 1:
+        return weights.transpose(1, 2, 0) @ change[:, :, 0].swapaxes(0, 1)
+    return np.einsum("ijt,ijtb->jtb", weights, change)
+
+
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Zero for an impossible state, whose expectations have no weight."""
+    return top * np.divide(1.0, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-280)
+
+
+def _by_track(chain: Chain, values: np.ndarray) -> np.ndarray:
+    return values.sum(axis=1, keepdims=True) if chain.initial.shape[1] == 1 else values

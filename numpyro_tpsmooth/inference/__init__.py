@@ -1,1 +1,0 @@
-"""Penalised modes, smoothing parameters and posteriors, for any `Objective`."""

@@ -1,0 +1,1 @@
+"""The formula level's log-likelihood, with its gradient and Hessian."""

@@ -1,0 +1,1 @@
+"""The posterior of any `Estimate`: the Laplace approximation, NUTS and ArviZ."""

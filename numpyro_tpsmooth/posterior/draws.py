@@ -1,0 +1,218 @@
+"""From draws of the flat vector to named variables, with the pointwise log-likelihood."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import logsumexp
+
+from numpyro_tpsmooth.autodiff.density import Density
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
+from numpyro_tpsmooth.posterior.parallel import run_side_by_side
+from numpyro_tpsmooth.runtime.arguments import check_draws
+from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.devices import own_settings
+from numpyro_tpsmooth.runtime.progress import Progress
+
+
+class Reading(NamedTuple):
+    """What one run of the model gives, by site."""
+
+    values: dict[str, Array]
+    """Of latent and deterministic sites."""
+    pointwise: dict[str, Array]
+    """Exactly zero where nothing is observed."""
+    smoothed: dict[str, Array]
+    observed: dict[str, Array]
+    replicates: dict[str, Array]
+
+
+class Draws(NamedTuple):
+    """ArviZ's groups, and for each chain the share of draws in which two states changed places."""
+
+    groups: dict[str, dict[str, Variable]]
+    swaps: dict[tuple[int, int], np.ndarray]
+
+
+def leave_one_out(chain: Chain, smoothing: Smoothing) -> Array:
+    """log p(y_t | all other y): the row's densities, mixed by the states' law without that row."""
+    others = smoothing.log_given_others
+    terms = logsumexp(others + chain.log_probs, axis=0) - logsumexp(others, axis=0)
+    return jnp.where((chain.log_probs == 0).all(axis=0), 0.0, terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Runs a model at draws. It compiles once, when first used."""
+
+    density: Density
+    mode: np.ndarray
+    lambdas: np.ndarray
+    axes: Mapping[str, tuple[Axis, ...]]
+    """For the sites whose dimensions the caller can name."""
+    row_order: np.ndarray | None
+    """Where each of a chain's rows stands in the user's table, if they were sorted."""
+    follow_states: bool
+    """Whether to pass over the rows, for pointwise terms and state probabilities."""
+    replicate: bool = False
+    _found_axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)
+    """Filled as the model is traced, in the order of its sites."""
+
+    @cached_property
+    def at_mode(self) -> Reading:
+        with own_settings():
+            return jax.device_get(self._compiled(self.mode, self.lambdas, 0))
+
+    @property
+    def pointwise_bytes(self) -> int:
+        """For one draw."""
+        return sum(8 * len(kept) for kept in self._kept.values()) + sum(
+            x.nbytes for name, x in self.at_mode.pointwise.items() if name not in self._kept
+        )
+
+    def check_room(self, chains: int, draws: int, pointwise: bool) -> None:
+        parts = self._stored(self.at_mode, pointwise).values()
+        check_draws(chains, draws, sum(x.nbytes for part in parts for x in part.values()))
+
+    def read(
+        self, vectors: np.ndarray, lambdas: np.ndarray, pointwise: bool, seed: int, progress: bool
+    ) -> Draws:
+        """`vectors` and `lambdas` have the chain and the draw as their first axes."""
+        shape, mode = vectors.shape[:2], self.at_mode
+        self.check_room(shape[0], shape[1], pointwise)
+        seeds = np.random.default_rng(seed).integers(2**31, size=shape)
+        stores = {
+            group: {name: np.empty(shape + x.shape, x.dtype) for name, x in part.items()}
+            for group, part in self._stored(mode, pointwise).items()
+        }
+        swaps: dict[tuple[int, int], np.ndarray] = {
+            pair: np.zeros(shape, bool)
+            for smoothed in mode.smoothed.values()
+            for pair in combinations(range(len(smoothed)), 2)
+        }
+
+        def fill(chain: int) -> Iterator[None]:
+            for at in ((chain, draw) for draw in range(shape[1])):
+                reading = self._compiled(vectors[at], lambdas[at], int(seeds[at]))
+                for group, part in self._stored(reading, pointwise).items():
+                    for name, values in part.items():
+                        stores[group][name][at] = values
+                for name, smoothed in reading.smoothed.items():
+                    for pair in _swapped(np.asarray(smoothed), mode.smoothed[name]):
+                        swaps[pair][at] = True
+                yield
+
+        with Progress("Reading the draws", "draw", progress, shape[0] * shape[1]) as bar:
+            run_side_by_side([fill(chain) for chain in range(shape[0])], bar)
+        stores["observed_data"] = mode.observed
+        groups = {
+            group: {
+                name: Variable(part[name], self._axes_of(name, group))
+                for name in self._found_axes
+                if name in part
+            }
+            for group, part in stores.items()
+        }
+        return Draws(groups, {pair: found.mean(axis=1) for pair, found in swaps.items()})
+
+    @cached_property
+    def _kept(self) -> dict[str, np.ndarray]:
+        """The rows with something observed, in the table's order. PSIS can't smooth a constant."""
+        kept = {}
+        for name, terms in self.at_mode.pointwise.items():
+            if terms.ndim == 1:
+                order = (
+                    np.arange(len(terms)) if self.row_order is None else self.row_order.argsort()
+                )
+                kept[name] = order[terms[order] != 0]
+        return kept
+
+    def _stored(self, reading: Reading, pointwise: bool) -> dict[str, dict[str, np.ndarray]]:
+        terms = reading.pointwise if pointwise else {}
+        return {
+            "posterior": reading.values,
+            "log_likelihood": {
+                name: np.asarray(x)[self._kept.get(name, ...)] for name, x in terms.items()
+            },
+            "posterior_predictive": reading.replicates,
+        }
+
+    def _axes_of(self, name: str, group: str) -> tuple[Axis, ...]:
+        axes = self._found_axes[name]
+        if group != "log_likelihood":
+            return axes
+        if name not in self._kept:
+            return axes[: self.at_mode.pointwise[name].ndim]
+        rows = self._kept[name] if self.row_order is None else self.row_order[self._kept[name]]
+        return (Axis("row" if len(self.at_mode.pointwise) == 1 else f"{name}_row", rows),)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._run)
+
+    def _run(self, vector: Array, lambdas: Array, seed: Array) -> Reading:
+        reading = Reading({}, {}, {}, {}, {})
+        for k, (name, site) in enumerate(self.density.evaluate(vector, lambdas).trace.items()):
+            if name in self.density.positions or site["type"] == "deterministic":
+                reading.values[name] = site["value"]
+            elif site["type"] == "sample" and site["is_observed"]:
+                self._observe(site, jax.random.fold_in(jax.random.key(seed), k), reading)
+            else:
+                continue
+            self._found_axes[name] = self.axes.get(name) or _own_axes(site)
+        if self.replicate and not reading.replicates:
+            raise InputError(
+                "The model has no observed sample site to draw from, as a factor has no law. "
+                "Leave `posterior_predictive` out, and simulate from the draws yourself."
+            )
+        return reading
+
+    def _observe(self, site: dict[str, Any], key: Array, reading: Reading) -> None:
+        name, law, chain = site["name"], site["fn"], site["infer"].get("chain")
+        if chain is not None and self.follow_states:
+            smoothing = forward_backward(chain)
+            reading.pointwise[name] = leave_one_out(chain, smoothing)
+            reading.smoothed[name] = smoothing.smoothed
+        factor = isinstance(law, dist.Unit) or site["infer"].get("is_auxiliary", False)
+        if chain is None and (law.batch_shape or not factor):
+            reading.pointwise[name] = law.log_prob(site["value"])
+        if not factor:
+            reading.observed[name] = jnp.asarray(site["value"])
+        if self.replicate and not factor:
+            batch = reading.pointwise[name].shape
+            reading.replicates[name] = law.expand(batch).sample(key)
+
+
+def _own_axes(site: dict[str, Any]) -> tuple[Axis, ...]:
+    """Named after a predictor's coefficients or the plates, and otherwise as ArviZ would."""
+    name, law, layout = site["name"], site.get("fn"), site.get("infer", {}).get("layout")
+    if layout is not None:
+        return (
+            Axis(f"{name}_predictor", layout.labels),
+            Axis(f"{name}_coefficient", layout.coefficient_names),
+        )
+    shape, events = np.shape(site["value"]), getattr(law, "event_dim", 0)
+    if site["type"] == "sample" and site["is_observed"]:
+        shape = np.broadcast_shapes(shape, law.shape())  # type: ignore[union-attr]
+    frames = site.get("cond_indep_stack", [])
+    plates = {(len(shape) - events + frame.dim, frame.size): frame.name for frame in frames}
+    return tuple(
+        Axis(plates.get((k, size), f"{name}_dim_{k}"), np.arange(size))
+        for k, size in enumerate(shape)
+    )
+
+
+def _swapped(smoothed: np.ndarray, reference: np.ndarray) -> list[tuple[int, int]]:
+    """The pairs of states that would each match the mode's other one better than its own."""
+    overlap = np.einsum("it,jt->ij", smoothed, reference)
+    own = np.diag(overlap)
+    crossed = np.triu(overlap + overlap.T > (own[:, None] + own) * (1 + 1e-9), 1)
+    return [(int(i), int(j)) for i, j in np.argwhere(crossed)]

@@ -1,0 +1,88 @@
+"""Priors for lambdas that are sampled."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to, constraints, transforms
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.estimation.estimate import Estimate, lambda_position
+
+
+class LambdaPrior(NamedTuple):
+    position: int
+    """Among all the lambdas."""
+    law: dist.Distribution
+    start: float
+    """On the unconstrained scale, which is log lambda unless the law is bounded."""
+    spread: float
+    """A guess at the posterior's standard deviation there."""
+
+
+def half_cauchy_on_sd(median: float) -> dist.Distribution:
+    """The law of lambda when 1 / sqrt(lambda), a standard deviation, is half-Cauchy."""
+    power = transforms.PowerTransform(-2.0)
+    return dist.TransformedDistribution(dist.HalfCauchy(median**-0.5), power)
+
+
+def default_medians(estimate: Estimate) -> np.ndarray:
+    """The lambdas at which a penalty and the data weigh the same, in the middle coefficient.
+
+    The data's units drop out, and a smooth that stiff is halfway to having no penalty.
+    """
+    objective = estimate.objective
+    curvature = np.abs(estimate.point.mode.information.diagonal()) + 1e-6 / objective.units**2
+    return np.array([np.median(curvature[s > 0] / s[s > 0]) for s in objective.penalties.diagonals])
+
+
+def lambda_priors(estimate: Estimate, rho_covariance: np.ndarray, given: Any) -> list[LambdaPrior]:
+    """One for each lambda that the fit estimated. To be called in 64 bits."""
+    names, free = estimate.objective.penalties.names, estimate.record.free
+    if not free.any():
+        raise InputError(
+            "lambdas='sample' needs a lambda that the fit estimated, but "
+            + ("all were fixed. Fit again without fixing them." if names else "there is no smooth.")
+        )
+    medians = default_medians(estimate)
+    laws = {int(j): half_cauchy_on_sd(float(medians[j])) for j in np.flatnonzero(free)}
+    if isinstance(given, Mapping):
+        chosen = {lambda_position(names, name): law for name, law in given.items()}
+    else:
+        chosen = {} if given is None else dict.fromkeys(laws, given)
+    for j, law in chosen.items():
+        _check(names[j], law, bool(free[j]))
+
+    priors = []
+    for j, law in (laws | chosen).items():
+        if estimate.idle_lambdas[j]:
+            continue  # The sampler holds its coefficients still, so it has nothing to follow.
+        value, variance = estimate.record.lambdas[j], rho_covariance[j, j]
+        if estimate.boundary[j] is not None:
+            # The likelihood is flat out there, so the prior pulls such a lambda well inside.
+            value = np.clip(value, medians[j] / 1e3, medians[j] * 1e3)
+        start = float(biject_to(law.support).inv(value))
+        spread = float(np.fmin(np.sqrt(variance), 2.0))
+        priors.append(LambdaPrior(j, law, start if np.isfinite(start) else 0.0, spread))
+    return priors
+
+
+def _check(name: str, law: Any, free: bool) -> None:
+    if not free:
+        raise InputError(
+            f"`lambda_prior` names {name!r}, which was fixed in the fit and stays so. Leave it out."
+        )
+    support = getattr(law, "support", None)
+    if (
+        not isinstance(law, dist.Distribution)
+        or law.shape()
+        or constraints.is_dependent(support)
+        or law.is_discrete
+        or not getattr(support, "lower_bound", -1) >= 0
+    ):
+        raise InputError(
+            f"The prior for {name!r} is for lambda itself, so it must be one NumPyro distribution "
+            "on positive numbers, such as dist.LogNormal(5, 3). To vary it, give a mapping from "
+            "the names in `lambdas` to distributions."
+        )

@@ -1,0 +1,148 @@
+"""What a formula-level fit holds, for the functions of this package to work on."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.estimation.estimate import Estimate
+from numpyro_tpsmooth.fitting.candidates import Starts
+from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected
+from numpyro_tpsmooth.fitting.stages import concerns
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.model.binding import Binding
+from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.posterior.arviz_adapter import Variable
+from numpyro_tpsmooth.posterior.diagnostics import improper_concerns
+from numpyro_tpsmooth.results.posterior_groups import by_row, responses, site_axes
+from numpyro_tpsmooth.results.result import Result
+from numpyro_tpsmooth.runtime.progress import Progress
+from numpyro_tpsmooth.runtime.threads import IMPORTING
+
+# What needs NumPyro is imported when it is first asked for.
+if TYPE_CHECKING:
+    from numpyro_tpsmooth.autodiff.density import Density
+    from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+    from numpyro_tpsmooth.posterior.draws import Reader
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted(Result):
+    _binding: Binding
+    _objective: SeriesObjective
+    _estimate: Estimate
+    _starts: Starts
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit: {len(self.model.states)} states, {self._rows} rows, log-likelihood "
+            f"{self.log_likelihood:.2f}, edf {self.edf:.2f}, "
+            f"{'converged' if self.converged else 'NOT converged'}>"
+        )
+
+    @property
+    def model(self) -> Specification:
+        """The `HMM` that was fitted."""
+        return self._layout.model
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        return {name: self._coefficients[at] for name, (_, at) in self._layout.sites.items()}
+
+    @property
+    def numpyro_model(self) -> "NumPyroModel":
+        with IMPORTING:
+            from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
+
+        return NumPyroModel(self._binding.series, self._objective.priors, self.lambdas.to_dict())
+
+    @abstractmethod
+    def predictive_check(self, *args: Any, **kwargs: Any) -> Any: ...
+
+    @property
+    def _layout(self) -> Layout:
+        return self._binding.series.layout
+
+    @property
+    def _rows(self) -> int:
+        return self._binding.series.rows
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """The mode, laid out as `_layout` says."""
+        return self._objective.basis.to_coefficients(self._estimate.record.vector)
+
+    @cached_property
+    def _density(self) -> "Density":
+        with IMPORTING:
+            from numpyro_tpsmooth.model.numpyro_model import density_of
+
+        return density_of(self.numpyro_model)
+
+    @cached_property
+    def _concerns(self) -> list[str]:
+        """The warnings that the fit gave."""
+        doubts = self._starts.warnings if self.converged else ()
+        return [*concerns(self._objective, self._estimate), *doubts]
+
+    @property
+    def _labels(self) -> list[str]:
+        return self._layout.coefficient_labels
+
+    @property
+    def _state_labels(self) -> Sequence[Any]:
+        return self.model.states
+
+    @property
+    def _improper(self) -> list[str]:
+        rare = rare_transitions(self._objective, self._estimate)
+        undetermined, held = self._flat_labels
+        others = [x for x in held if not x.startswith(tuple(f"{label}:" for label in rare))]
+        on_boundary = len(others) < len(held)
+        return rarity_concerns(rare, on_boundary) + improper_concerns(undetermined, others)
+
+    @property
+    def _flat_labels(self) -> tuple[list[str], list[str]]:
+        undetermined, on_boundary = super()._flat_labels
+        return undetermined, unexpected(self._layout, on_boundary)
+
+    def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
+        with IMPORTING:
+            from numpyro_tpsmooth.posterior.draws import Reader
+
+        mode, lambdas = self._coefficients, self._estimate.record.lambdas
+        axes, order = site_axes(self._binding.series, mode), self._binding.tracks.order
+        return Reader(self._density, mode, lambdas, axes, order, follow_states)
+
+    def _data_groups(
+        self, vectors: np.ndarray, replicate: bool, seed: int, progress: bool
+    ) -> Mapping[str, dict[str, Variable]]:
+        observed = responses(self._layout, self._binding.frame)
+        replicates = self._replicates(vectors, seed, progress) if replicate else {}
+        return {"observed_data": by_row(observed), "posterior_predictive": by_row(replicates)}
+
+    def _replicates(self, vectors: np.ndarray, seed: int, progress: bool) -> dict[str, np.ndarray]:
+        """The tables that a predictive check would see, one for each draw."""
+        rows, tables = vectors.reshape(-1, vectors.shape[-1]), []
+        draws = {name: rows[:, at] for name, (_, at) in self._layout.sites.items()}
+        with Progress("Simulating", "draw", progress, len(rows) + 1) as bar:
+
+            def keep(table: pd.DataFrame) -> float:
+                tables.append(responses(self._layout, table))
+                bar.advance()
+                return 0.0
+
+            # A stream of its own, so that the simulations owe nothing to the draws' noise.
+            rng = np.random.default_rng([seed, 1])
+            self.predictive_check(keep, draws=len(rows), seed=rng, posterior=draws)
+        return {
+            name: np.reshape(
+                [table[name] for table in tables[-len(rows) :]], (*vectors.shape[:2], -1)
+            )
+            for name in tables[0]
+        }

@@ -1,0 +1,1 @@
+"""What a fit implies at given covariates, with bands."""

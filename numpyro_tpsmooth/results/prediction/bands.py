@@ -1,0 +1,228 @@
+"""Estimates and their bands, in blocks of rows, from a Gaussian or from draws."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from numpyro_tpsmooth.estimation.limits import Limits, Reach, widened
+from numpyro_tpsmooth.families.links import IDENTITY
+from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
+from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.posterior.arviz_adapter import interval
+from numpyro_tpsmooth.posterior.laplace import Gaussian
+from numpyro_tpsmooth.results.prediction.quantities import Block, Blocks, Curve, Eta, Quantity
+from numpyro_tpsmooth.runtime.progress import Progress
+
+LAMBDA_UNCERTAINTY = True
+"""Whether Laplace bands allow for the uncertainty of the lambdas, unless the user says."""
+
+CELLS = 2**22
+"""About how many numbers a block holds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Where bands come from, and of what kind they are."""
+
+    source: Gaussian | np.ndarray
+    """The Laplace approximation, or posterior draws as rows."""
+    level: float
+    interval: str = "equal-tailed"
+    simultaneous: bool = False
+    seed: int = 0
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        if not isinstance(self.source, Gaussian):
+            return self.source
+        # Enough that about 50 fall in each tail.
+        count = int(np.clip(round(100 / (1 - self.level)), 2000, 50_000))
+        return self.source.draw(count, np.random.default_rng(self.seed))
+
+    def is_exact(self, curve: Curve) -> bool:
+        """Quantiles pass through a link, but a shortest interval doesn't."""
+        passes = self.interval == "equal-tailed" or curve.link == IDENTITY
+        return isinstance(self.source, Gaussian) and curve.predictor is not None and passes
+
+    def ends(self, values: np.ndarray) -> Sequence[np.ndarray]:
+        """Of draws on the last axis."""
+        if values.shape[1] == 1:
+            return values[:, 0], values[:, 0]
+        return interval(values.T, self.level, self.interval)
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval reaches to each side."""
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def row_blocks(quantity: Quantity, regressions: Sequence[Regression], rows: np.ndarray) -> Blocks:
+    """For a quantity that each of the regressions' `rows` gives by itself."""
+    width = sum(regression.positions.shape[1] for regression in regressions)
+
+    def blocks(draws: int) -> Iterator[Block]:
+        step = max(CELLS // (quantity.size * draws + width + 1), 1)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            yield Block(part, [r.take(rows[part]) for r in regressions], quantity.values)
+
+    return blocks
+
+
+def values_at(block: Block, coefficients: np.ndarray) -> Sequence[np.ndarray]:
+    return block.values(_at_point(block.regressions, coefficients))
+
+
+def estimates(
+    curves: Sequence[Curve], blocks: Blocks, rows: int, coefficients: np.ndarray
+) -> np.ndarray:
+    """(curves, rows)."""
+    result = np.empty((len(curves), rows))
+    for block in blocks(1):
+        for k, values in enumerate(values_at(block, coefficients)):
+            result[k, block.rows] = values[:, 0]
+    return result
+
+
+def bands(
+    curves: Sequence[Curve], blocks: Blocks, estimate: np.ndarray, uncertainty: Uncertainty
+) -> np.ndarray:
+    """The lower and upper ends, (2, curves, rows). An angle's lie either side of its estimate."""
+    exact = np.array([uncertainty.is_exact(curve) for curve in curves], bool)
+    drawn = uncertainty.simultaneous or not exact.all()
+    count = len(uncertainty.draws) if drawn else 1
+    ends = np.empty((2, *estimate.shape))
+    reach = np.zeros((len(curves), count))
+    covariances: dict[str, np.ndarray] = {}
+    for rows, regressions, function in _with_progress(blocks(count), estimate.shape[1]):
+        if exact.any() and isinstance(uncertainty.source, Gaussian):
+            centres = _at_point(regressions, uncertainty.source.mean)
+            errors = _standard_errors(regressions, uncertainty.source, covariances)
+            sides = normal_quantile(uncertainty.level) * np.array([[-1], [1]])
+        draws = function(_at_draws(regressions, uncertainty.draws)) if drawn else []
+        for k, curve in enumerate(curves):
+            own = estimate[k, rows]
+            if exact[k]:
+                label = str(curve.predictor)
+                centre = own if curve.angle else curve.sign * centres[label][:, 0]
+                ends[:, k, rows] = curve.link.to_natural(centre + sides * errors[label])
+            if drawn:
+                values = _unwound(draws[k], own) if curve.angle else draws[k]
+                if not exact[k]:
+                    ends[:, k, rows] = uncertainty.ends(values)
+                if uncertainty.simultaneous:
+                    reach[k] = np.maximum(reach[k], _reach(curve, values, ends[:, k, rows]))
+    for k, curve in enumerate(curves):
+        # A constant is one number, whose interval is simultaneous already.
+        if uncertainty.simultaneous and np.ptp(ends[:, k], axis=1).any():
+            ends[:, k] = _stretched(curve, ends[:, k], np.quantile(reach[k], uncertainty.level))
+        if curve.angle:
+            ends[:, k] = np.clip(ends[:, k], estimate[k] - np.pi, estimate[k] + np.pi)
+    return ends
+
+
+def reach_of(curves: Sequence[Curve], blocks: Blocks, rows: int, limits: Limits | None) -> Reach:
+    """Which values are undetermined or on a boundary, each as (curves, rows)."""
+    result = np.zeros((3, len(curves), rows), bool)
+    if limits is None:
+        return Reach(*result)
+    for block in blocks(len(limits.probes)):
+        eta = _at_draws(block.regressions, limits.probes)
+        for k, (curve, values) in enumerate(zip(curves, block.values(eta), strict=True)):
+            # A predictor still moves where its probability has rounded to a bound.
+            linear = curve.predictor is not None
+            values = curve.sign * eta[str(curve.predictor)] if linear else values
+            if values.shape[1] > 1:
+                result[:, k, block.rows] = limits.reach(values, linear)
+    return Reach(*result)
+
+
+def widened_bands(
+    curves: Sequence[Curve], blocks: Blocks, ends: np.ndarray, reach: Reach, extremes: np.ndarray
+) -> np.ndarray:
+    """Bands that hold the flat directions still, made to allow for them."""
+    ends = ends.copy()
+    for rows, regressions, function in blocks(len(extremes)):
+        for k, values in enumerate(function(_at_draws(regressions, extremes))):
+            own = Reach(*(x[k, rows] for x in reach))
+            bounds: tuple[Any, Any] = curves[k].link.bounds
+            if curves[k].angle:
+                centre = values[:, 0]
+                values, bounds = _unwound(values, centre), (centre - np.pi, centre + np.pi)
+            ends[:, k, rows] = widened(ends[:, k, rows], values, own, bounds)
+    return ends
+
+
+def _with_progress(blocks: Iterator[Block], rows: int) -> Iterator[Block]:
+    with Progress("Computing bands", "row", total=rows) as bar:
+        for block in blocks:
+            yield block
+            bar.advance(count=min(block.rows.stop, rows) - block.rows.start)
+
+
+def _at_point(regressions: Sequence[Regression], coefficients: np.ndarray) -> Eta:
+    eta: dict[str, np.ndarray] = {}
+    for labels, terms, offset, positions in regressions:
+        values = linear_predictor(terms, offset, coefficients[positions])
+        eta |= dict(zip(labels, values[..., None], strict=True))
+    return eta
+
+
+def _matrix(regression: Regression) -> np.ndarray:
+    """With one row if nothing varies."""
+    if all(map(is_intercept, regression.terms)):
+        return np.ones((1, len(regression.terms)))
+    return np.hstack([term.matrix.dense() for term in regression.terms])
+
+
+def _at_draws(regressions: Sequence[Regression], draws: np.ndarray) -> Eta:
+    eta = {}
+    for regression in regressions:
+        matrix, offset = _matrix(regression), regression.offset
+        for label, positions in zip(regression.labels, regression.positions, strict=True):
+            values = matrix @ draws[:, positions].T
+            eta[label] = values if offset is None else values + offset[:, None]
+    return eta
+
+
+def _standard_errors(
+    regressions: Sequence[Regression], gaussian: Gaussian, roots: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """`roots` keeps a square root of each predictor's covariance from block to block."""
+    errors = {}
+    for regression in regressions:
+        matrix = _matrix(regression)
+        for label, positions in zip(regression.labels, regression.positions, strict=True):
+            if label not in roots:
+                # Not the covariance itself, which loses all digits for covariates far from zero.
+                roots[label] = np.transpose(np.linalg.qr(gaussian.root[positions].T, mode="r"))
+            errors[label] = np.linalg.norm(matrix @ roots[label], axis=1)
+    return errors
+
+
+def _unwound(angles: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return centre[:, None] + (angles - centre[:, None] + np.pi) % (2 * np.pi) - np.pi
+
+
+def _unbounded(curve: Curve, values: np.ndarray) -> np.ndarray:
+    """On the link's scale, where a value that has rounded to a bound stays finite."""
+    low, high = curve.link.bounds
+    inside = np.clip(values, np.nextafter(low, high), np.nextafter(high, low))
+    return curve.link.to_link(inside)
+
+
+def _reach(curve: Curve, draws: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """For each draw, the factor by which the band must widen to hold it at every row."""
+    lower, upper = _unbounded(curve, ends)[..., None]
+    distance = np.abs(2 * _unbounded(curve, draws) - lower - upper)
+    return (distance / np.where(upper - lower > 1e-12, upper - lower, np.inf)).max(axis=0)
+
+
+def _stretched(curve: Curve, ends: np.ndarray, factor: float) -> np.ndarray:
+    lower, upper = _unbounded(curve, ends)
+    extra = (max(factor, 1) - 1) * (upper - lower) / 2
+    wider = curve.link.to_natural(np.stack([lower - extra, upper + extra]))
+    return np.where(extra > 0, wider, ends)

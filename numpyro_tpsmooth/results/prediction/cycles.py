@@ -1,0 +1,176 @@
+"""The periodically stationary law, on the cycle that the fitted series itself goes round."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.prediction.bands import CELLS
+from numpyro_tpsmooth.results.prediction.covariates import distinct_rows, regressions_at
+from numpyro_tpsmooth.results.prediction.quantities import (
+    Block,
+    Blocks,
+    Eta,
+    matrices,
+    transition_groups,
+)
+from numpyro_tpsmooth.results.prediction.stationary import periodic_laws
+from numpyro_tpsmooth.tables import keyed_by_column, numbers
+
+_FINE_STEPS = 240
+"""In a cycle in continuous time."""
+_MAX_STEPS = 100_000
+
+
+class Cycle(NamedTuple):
+    name: str
+    start: float
+    """The covariate's values are taken to lie within one period from here."""
+    step: float
+    """Negative if the covariate counts down."""
+    steps: int
+    gap: float | None
+    """In continuous time, how long a step takes."""
+
+    def phases(self, first: np.ndarray) -> np.ndarray:
+        """(steps, cycles): the covariate's values that govern each step."""
+        # Rates are taken at the middle of a step, which makes the error of second order.
+        counts = np.arange(self.steps)[:, None] - (0 if self.gap is None else 0.5)
+        values = first + self.step * counts
+        return np.round(self.start + (values - self.start) % abs(self.step * self.steps), 12)
+
+
+def cyclic_covariates(layout: Layout) -> dict[str, tuple[float, float]]:
+    """Those of the transitions that have a cyclic basis, with the ends of its period."""
+    recipes = (layout.recipes[group.formula] for group in transition_groups(layout))
+    return {name: ends for recipe in recipes for name, ends in recipe.periods.items()}
+
+
+def find_cycle(fit: Fitted, name: str, period: Any = None, step: Any = None) -> Cycle:
+    """What isn't given comes from the knots and the fitted table, never from a user's grid."""
+    for argument, value in (("period", period), ("step", step)):
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            raise InputError(f"`{argument}` must be a positive number, not {value!r:.40}.")
+    series, model = fit._binding.series, fit.model
+    values = numbers(fit._binding.frame, name)[fit._binding.tracks.order]
+    moves = np.diff(values)[~series.first[1:]]
+    ends = cyclic_covariates(fit._layout).get(name)
+    knots = keyed_by_column(model.knots or {}, fit._binding.frame)
+    # Without knots a basis joins the data's ends, so its period is a step short of the cycle's.
+    waves = any(name in recipe.cosinor_periods for recipe in fit._layout.recipes.values())
+    if period is None and ends is not None and (name in knots or waves or model.time):
+        period = ends[1] - ends[0]
+    if series.gaps is not None:
+        return _in_continuous_time(name, values, moves, series.gaps[~series.first], period, step)
+
+    own = _usual(moves if period is None else _shortest(moves, period)) or step
+    if own is None:
+        raise InputError(
+            f"In the fitted table {name!r} doesn't move by a steady amount from row to row, so "
+            "the steps of its cycle aren't known. Pass step=, its change from one row to the next."
+        )
+    if period is None:
+        # Where the covariate starts again, it falls short of a step by one period.
+        period = _usual(np.abs(own - moves[moves * own < 0]), 0.25 * abs(own))
+    if period is None and isinstance(model.initial, Periodic):
+        period = abs(own) * model.initial.rows
+    if period is None and ends is not None:
+        period = ends[1] - ends[0]
+    if period is None:
+        raise _unknown_period(name)
+    step = own if step is None else np.copysign(step, own)
+    steps = round(period / abs(step))
+    if not 1 <= steps <= _MAX_STEPS or abs(steps * abs(step) - period) > 0.02 * period:
+        raise InputError(
+            f"{name!r} moves by {step:g} a row, which makes {period / abs(step):.4g} rows in its "
+            f"period of {period:g}. A cycle needs a whole number, up to {_MAX_STEPS}. Check "
+            "`knots`, or pass period= and step=."
+        )
+    step = float(np.sign(step) * period / steps)
+    return Cycle(name, values.min() - abs(step) / 2, step, steps, None)
+
+
+def cycle_blocks(
+    layout: Layout, cycle: Cycle, covariates: pd.DataFrame, excluded: set[str]
+) -> tuple[Blocks, np.ndarray]:
+    """The blocks, and each row's place in them. Rows on one cycle share its work."""
+    turns = np.round((numbers(covariates, cycle.name) - cycle.start) / cycle.step, 9)
+    phase, position = np.round(turns % 1, 9), np.floor(turns).astype(np.int64) % cycle.steps
+    held = [covariates[name] for name in covariates if name != cycle.name]
+    first, which = distinct_rows([phase, *held], len(covariates))
+    # Each cycle is counted from a row of its own, whose value is then exact.
+    position = (position - position[first][which]) % cycle.steps
+    cells, places = np.unique(which * cycle.steps + position, return_inverse=True)
+    origins = numbers(covariates, cycle.name)[first]
+    groups = transition_groups(layout)
+    width = sum(group.positions.shape[1] for group in groups)
+
+    def blocks(draws: int) -> Iterator[Block]:
+        size = cycle.steps * (3 * len(layout.model.states) ** 2 * draws + width)
+        count = max(CELLS // size, 1)
+        for start in range(0, len(first), count):
+            own = slice(start, start + count)
+            table = covariates.iloc[np.tile(first[own], cycle.steps)].reset_index(drop=True)
+            table[cycle.name] = cycle.phases(origins[own]).ravel()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ModelWarning)  # given already, for the user's rows
+                regressions = regressions_at(layout, groups, table, excluded)
+            rows = slice(*np.searchsorted(cells, np.array([start, start + count]) * cycle.steps))
+            cycles, steps = np.divmod(cells[rows], cycle.steps)
+            yield Block(rows, regressions, partial(_laws, layout, cycle, steps, cycles - start))
+
+    return blocks, places
+
+
+def _laws(
+    layout: Layout, cycle: Cycle, steps: np.ndarray, cycles: np.ndarray, eta: Eta
+) -> Sequence[np.ndarray]:
+    gamma = matrices(layout, eta, cycle.gap)
+    laws = periodic_laws(gamma.reshape(*gamma.shape[:2], cycle.steps, -1, gamma.shape[-1]))
+    return list(laws[:, steps, cycles])
+
+
+def _in_continuous_time(
+    name: str, values: np.ndarray, moves: np.ndarray, gaps: np.ndarray, period: Any, speed: Any
+) -> Cycle:
+    if period is None:
+        raise _unknown_period(name)
+    if speed is None and len(gaps):
+        short = gaps <= np.quantile(gaps, 0.25)
+        speed = np.median(moves[short] % period / gaps[short])
+        if np.median(np.abs(_shortest(moves - speed * gaps, period))) > 0.02 * period:
+            speed = None
+    if not speed:
+        raise InputError(
+            f"In the fitted table {name!r} doesn't move steadily with time, so the length of its "
+            "cycle isn't known. Pass step=, its change in one unit of time."
+        )
+    step = period / _FINE_STEPS
+    return Cycle(name, values.min(), step, _FINE_STEPS, step / speed)
+
+
+def _shortest(moves: np.ndarray, period: float) -> np.ndarray:
+    """Round the cycle, forwards or backwards."""
+    return period / 2 - (period / 2 - moves) % period
+
+
+def _usual(values: np.ndarray, slack: float | None = None) -> float | None:
+    """The value that most are close to, if there is one and it isn't zero."""
+    middle = float(np.median(values)) if len(values) else 0.0
+    close = np.abs(values - middle) <= (0.25 * abs(middle) if slack is None else slack)
+    return middle if middle and close.mean() > 0.6 else None
+
+
+def _unknown_period(name: str) -> InputError:
+    return InputError(
+        f"The period of {name!r} isn't known: it has no cyclic term with `knots`, and doesn't "
+        "start again regularly in the fitted table. Pass period=, in its own units."
+    )

@@ -1,0 +1,319 @@
+"""Tidy tables of what a fit implies at given covariates, with bands."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.estimation.limits import Reach
+from numpyro_tpsmooth.model.layout import Group, Layout
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.inputs import table_of
+from numpyro_tpsmooth.results.prediction import quantities
+from numpyro_tpsmooth.results.prediction.bands import (
+    LAMBDA_UNCERTAINTY,
+    Uncertainty,
+    bands,
+    estimates,
+    reach_of,
+    row_blocks,
+    widened_bands,
+)
+from numpyro_tpsmooth.results.prediction.covariates import (
+    blank_rows,
+    column_names,
+    distinct_rows,
+    named_terms,
+    regressions_at,
+    term_labels,
+    variables_of,
+    with_lags,
+)
+from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
+from numpyro_tpsmooth.results.prediction.quantities import Blocks, Quantity
+from numpyro_tpsmooth.runtime.arguments import check_count, check_level
+from numpyro_tpsmooth.tables import column, describe_rows, spelling
+
+KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates")
+_OWNERS = {"cycle": "periodic", "period": "periodic", "step": "periodic"}
+_OWNERS |= {"terms": "terms", "gap": "transitions"}
+
+
+class Scope(NamedTuple):
+    """The part of a model that a prediction reads."""
+
+    groups: Sequence[Group]
+    excluded: set[str]
+
+
+def predict(
+    self: Fitted,
+    what: str,
+    data: Any = None,
+    level: float | None = 0.95,
+    *,
+    cycle: str | None = None,
+    period: float | None = None,
+    step: float | None = None,
+    gap: float | None = None,
+    terms: str | Sequence[str] | None = None,
+    exclude: str | Sequence[str] = (),
+    posterior: Any = None,
+    interval: str = "equal-tailed",
+    simultaneous: bool = False,
+    lambda_uncertainty: bool = LAMBDA_UNCERTAINTY,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """What the model implies at each row's covariates, with bands.
+
+    Parameters
+    ----------
+    what
+        With the keys that it adds to the table:
+
+        - "transitions" (`from_state`, `to_state`): transition probabilities.
+        - "stationary" (`state`): the stationary law, with the covariates held still.
+        - "periodic" (`state`): the periodically stationary law, as `cycle` goes round and the
+          other covariates are held.
+        - "observations" (`variable`, `parameter`, `state`): the families' parameters.
+        - "terms" (`predictor`, `term`): each term's own effect on the link scale. They add up to
+          the predictor, less any offset.
+        - "rates" (`from_state`, `to_state`): transition rates, for a model with `time`.
+    data
+        A table with the covariates that `what` needs. The default is the fitted table, or one row
+        if none is needed. A column named like "lag(y, 1)" is taken as that lag.
+    level
+        Of the bands. None gives the estimates alone, and is much quicker.
+    cycle
+        For "periodic", the covariate that goes round. It may be left out if only one is cyclic.
+    period, step
+        For "periodic", the length of the cycle and the covariate's change from one row to the next
+        (with `time`, in one unit of time). They default to those of the knots and the fitted table,
+        whatever the spacing of `data`.
+    gap
+        For "transitions" in a model with `time`, the time that passes. The default is one unit.
+    terms
+        For "terms", the labels of those that are wanted. The default is all of every formula.
+    exclude
+        Labels of terms to take as zero, such as random effects. Their covariates aren't needed.
+    posterior
+        Draws from `sample` or `laplace`, to take the bands from. `estimate` is still at the mode.
+    interval
+        "equal-tailed", or "hdi" for the shortest.
+    simultaneous
+        Make each band hold its whole curve, over all rows of `data`, with probability `level`.
+    lambda_uncertainty
+        Allow for the uncertainty of the lambdas. It has no effect with `posterior`.
+    seed
+        For the draws behind Laplace bands that have no closed form.
+
+    Returns
+    -------
+    DataFrame
+        The covariates, the keys, `estimate`, `lower` and `upper`. Each row of `data` gives adjacent
+        rows, one for each combination of keys. An angle's band is an arc about its estimate, so
+        an end may lie beyond pi. What the data don't determine has a band over its whole range,
+        and what lies on a boundary has a one-sided one.
+    """
+    layout = self._layout
+    _check(layout, what, cycle=cycle, period=period, step=step, gap=gap, terms=terms)
+    uncertainty = uncertainty_of(
+        self, level, posterior, interval, simultaneous, lambda_uncertainty, seed
+    )
+    groups, excluded = scope_of(layout, what, terms, exclude)
+    variables = variables_of(layout, groups, excluded)
+    needed = column_names(variables)
+    frame = with_lags(layout, table_of(self, data), variables)
+    shown = needed
+    if data is not None:
+        others = column_names(variables_of(layout, layout.groups, set()))
+        shown = [name for name in frame.columns if name in needed or name in others]
+    if what == "periodic":
+        cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)
+        shown = [*shown, cycle] if cycle not in shown and cycle in frame.columns else shown
+    if data is None and not shown:
+        frame = frame.iloc[:1]
+
+    _check_groups(self, groups, frame, needed, excluded)
+    regressions = regressions_at(layout, groups, frame, excluded)
+    defined = _defined_rows(frame, needed, blank_rows(layout, groups, frame, excluded))
+    covariates = frame[needed].iloc[defined]
+    if what == "terms":
+        quantity, regressions = quantities.terms(regressions, excluded)
+    else:
+        quantity = _quantity(layout, what, gap)
+    if cycle in needed:
+        found = find_cycle(self, str(cycle), period, step)
+        blocks, places = cycle_blocks(layout, found, covariates, excluded)
+    else:
+        first, places = distinct_rows((covariates[name] for name in needed), len(defined))
+        blocks = row_blocks(quantity, regressions, defined[first])
+    results, reach = evaluate(self, quantity, blocks, places.max() + 1, uncertainty)
+    warn_of_undetermined(reach.undetermined[:, places])
+    cells = np.full(len(frame), -1)
+    cells[defined] = places
+    return tidy(frame[shown], quantity, results, cells)
+
+
+def _check_groups(
+    fit: Fitted, groups: Sequence[Group], frame: pd.DataFrame, needed: list[str], excluded: set[str]
+) -> None:
+    """A grid that lacks a random effect's group is most often meant for a typical group."""
+    terms = [term for group in groups for term in fit._binding.designs[group.formula].terms]
+    terms = [term for term in terms if term.label not in excluded]
+    fixed = {name for term in terms if not term.random for name in term.covariates}
+    for term in (term for term in terms if term.random):
+        for name in term.covariates:
+            if name in needed and name not in fixed and name not in frame.columns:
+                raise InputError(
+                    f"In {term.label}: The table has no column {name!r}. Its columns are "
+                    f"{list(frame.columns)!r:.200}. Add it, or leave this random effect out with "
+                    f"exclude={term.label!r}."
+                )
+
+
+def uncertainty_of(
+    fit: Fitted,
+    level: float | None,
+    posterior: Any = None,
+    interval: str = "equal-tailed",
+    simultaneous: bool = False,
+    lambda_uncertainty: bool = LAMBDA_UNCERTAINTY,
+    seed: int = 0,
+) -> Uncertainty | None:
+    if interval not in ("equal-tailed", "hdi"):
+        raise InputError(f"`interval` must be 'equal-tailed' or 'hdi', not {interval!r:.40}.")
+    check_count("seed", seed, 0, booleans=True)
+    if level is None:
+        return None
+    level = check_level(level)
+    if posterior is not None:
+        return Uncertainty(fit._draws(posterior), level, interval, simultaneous)
+    gaussian = fit._corrected_laplace if lambda_uncertainty else fit._laplace
+    return Uncertainty(gaussian, level, interval, simultaneous, seed)
+
+
+def scope_of(layout: Layout, what: str, terms: Any = None, exclude: Any = ()) -> Scope:
+    excluded = named_terms(layout, exclude, "exclude")
+    if what == "observations":
+        return Scope(quantities.observation_groups(layout), excluded)
+    if what != "terms":
+        return Scope(quantities.transition_groups(layout), excluded)
+    every = {label for recipe in layout.recipes.values() for label in term_labels(recipe)}
+    wanted = {term.label for recipe in layout.recipes.values() for term in recipe.terms}
+    wanted &= (every if terms is None else named_terms(layout, terms, "terms")) - excluded
+    groups = [g for g in layout.groups if wanted & set(term_labels(layout.recipes[g.formula]))]
+    if terms is None:
+        groups = [group for group in groups if group.formula != "1"] or groups
+    if not groups:
+        raise InputError("No term is left to predict. Check `terms` and `exclude`.")
+    return Scope(groups, every - wanted)
+
+
+def evaluate(
+    fit: Fitted, quantity: Quantity, blocks: Blocks, rows: int, uncertainty: Uncertainty | None
+) -> tuple[dict[str, np.ndarray], Reach]:
+    """The table's numeric columns, each (curves, rows), and what the flat directions reach."""
+    curves, limits = quantity.curves, fit._estimate.limits
+    estimate = estimates(curves, blocks, rows, fit._coefficients)
+    reach = reach_of(curves, blocks, rows, limits)
+    if uncertainty is None:
+        return {"estimate": estimate}, reach
+    ends = bands(curves, blocks, estimate, uncertainty)
+    if limits is not None:
+        ends = widened_bands(curves, blocks, ends, reach, limits.extremes(uncertainty.level))
+    return {"estimate": estimate, "lower": ends[0], "upper": ends[1]}, reach
+
+
+def warn_of_undetermined(undetermined: np.ndarray) -> None:
+    if undetermined.any():
+        warn(
+            f"The data don't determine {undetermined.sum():,} of these {undetermined.size:,} "
+            "values. Their estimates are arbitrary, and their bands cover the whole range. "
+            "summary() names the parameters."
+        )
+
+
+def tidy(
+    covariates: pd.DataFrame, quantity: Quantity, results: dict[str, np.ndarray], cells: np.ndarray
+) -> pd.DataFrame:
+    """`cells` is each row's place in the results, or -1 if it has none."""
+    count, rows = len(quantity.curves), len(cells)
+    keys = pd.DataFrame([curve.keys for curve in quantity.curves], columns=list(quantity.key_names))
+    columns, taken = {}, {*keys, *results}
+    for name in covariates:
+        new = name
+        while new in taken or (new != name and new in covariates):
+            new += "_covariate"
+        if new != name:
+            warn(f"The result has its own column {name!r}, so the covariate is named {new!r}.")
+        columns[new] = covariates[name].array.repeat(count)
+    for name in keys:
+        columns[name] = keys[name].array.take(np.tile(np.arange(count), rows))
+    for name, values in results.items():
+        ordered = values.T[cells]
+        ordered[cells < 0] = np.nan
+        columns[name] = ordered.ravel()
+    return pd.DataFrame(columns, copy=False)
+
+
+def _check(layout: Layout, what: Any, **options: Any) -> None:
+    if not isinstance(what, str) or what not in KINDS:
+        raise InputError(f"The first argument must be one of {list(KINDS)}, not {what!r:.40}.")
+    for name, value in options.items():
+        if value is not None and what != _OWNERS[name]:
+            raise InputError(f"`{name}` is for {_OWNERS[name]!r}, and means nothing for {what!r}.")
+    gap = options["gap"]
+    if layout.model.time is None and (what == "rates" or gap is not None):
+        raise InputError(
+            "Rates and `gap` belong to a model in continuous time, made with HMM(time=...). "
+            "This one moves row by row: use predict('transitions')."
+        )
+    if gap is not None and not (isinstance(gap, Real) and 0 < float(gap) < np.inf):
+        raise InputError(f"`gap` must be a positive number (of days, for dates), not {gap!r:.40}.")
+
+
+def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
+    if what in ("transitions", "rates"):
+        return quantities.transitions(layout, None if what == "rates" else float(gap or 1))
+    if what == "observations":
+        return quantities.observations(layout)
+    return quantities.stationary(layout)
+
+
+def _cycle_name(fit: Fitted, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:
+    if cycle is None:
+        cyclic = [name for name in cyclic_covariates(fit._layout) if name in needed]
+        if len(cyclic) != 1:
+            choice = f": one of {cyclic or needed}" if needed else ""
+            raise InputError(f"Name the covariate that goes round, with cycle={choice}.")
+        return cyclic[0]
+    if not isinstance(cycle, str) or cycle not in fit._binding.frame.columns:
+        column(frame, cycle)
+    if needed and cycle not in needed:
+        warn(
+            f"The transitions depend on {needed}, which are held still, and not on {cycle!r}, so "
+            "this is the stationary law. If those are functions of the cycle, write them in the "
+            "formula, as in cos(2 * pi * hour / 24)."
+        )
+    return cycle
+
+
+def _defined_rows(frame: pd.DataFrame, needed: list[str], blank: np.ndarray) -> np.ndarray:
+    """Outside the blank rows only lags can be missing, as the formulas refuse any other gap."""
+    undefined = frame[needed].isna().any(axis=1).to_numpy(bool) & ~blank
+    if blank.any():
+        where = f"A covariate among {needed} gives no finite value in {describe_rows(frame, blank)}"
+        if (blank | undefined).all():
+            raise InputError(f"{where}, so there is nothing to predict. Give them values.")
+        warn(f"{where}, where the observation is missing too: predictions there are NaN.")
+    if undefined.all():
+        raise InputError(
+            f"No row has all of {needed}. Give each lag as a column of its own, under that name."
+        )
+    if undefined.any():
+        warn(f"A lag is undefined in {describe_rows(frame, undefined)}: predictions there are NaN.")
+    return np.flatnonzero(~undefined & ~blank)

@@ -1,0 +1,208 @@
+"""What can be predicted, each as a function of the linear predictors."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.families import Law
+from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
+from numpyro_tpsmooth.markov.links import FreeStart, reachable
+from numpyro_tpsmooth.model.layout import Group, Layout, Variable
+from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.results.prediction.stationary import stationary_laws
+
+Eta = Mapping[str, np.ndarray]
+"""Each predictor's values, (rows, draws), with one row if it is constant."""
+
+Values = Callable[[Eta], Sequence[np.ndarray]]
+"""For each curve an array that broadcasts to (rows, draws)."""
+
+
+class Curve(NamedTuple):
+    """One combination of keys."""
+
+    keys: tuple[Any, ...]
+    link: Link
+    """To a scale without bounds."""
+    predictor: str | None = None
+    """The one predictor, if any, that is this curve on that scale, but for `sign`."""
+    sign: int = 1
+    angle: bool = False
+
+
+class Quantity(NamedTuple):
+    key_names: tuple[str, ...]
+    curves: Sequence[Curve]
+    values: Values
+    size: int
+    """About how many numbers `values` holds at once for each row and draw."""
+
+
+class Block(NamedTuple):
+    """Some distinct rows, few enough to hold all their draws."""
+
+    rows: slice
+    regressions: Sequence[Regression]
+    values: Values
+
+
+Blocks = Callable[[int], Iterator[Block]]
+"""Splits the rows, given the number of draws."""
+
+
+def transition_groups(layout: Layout) -> list[Group]:
+    return [group for group in layout.groups if group.labels[0] in layout.transitions]
+
+
+def observation_groups(layout: Layout) -> list[Group]:
+    others = (*layout.transitions, *layout.initial)
+    return [group for group in layout.groups if group.labels[0] not in others]
+
+
+def matrices(layout: Layout, eta: Eta, gap: float | None) -> np.ndarray:
+    """(states, states, rows, draws). In continuous time, no `gap` gives the rates."""
+    states = len(layout.model.states)
+    if not layout.transitions:
+        rates = layout.model.time is not None and gap is None
+        return np.eye(states)[..., None, None] * (not rates)
+    stacked = np.stack(np.broadcast_arrays(*(eta[label] for label in layout.transitions)))
+    flat = stacked.reshape(len(stacked), -1)
+    if layout.model.time is None:
+        result = layout.link.matrices(flat, None)
+    elif gap is None:
+        result = layout.rates(flat)
+    else:
+        result = layout.link.matrices(flat, np.full(flat.shape[1], gap))
+    return np.asarray(result).reshape(states, states, *stacked.shape[1:])
+
+
+def transitions(layout: Layout, gap: float | None) -> Quantity:
+    """Probabilities or, as for `matrices`, rates."""
+    states, own = layout.model.states, dict(zip(layout.pairs, layout.transitions, strict=True))
+    discrete = layout.model.time is None
+
+    def curve(i: int, j: int) -> Curve:
+        keys = states[i], states[j]
+        exits = [label for (origin, _), label in own.items() if origin == i]
+        if not discrete and gap is None:
+            return Curve(keys, LOG, own.get((i, j)))
+        if discrete and len(exits) == 1 and (i == j or (i, j) in own):
+            return Curve(keys, LOGIT, exits[0], -1 if i == j else 1)
+        return Curve(keys, LOGIT)
+
+    every = [(i, j) for i in range(len(states)) for j in range(len(states))]
+    pairs = [(i, j) for i, j in every if discrete or gap is not None or i != j]
+
+    def values(eta: Eta) -> list[np.ndarray]:
+        gamma = matrices(layout, eta, gap)
+        # A row of the matrix without covariates needs its quantiles only once.
+        moving = {i for (i, _), label in own.items() if len(eta[label]) > 1 or not discrete}
+        return [gamma[i, j] if i in moving else gamma[i, j, :1] for i, j in pairs]
+
+    curves = [curve(*pair) for pair in pairs]
+    return Quantity(("from_state", "to_state"), curves, values, 3 * len(every))
+
+
+def stationary(layout: Layout) -> Quantity:
+    count = len(layout.model.states)
+    if not reachable(count, layout.pairs).all(axis=0).any():
+        raise InputError(
+            "With these forbidden transitions, where the chain ends up depends on where it "
+            "starts, so it has no one stationary law. Use state_probs() or forecast()."
+        )
+
+    def values(eta: Eta) -> list[np.ndarray]:
+        return list(stationary_laws(matrices(layout, eta, None)))
+
+    curves = [Curve((state,), LOGIT) for state in layout.model.states]
+    return Quantity(("state",), curves, values, 4 * count**2)
+
+
+def initial(layout: Layout) -> Quantity:
+    """For a model that estimates it."""
+    states = layout.model.states
+
+    def values(eta: Eta) -> list[np.ndarray]:
+        logits = np.stack([eta[label] for label in layout.initial])
+        return list(FreeStart(len(states)).matrices(logits)[0])
+
+    curves = [Curve((state,), LOGIT) for state in states]
+    if len(states) == 2:
+        curves = [Curve((states[j],), LOGIT, layout.initial[0], 2 * j - 1) for j in range(2)]
+    return Quantity(("state",), curves, values, len(states))
+
+
+def observations(layout: Layout) -> Quantity:
+    states = layout.model.states
+
+    def values(eta: Eta) -> list[np.ndarray]:
+        result = []
+        for law, sources in layout.variables:
+            natural = [law.natural(_arguments(eta, row)) for row in sources]
+            result += [np.asarray(own[name]) for name in natural[0] for own in natural]
+        return result
+
+    curves = [curve for v in layout.variables for curve in _parameter_curves(v, states)]
+    size = len(curves) + sum(len(group.labels) for group in observation_groups(layout))
+    return Quantity(("variable", "parameter", "state"), curves, values, size)
+
+
+def terms(
+    regressions: Sequence[Regression], excluded: set[str]
+) -> tuple[Quantity, list[Regression]]:
+    """Each term becomes a regression of its own."""
+    curves, parts = [], []
+    for labels, own, _, positions in regressions:
+        kept = [term for term in own if term.label not in excluded]
+        curves += [Curve((x, t.label), IDENTITY, repr((x, t.label))) for x in labels for t in kept]
+        for term in kept:
+            names = tuple(repr((label, term.label)) for label in labels)
+            alone = replace(term, columns=slice(0, term.matrix.width))
+            parts.append(Regression(names, (alone,), None, positions[:, term.columns]))
+
+    def values(eta: Eta) -> list[np.ndarray]:
+        return [eta[str(curve.predictor)] for curve in curves]
+
+    return Quantity(("predictor", "term"), curves, values, len(curves)), parts
+
+
+def dependence(law: Law) -> dict[str, list[int]]:
+    """For each natural parameter, the predictors that move it."""
+    probe = _probe(law)
+    base = law.natural(list(probe))
+    moved = [law.natural(list(probe + shift[:, None])) for shift in np.eye(len(probe))]
+    return {
+        name: [k for k, other in enumerate(moved) if not np.allclose(other[name], value, 1e-12, 0)]
+        for name, value in base.items()
+    }
+
+
+def _arguments(eta: Eta, sources: Sequence[str | float]) -> list[np.ndarray]:
+    return [eta[x] if isinstance(x, str) else np.full((1, 1), x) for x in sources]
+
+
+def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Curve]:
+    law, sources = variable
+    probe = list(_probe(law))
+    unlinked = dict(zip(law.parameters, law.unlink(probe), strict=True))
+    for name, values in law.natural(probe).items():
+        angle = name in law.circular
+        plain = name in unlinked and (angle or np.array_equal(values, unlinked[name]))
+        link = law.predictors[name] if plain else _enclosing_link(values)
+        for state, row in zip(states, sources, strict=True):
+            source = row[law.parameters.index(name)] if plain else None
+            label = source if isinstance(source, str) else None
+            yield Curve((law.name, name, state), link, label, angle=angle)
+
+
+def _probe(law: Law) -> np.ndarray:
+    """Widely spread predictors. Laws don't declare how their derived parameters behave."""
+    return np.random.default_rng(0).normal(0, 3, (len(law.parameters), 64))
+
+
+def _enclosing_link(values: np.ndarray) -> Link:
+    links = (LOGIT, ATANH, LOG, IDENTITY)
+    return next(x for x in links if x.bounds[0] <= values.min() and values.max() <= x.bounds[1])

@@ -1,0 +1,290 @@
+"""New series from a fitted model, and checks of the data against them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.markov.paths import draw_paths
+from numpyro_tpsmooth.model.reading import check_series
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.inputs import (
+    bound,
+    generator,
+    state_labels,
+    table_of,
+    tail_levels,
+    uncertain_draws,
+)
+from numpyro_tpsmooth.results.simulation.autoregression import has_feedback, reads, unroll
+from numpyro_tpsmooth.results.simulation.new_rows import Stage, by_state
+from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.memory import check_memory
+from numpyro_tpsmooth.tables.tracks import track_columns
+
+Replicate = tuple[np.ndarray, dict[str, np.ndarray]]
+"""The states, and each response's values, in track order."""
+
+_BATCH = 2**22
+"""About how many rows of autoregressions are simulated together."""
+_RESULT_BYTES = 3000
+"""What pandas takes for a Series, beside its values."""
+
+
+def simulate(
+    self: Fitted, data: Any = None, *, seed: Any = None, posterior: Any = None, state: str = "state"
+) -> pd.DataFrame:
+    """A copy of a table, with new states and observations drawn from the model.
+
+    Every row gets observations, even where the table's are missing, unless it lacks their
+    covariates or binomial trials too. An autoregression is fed its own simulated lags. It starts
+    from the table's first values, which it keeps, and starts again so after such a row.
+
+    Parameters
+    ----------
+    data
+        A table with the covariates. The default is the fitted one. If it has the column of known
+        states, the new states agree with them.
+    seed
+        The same seed gives the same table. With none, each call gives another.
+    posterior
+        From `sample` or `laplace`, to use one of its draws in place of the estimates.
+    state
+        The name of the states' column. If the model reads a column of that name, the states go to
+        "simulated_state", with a warning.
+
+    Returns
+    -------
+    DataFrame
+        With the table's index and row order.
+    """
+    rng, vector = generator(seed), self._coefficients
+    if posterior is not None:
+        vector = rng.choice(self._draws(posterior))
+    stage = Stage.of(self, table_of(self, data))
+    stage.report_undetermined("simulation")
+    if data is not None:
+        check_series(self.model, stage.frame)
+    stage.report_blanks(stage.frame, "simulated value")
+    name = _state_column(stage, state)
+    states, values = next(_replicates(stage, vector[None], rng))
+    table = _table(stage, values)
+    table[name] = state_labels(self).take(stage.tracks.restore(states))
+    return table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """The result of `predictive_check`.
+
+    Attributes
+    ----------
+    table
+        For each statistic: `observed`; the `median`, `lower` and `upper` of its simulated values;
+        and `p_value`, the share of those above the observed one, with ties counted as half. A
+        share near 0 or 1 marks a feature of the data that the model doesn't reproduce.
+    replicates
+        The simulated values, with a row for each simulated table.
+    """
+
+    table: pd.DataFrame
+    replicates: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()
+
+
+def predictive_check(
+    self: Fitted,
+    statistic: Callable[[pd.DataFrame], Any],
+    data: Any = None,
+    *,
+    draws: int = 200,
+    level: float = 0.95,
+    seed: Any = 0,
+    posterior: Any = None,
+) -> PredictiveCheck:
+    """Compare a statistic of the data with its values on tables simulated from the posterior.
+
+    Each simulated table has parameters of its own, the data's covariates and known states, and
+    missing values wherever the data have them.
+
+    Parameters
+    ----------
+    statistic
+        A function from a pandas table to a number, or to several as a dict, Series or array.
+    data
+        A table with the covariates and the observations. The default is the fitted one.
+    draws
+        How many tables to simulate.
+    level
+        Of the interval of the simulated values.
+    seed
+        The same seed gives the same result.
+    posterior
+        From `sample` or `laplace`. The default is the Laplace approximation.
+    """
+    if not callable(statistic):
+        raise InputError(
+            "`statistic` must be a function of a table, such as lambda table: table['y'].max(), "
+            f"not {statistic!r:.60}."
+        )
+    check_count("draws", draws)
+    levels, rng = tail_levels(level), generator(seed)
+    frame = table_of(self, data)
+    missing = _missing(self, bound(self, data).frame)
+    observed = _as_numbers(statistic(frame.copy()))
+    check_memory(
+        f"Keeping {len(observed):,} statistics of {draws:,} simulated tables",
+        int(draws) * (_RESULT_BYTES + 32 * (len(observed) + len(self._coefficients))),
+        "Lower `draws`.",
+    )
+    stage, vectors = Stage.of(self, frame), uncertain_draws(self, posterior, draws, rng)
+    results = [
+        _as_numbers(statistic(_table(stage, values, missing)))
+        for _, values in _replicates(stage, vectors[np.arange(draws) % len(vectors)], rng)
+    ]
+    replicates = pd.DataFrame([result.reindex(observed.index) for result in results])
+    replicates.index = pd.RangeIndex(draws, name="draw")
+    if (undefined := replicates.isna().any() | observed.isna()).any():
+        warn(
+            f"The statistic {undefined.idxmax()!r} is NaN or absent on the data, or on some "
+            "simulated tables, which are left out. Make it skip missing values."
+        )
+    above = (replicates > observed).sum() + (replicates == observed).sum() / 2
+    table = {
+        "observed": observed,
+        "median": replicates.median(),
+        "lower": replicates.quantile(levels[0]),
+        "upper": replicates.quantile(levels[1]),
+        "p_value": (above / replicates.count()).where(observed.notna()),
+    }
+    return PredictiveCheck(pd.DataFrame(table), replicates)
+
+
+def _replicates(stage: Stage, vectors: np.ndarray, rng: np.random.Generator) -> Iterator[Replicate]:
+    series = stage.series
+    if has_feedback(series.layout):
+        batch = max(_BATCH // series.rows, 1)
+        for start in range(0, len(vectors), batch):
+            yield from _fed_replicates(stage, vectors[start : start + batch], rng)
+        return
+    for vector in vectors:
+        values: dict[str, np.ndarray] = {}
+        eta = series.predictors(vector)
+        states = _path(stage, vector, rng)
+        for index, variable in enumerate(series.layout.variables):
+            own = [np.choose(states, choices) for choices in by_state(variable, eta)]
+            values |= stage.columns(index, variable.law.draw(own, series.emissions[index].y, rng))
+        yield states, values
+
+
+def _path(stage: Stage, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    chain, smoothing = stage.states(stage.series.predictors(vector))
+    return draw_paths(chain, smoothing.filtered, 1, rng)[0]
+
+
+def _fed_replicates(
+    stage: Stage, vectors: np.ndarray, rng: np.random.Generator
+) -> Iterator[Replicate]:
+    paths = np.stack([_path(stage, vector, rng) for vector in vectors])
+    steps = [(s.rows, s.states, s.values) for s in unroll(stage, vectors, paths, rng)]
+    order = np.argsort(np.concatenate([rows for rows, _, _ in steps]))
+    states = np.hstack([states for _, states, _ in steps])[:, order]
+    values = {k: np.hstack([step[2][k] for step in steps])[:, order] for k in steps[0][2]}
+    _check_started(stage, {name: column[0] for name, column in values.items()})
+    for copy in range(len(vectors)):
+        yield states[copy], {name: column[copy] for name, column in values.items()}
+
+
+def _check_started(stage: Stage, values: Mapping[str, np.ndarray]) -> None:
+    layout = stage.series.layout
+    for name, k in sorted(reads(layout, list(layout.groups)).lags):
+        if name in values:
+            blank = np.logical_and.reduceat(pd.isna(values[name]), stage.series.starts)
+            message = (
+                f"An autoregression starts from the table's own values, but {name!r} has none in "
+                f"the track {stage.tracks.names[blank.argmax()]!r}, so it can't be simulated "
+                f"there. Give it in the first {k} row{'s' * (k > 1)} of each track."
+            )
+            if blank.all():
+                raise InputError(message)
+            if blank.any():
+                warn(message)
+
+
+def _table(
+    stage: Stage, values: Mapping[str, np.ndarray], missing: Mapping[str, np.ndarray] | None = None
+) -> pd.DataFrame:
+    table, fitted = stage.frame.copy(), stage.fit._binding.frame
+    for variable in stage.series.layout.variables:
+        law = variable.law
+        for name in law.columns:
+            new = pd.Series(stage.tracks.restore(values[name]))
+            blank = stage.blank_rows(variable, name)
+            new = new.mask(blank if missing is None else blank | missing[name])
+            table[name] = (_like(new, fitted[name]) if law.discrete else new).array
+    return table
+
+
+def _like(new: pd.Series, old: pd.Series) -> pd.Series:
+    """Counts and labels in the type of the user's column, if it can hold them."""
+    if (
+        isinstance(old.dtype, pd.CategoricalDtype)
+        and not new.dropna().isin(old.dtype.categories).all()
+    ):
+        return new
+    try:
+        cast = new.astype(old.dtype)
+    except (TypeError, ValueError):
+        return new
+    seen = new.notna()
+    return cast if cast.notna().equals(seen) and (cast[seen] == new[seen]).all() else new
+
+
+def _missing(fit: Fitted, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    masks: dict[str, np.ndarray] = {}
+    for law in (variable.law for variable in fit._layout.variables):
+        y, observed = law.read(frame)
+        masks |= {name: ~observed | np.isnan(y[:, k]) for k, name in enumerate(law.columns)}
+    return masks
+
+
+def _state_column(stage: Stage, name: str) -> str:
+    if not isinstance(name, str):
+        raise InputError(f"`state` must be the name for a column, not {name!r:.60}.")
+    layout, model, asked = stage.series.layout, stage.fit.model, name
+    used = {*track_columns(model.track), model.time, model.known_states}
+    used |= reads(layout, list(layout.groups)).columns
+    used |= {n for v in layout.variables for n in (*v.law.columns, *v.law.inputs)}
+    while name in used:
+        name = f"simulated_{name}"
+    if name != asked:
+        warn(
+            f"The model reads the column {asked!r}, so the simulated states are in {name!r}. "
+            "Choose a name for them with state=."
+        )
+    if name in stage.frame.columns:
+        warn(
+            f"The simulated states replace the column {name!r} in the new table. To keep it, "
+            "give them another name with state=."
+        )
+    return name
+
+
+def _as_numbers(result: Any) -> pd.Series:
+    try:
+        if np.ndim(result) == 0 and not isinstance(result, Mapping):
+            return pd.Series({"statistic": float(result)})
+        return pd.Series(result, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            "`statistic` must return a number, or a dict, Series or flat array of numbers, not "
+            f"{type(result).__name__} {result!r:.60}."
+        ) from None

@@ -1,0 +1,1 @@
+"""The hidden states: decoding, occupancy and dwell times."""

@@ -1,0 +1,226 @@
+"""How long one stay in a state lasts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.estimation.limits import widened
+from numpyro_tpsmooth.formula.sites import linear_predictor
+from numpyro_tpsmooth.markov.dwell import stays
+from numpyro_tpsmooth.markov.links import reachable
+from numpyro_tpsmooth.model.series import stack
+from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.posterior.arviz_adapter import interval
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.inputs import (
+    POSTERIOR_DRAWS,
+    generator,
+    table_of,
+    uncertain_draws,
+)
+from numpyro_tpsmooth.results.prediction.covariates import (
+    column_names,
+    regressions_at,
+    variables_of,
+    with_lags,
+)
+from numpyro_tpsmooth.results.prediction.cycles import find_cycle
+from numpyro_tpsmooth.results.prediction.predict import warn_of_undetermined
+from numpyro_tpsmooth.results.prediction.quantities import transition_groups
+from numpyro_tpsmooth.results.simulation.autoregression import is_fed
+from numpyro_tpsmooth.results.states.groups import Groups, Names, group_names
+from numpyro_tpsmooth.runtime.arguments import check_level
+from numpyro_tpsmooth.tables import spelling, split_tracks
+from numpyro_tpsmooth.tables.tracks import track_columns
+
+
+def dwell_times(
+    self: Fitted,
+    data: Any = None,
+    *,
+    by: Names = None,
+    durations: Any = None,
+    cycle: str | None = None,
+    period: float | None = None,
+    step: float | None = None,
+    level: float | None = 0.95,
+    seed: Any = 0,
+    posterior: Any = None,
+) -> pd.DataFrame:
+    """How long a stay in each state lasts, by the model's own law and not by a decoded path.
+
+    With constant transitions the law is geometric. With covariates, the chain runs through each
+    track of the table as through a cycle that repeats, and a stay counts as much as it is likely
+    to begin. Under `initial=Periodic(rows)`, only the tracks' whole cycles are used.
+
+    For a model with `time` the law is exponential, in that column's units, and the rates must be
+    constant within each group of `by`.
+
+    Parameters
+    ----------
+    data
+        A table with the transitions' covariates. The default is the fitted one.
+    by
+        A column, or several, whose values at a stay's first row make groups: the hour, say.
+    durations
+        Numbers of rows, to give the probability of each in place of the mean. With `time` they
+        are times, and the result is the density.
+    cycle, period, step
+        A covariate that goes round while the others are held, as in `predict("periodic")`. Each
+        combination of the others in `data` gives a cycle, and a group, of its own.
+    level
+        Of the intervals, which come from 400 draws. None gives the estimates alone.
+    seed
+        For those draws.
+    posterior
+        From `sample` or `laplace`. The default is the Laplace approximation.
+
+    Returns
+    -------
+    DataFrame
+        The groups' columns, `state`, any `duration`, and `estimate`, `lower` and `upper`. The mean
+        is infinite for a state that is never left.
+    """
+    lengths = None if durations is None else _durations(self, durations)
+    course = _course(self, data, group_names(by), cycle, period, step)
+    alone = len(course.groups.keys) == len(course.first) > 1
+    cyclic = cycle is not None or isinstance(self.model.initial, Periodic)
+    if alone and data is not None and not cyclic and self.model.time is None:
+        warn(
+            "These dwell times take `data` as a series, so the covariates move on from row to row "
+            "during a stay. With them held still, the mean is 1 / (1 - p), for the probability "
+            "p of staying in predict('transitions', data)."
+        )
+    if is_fed(self._layout, None):
+        warn(
+            "The transitions depend on the observations, which these dwell times hold at the "
+            "table's values. To let them follow the state, count the stays in `simulate`."
+        )
+    columns = {"estimate": _dwell(self, course, self._coefficients, lengths)}
+
+    def at(vectors: np.ndarray) -> np.ndarray:
+        return np.stack([_dwell(self, course, vector, lengths) for vector in vectors], axis=-1)
+
+    if (limits := self._estimate.limits) is not None:
+        reach = limits.reach(at(limits.probes), linear=False)
+        warn_of_undetermined(reach.undetermined)
+    if level is not None:
+        draws = uncertain_draws(self, posterior, POSTERIOR_DRAWS, generator(seed))
+        level, never_left = check_level(level), np.isinf(columns["estimate"])
+        values = np.minimum(at(draws), 1e300).reshape(-1, len(draws))
+        ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
+        if limits is not None:
+            least = 1.0 if lengths is None and self.model.time is None else 0.0
+            most = 1.0 if lengths is not None and self.model.time is None else np.inf
+            ends = widened(ends, at(limits.extremes(level)), reach, (least, most))
+        columns["lower"], columns["upper"] = np.where(never_left, np.inf, ends)
+    return course.groups.table(self, lengths, **columns)
+
+
+class _Course(NamedTuple):
+    """The rows through which the chain runs."""
+
+    regressions: list[Any]
+    first: np.ndarray
+    groups: Groups
+
+
+def _course(
+    fit: Fitted, data: Any, by: list[str], cycle: str | None, period: Any, step: Any
+) -> _Course:
+    layout, model = fit._layout, fit.model
+    moves = transition_groups(layout)
+    variables = variables_of(layout, moves, set())
+    frame = with_lags(layout, table_of(fit, data), variables)
+    needed = column_names(variables)
+    cycle, *by = (spelling(name, {*frame, *needed}) for name in (cycle, *by))
+    if cycle is not None:
+        if cycle not in needed:
+            raise InputError(f"`cycle` names {cycle!r}, but the transitions depend on {needed}.")
+        others = [name for name in needed if name != cycle]
+        by = list(dict.fromkeys([*others, *by]))
+        held = Groups.of(frame, [name for name in by if name != cycle]).keys
+        found = find_cycle(fit, cycle, period, step)
+        phases = found.phases(np.array([found.start + abs(found.step) / 2])).ravel()
+        frame = held.merge(pd.DataFrame({cycle: phases}), how="cross")
+        first = np.arange(len(frame)) % found.steps == 0
+    elif period is not None or step is not None:
+        raise InputError("`period` and `step` describe a cycle. Name its covariate with cycle=.")
+    else:
+        keys = track_columns(model.track)
+        tracks = split_tracks(frame, keys if {*keys} & {*frame} else None)
+        lengths = np.repeat(tracks.lengths, tracks.lengths)
+        position = np.arange(len(frame)) - np.repeat(tracks.starts, tracks.lengths)
+        rows = model.initial.rows if isinstance(model.initial, Periodic) else 1
+        kept = (position < lengths // rows * rows) | (lengths < rows)
+        lags = [name for name in needed if name.startswith("lag(")]
+        kept &= frame[lags].notna().all(axis=1).to_numpy()[tracks.order]
+        frame = frame.iloc[tracks.order[kept]]
+        first = np.diff(tracks.first.cumsum()[kept], prepend=0) > 0
+    return _Course(regressions_at(layout, moves, frame, set()), first, Groups.of(frame, by))
+
+
+def _dwell(
+    fit: Fitted, course: _Course, coefficients: np.ndarray, durations: np.ndarray | None
+) -> np.ndarray:
+    layout, groups = fit._layout, course.groups
+    eta: dict[str, np.ndarray] = {}
+    for labels, terms, offset, positions in course.regressions:
+        eta.update(
+            zip(labels, linear_predictor(terms, offset, coefficients[positions]), strict=True)
+        )
+    predictors = stack(eta, layout.transitions)
+    if fit.model.time is not None:
+        return _exponential(-np.einsum("iit->it", layout.rates(predictors)), groups, durations)
+    gamma = layout.link.matrices(predictors, None)
+    first = course.first if gamma.shape[-1] > 1 else np.ones(1, bool)
+    law = stays(gamma, first, _initial_law(fit, coefficients))
+    shape = (len(gamma), len(course.first))
+    # The floor gives equal weights in a group where no stay begins.
+    weights = np.broadcast_to(law.entries + 1e-200, shape)
+    total = groups.sum(weights)
+    if durations is None:
+        return groups.sum(weights * law.mean) / total
+    return np.stack([groups.sum(weights * law.probability(r)) / total for r in durations])
+
+
+def _initial_law(fit: Fitted, coefficients: np.ndarray) -> np.ndarray | None:
+    """None if every state can be reached from every other, so that the start is forgotten."""
+    series = fit._binding.series
+    if reachable(series.states, fit._layout.pairs).all():
+        return None
+    return series.chain(series.predictors(coefficients), np.zeros((series.states, 1))).initial[:, 0]
+
+
+def _exponential(leaving: np.ndarray, groups: Groups, durations: np.ndarray | None) -> np.ndarray:
+    leaving = np.broadcast_to(leaving, (len(leaving), len(groups.codes)))
+    rate = groups.sum(leaving) / np.bincount(groups.codes)
+    if not np.allclose(rate[:, groups.codes], leaving, rtol=1e-9, atol=0):
+        raise InputError(
+            "In continuous time, dwell times are given with the covariates held still. Pass a "
+            "grid of them as `data`, and name them all in by=."
+        )
+    if durations is None:
+        with np.errstate(divide="ignore"):
+            return 1 / np.abs(rate)
+    return rate * np.exp(-rate * durations[:, None, None])
+
+
+def _durations(fit: Fitted, durations: Any) -> np.ndarray:
+    values, counted = np.atleast_1d(durations), fit.model.time is None
+    if (
+        values.ndim == 1
+        and len(values)
+        and values.dtype.kind in "iuf"
+        and np.isfinite(values).all()
+    ):
+        if not counted and (values >= 0).all():
+            return values.astype(float)
+        if counted and (values >= 1).all() and not (values % 1).any():
+            return values.astype(np.int64)
+    wanted = (
+        "whole numbers of rows from 1 up, such as range(1, 25)" if counted else "times from 0 up"
+    )
+    raise InputError(f"`durations` must be {wanted}, not {durations!r:.60}.")

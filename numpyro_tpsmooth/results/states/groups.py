@@ -1,0 +1,50 @@
+"""Rows gathered by some columns, and tidy tables with a row for each group and state."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.inputs import (
+    state_labels,
+)
+from numpyro_tpsmooth.tables import column, spelling
+
+Names = str | Sequence[str] | None
+
+
+class Groups(NamedTuple):
+    keys: pd.DataFrame
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, names: list[str]) -> "Groups":
+        columns = {name: column(frame, spelling(name, frame.columns)).array for name in names}
+        keys = pd.DataFrame(columns, pd.RangeIndex(len(frame)))
+        codes = np.zeros(len(frame), np.intp)
+        if names:
+            codes = keys.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+        return cls(keys.iloc[np.unique(codes, return_index=True)[1]], codes)
+
+    def sum(self, values: Any) -> np.ndarray:
+        """(states, rows) to (states, groups)."""
+        return np.stack([np.bincount(self.codes, row) for row in values])
+
+    def table(
+        self, fit: Fitted, durations: np.ndarray | None = None, **columns: np.ndarray
+    ) -> pd.DataFrame:
+        """From arrays of shape (states, groups), or (durations, states, groups)."""
+        own = pd.DataFrame({"state": state_labels(fit)})
+        if durations is not None:
+            own = own.merge(pd.DataFrame({"duration": durations}), how="cross")
+        for name in {*own, *columns} & {*self.keys}:
+            raise InputError(f"The result has a column {name!r} of its own. Rename the table's.")
+        table = self.keys.merge(own, how="cross")
+        return table.assign(**{name: values.T.ravel() for name, values in columns.items()})
+
+
+def group_names(by: Any) -> list[str]:
+    return [] if by is None else list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]

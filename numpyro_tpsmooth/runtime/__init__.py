@@ -1,0 +1,1 @@
+"""How the work runs: arrays, chunks, devices, memory, threads, progress and argument checks."""

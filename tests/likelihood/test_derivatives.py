@@ -1,0 +1,167 @@
+"""The fast gradient and Hessian equal automatic differentiation of the NumPyro model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from family_cases import CASES
+from simulated import normal_series
+
+import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.fitting.pilot.pilot import pilot_fit
+from numpyro_tpsmooth.hessian import assembly as sweep
+from numpyro_tpsmooth.likelihood import columns
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.model.binding import bind_model
+from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
+from numpyro_tpsmooth.model.priors import resolve_priors
+
+HOUR = 's(hour, bs="cc", k=4)'
+COMMON = {"knots": {"hour": (0, 24)}, "track": "track"}
+
+
+def objective_of(model, table):
+    series = bind_model(model, table).series
+    return SeriesObjective(series, series.layout.penalties, resolve_priors(series.layout))
+
+
+def dense_hessian(objective, vector):
+    return objective.information(vector).part(np.arange(len(vector)))
+
+
+def plain_forward(chain):
+    """The textbook recursion, for JAX to differentiate by itself."""
+
+    def step(filtered, row):
+        gamma, log_probs, initial, first = row
+        joint = jnp.where(first, initial, (filtered[:, None] * gamma).sum(0)) * jnp.exp(log_probs)
+        return joint / joint.sum(), jnp.log(joint.sum())
+
+    rows, tracks = len(chain.first), np.cumsum(chain.first) - 1
+    gamma = jnp.broadcast_to(jnp.moveaxis(chain.gamma, -1, 0), (rows, *chain.gamma.shape[:2]))
+    initial = chain.initial.T[tracks % chain.initial.shape[1]]
+    return jax.lax.scan(step, initial[0], (gamma, chain.log_probs.T, initial, chain.first))[1].sum()
+
+
+def assert_equal_to_autodiff(model, table):
+    fast = objective_of(model, table)
+    lambdas = dict.fromkeys(fast.penalties.names, 1.0)
+    density = density_of(NumPyroModel(fast.series, fast.priors, lambdas))
+
+    def log_density(coefficients):
+        run = density.evaluate(coefficients, jnp.ones(len(lambdas)), chains=False)
+        return run.log_prior + plain_forward(run.trace["observations"]["fn"].chain)
+
+    pilot = pilot_fit(bind_model(model, pd.DataFrame(table)), fast, {}, 1, 0)
+    vector = fast.basis.to_working(pilot.candidates[0].coefficients)
+    vector += 0.1 * fast.units * np.random.default_rng(1).standard_normal(len(vector))
+    coefficients, back = fast.basis.to_coefficients(vector), fast.basis.pull_back
+    with jax.enable_x64(True):
+        column = jax.jit(lambda x, move: jax.jvp(jax.value_and_grad(log_density), (x,), (move,)))
+        runs = jax.device_get([column(coefficients, move) for move in np.eye(len(vector))])
+    expected = back(back(-np.array([run[1][1] for run in runs])).T)
+    value, gradient = fast.value_and_gradient(vector)
+    assert value == pytest.approx(runs[0][0][0], rel=1e-12)
+    np.testing.assert_allclose(gradient, back(runs[0][0][1]), rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(dense_hessian(fast, vector), expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("states", "initial", "transitions"),
+    [
+        (1, "stationary", "1"),
+        (2, "stationary", f"{HOUR} + z"),
+        (2, tps.Periodic(12), f"{HOUR} + ti(hour, x, bs=c('cc', 'cr'), k=c(4, 3))"),
+        (2, "estimated", "1"),
+        (3, "stationary", "1"),
+        (3, tps.Periodic(12), {(2, 1): HOUR, (0, 1): "z"}),
+        (3, [0.2, 0.0, 0.8], HOUR),
+        (4, "estimated", "z"),
+        (4, tps.Periodic(5), "x"),
+    ],
+)
+def test_states_and_initial_laws(states, initial, transitions):
+    observations = {"y": tps.Normal(mean="s(x, bs='cr', k=4)"), "count": tps.Poisson()}
+    model = tps.HMM(states, observations, transitions, initial=initial, **COMMON)
+    assert_equal_to_autodiff(model, normal_series(states, (70, 12, 33), missing=0.15))
+
+
+def test_random_effects_shared_terms_and_constraints():
+    table = normal_series(2, (150, 140, 1, 130, 2, 160), missing=0.1)
+    transitions = (
+        "group + s(track, bs='re') + s(hour, bs='cc', k=4, by=group)"
+        " + ti(track, hour, bs=c('re', 'cc'), k=c(6, 4))"
+    )
+    mean = "hour + shared(count_lag) + offset(x) + shared(te(x, z, k=3))"
+    table["count_lag"] = table["count"].shift(1).fillna(0) + 1000
+    observations = {"y": tps.Normal(mean=mean, sd=[1.0, "x"])}
+    assert_equal_to_autodiff(tps.HMM(2, observations, transitions, **COMMON), table)
+
+
+def test_tracks_in_which_a_formula_has_no_column(monkeypatch):
+    monkeypatch.setattr(columns, "_GROUP_ROWS", 1)
+    table = normal_series(2, (12, 9, 10), seed=1).assign(on=lambda t: 1.0 * (t["track"] == 1))
+    model = tps.HMM(2, {"y": tps.Normal(mean="z")}, "0 + s(x, by=on, k=4)", track="track")
+    assert_equal_to_autodiff(model, table)
+
+
+def test_forbidden_transitions_known_states_and_priors():
+    table = normal_series(3, (60, 40))
+    table["seen"] = table["state"].where(table.index % 9 == 0)
+    priors = {"transitions": dist.Normal(-1, 2), "0->1:z": dist.StudentT(3, 0, 1)}
+    model = tps.HMM(
+        3,
+        {"y": tps.Normal(mean="lag(y)")},
+        "z",
+        forbidden=[(0, 2), (2, 0)],
+        known_states="seen",
+        priors=priors,
+        track="track",
+    )
+    assert_equal_to_autodiff(model, table)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_family(name):
+    case, rng = CASES[name], np.random.default_rng(0)
+    table = normal_series(2, (120,))
+    table = table.assign(**case.simulate(table["state"].to_numpy(), rng))
+    assert_equal_to_autodiff(tps.HMM(2, {case.key: case.family}, initial=[0.5, 0.5]), table)
+
+
+def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
+    table = normal_series(3, (4200, 12, 256, 13, 700, 3100), missing=0.1)
+    formula = f"{HOUR} + s(track, bs='re')"
+    model = tps.HMM(3, {"y": tps.Normal("x")}, formula, initial=tps.Periodic(12), **COMMON)
+    objective = objective_of(model, table)
+    vector = np.random.default_rng(0).normal(0, 0.3, objective.penalties.size)
+    direction = np.random.default_rng(1).normal(size=len(vector))
+    usual = dense_hessian(objective, vector)
+    ends = [objective.value_and_gradient(vector + h * direction)[1] for h in (-1e-6, 1e-6)]
+    np.testing.assert_allclose(usual @ direction, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-4)
+
+    monkeypatch.setattr(sweep, "_NARROW", 5000)
+    monkeypatch.setattr(sweep, "_WIDE", 100)
+    monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
+    np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
+
+
+@pytest.mark.parametrize("transitions", ["1", "x"])
+def test_a_state_that_the_past_all_but_rules_out(transitions):
+    """An outlier leaves state 1 a filtered probability of exp(-2000), but state 2 needs it."""
+    table = normal_series(3, (30,)).assign(seen=np.nan)
+    table.loc[10, "y"], table.loc[11, "seen"] = -700.0, 2
+    family = tps.Normal(mean=None, sd=1)
+    model = tps.HMM(3, {"y": family}, transitions, forbidden=[(0, 2)], known_states="seen")
+    objective = objective_of(model, table)
+    vector = np.r_[np.full(objective.penalties.size - 3, -1.0), 0, 3, 6]
+    assert objective.state_at(vector).smoothing.filtered[1, 10] == 0
+    moves = 1e-5 * np.eye(len(vector))
+    ends = np.array(
+        [[objective.value_and_gradient(vector + s * m)[1] for m in moves] for s in (-1, 1)]
+    )
+    np.testing.assert_allclose(
+        dense_hessian(objective, vector), (ends[0] - ends[1]) / 2e-5, atol=1e-4
+    )
