@@ -112,7 +112,7 @@ def efs(
         [name.partition("[")[0] in values or name in values for name in names], declared, np.nan
     )
     if isinstance(start, Result):
-        known = dict(zip(start.lambdas.index, start._estimate.telling_lambdas, strict=True))
+        known = dict(zip(start.lambdas.index, start._estimate.interior_lambdas, strict=True))
         first = np.array([known.get(name, np.nan) for name in names])
 
     objective = AutodiffObjective(density)
@@ -125,7 +125,7 @@ def efs(
             "and set their log_probs to zero afterwards. Otherwise give a `start`."
         )
     objective.check_lambdas(vector)
-    result = estimate(
+    estimated = estimate(
         objective,
         vector,
         np.where(np.isnan(fixed), first, fixed),
@@ -135,32 +135,34 @@ def efs(
         progress=progress,
         present=lambda partway: EFSResult(partway, density),
     )
-    if result.record.failure is not None:
-        result = _blaming_kinks(result, EFSResult(result, density)._labels)
-    fitted = EFSResult(result, density)
-    for message in result.concerns(fitted._labels):
+    if estimated.record.failure is not None:
+        estimated = _blaming_kinks(estimated, EFSResult(estimated, density)._labels)
+    result = EFSResult(estimated, density)
+    for message in estimated.concerns(result._labels):
         warn(message)
-    if fitted.converged and not _curvature_holds(result):
+    if result.converged and not _curvature_holds(estimated):
         warn(
             "The model's second derivatives don't match the change in its gradient, so the "
             "lambdas, `edf`, `reml` and intervals can't be trusted. The usual causes are a "
             "custom_vjp or custom_jvp whose rule can't itself be differentiated, a stop_gradient, "
             "or a kink at the mode. Use custom_jvp, and have its rule call the decorated function."
         )
-    return fitted
+    return result
 
 
-def _blaming_kinks(result: Estimate, labels: list[str]) -> Estimate:
-    kinked = at_kinks(lambda x: result.objective.value_and_gradient(x)[1], result.record.vector)
+def _blaming_kinks(estimated: Estimate, labels: list[str]) -> Estimate:
+    kinked = at_kinks(
+        lambda x: estimated.objective.value_and_gradient(x)[1], estimated.record.vector
+    )
     if not kinked.any():
-        return result
+        return estimated
     failure = kink_failure("the log density", [labels[j] for j in np.flatnonzero(kinked)])
-    return replace(result, record=replace(result.record, failure=failure))
+    return replace(estimated, record=replace(estimated.record, failure=failure))
 
 
-def _curvature_holds(result: Estimate) -> bool:
+def _curvature_holds(estimated: Estimate) -> bool:
     """JAX differentiates a user's own derivative rule as it is written, right or wrong."""
-    objective, mode = result.objective, result.point.mode
+    objective, mode = estimated.objective, estimated.point.mode
     vector = mode.position.vector
     hessian = -mode.information.part(np.arange(len(vector)))
     return matches_gradients(hessian, vector, lambda x: objective.value_and_gradient(x)[1])

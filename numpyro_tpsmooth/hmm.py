@@ -146,11 +146,13 @@ class HMM(Specification):
         with small_blas(), sharded_over(mesh):
             first = resumed or _first(binding, objective, fixed, start, starts, seed)
 
-        def present(result: Estimate) -> Fit:
-            result = checked(objective, result)
+        def present(estimated: Estimate) -> Fit:
+            estimated = checked(objective, estimated)
             if summed is not None:
-                return DistributedFit(summed.binding, objective, result, first.starts, summed.rows)
-            return Fit(binding, objective, result, first.starts)
+                return DistributedFit(
+                    summed.binding, objective, estimated, first.starts, summed.rows
+                )
+            return Fit(binding, objective, estimated, first.starts)
 
         def search(vector: np.ndarray, lambdas: np.ndarray) -> Estimate:
             return estimate(
@@ -166,13 +168,15 @@ class HMM(Specification):
             )
 
         with sharded_over(mesh):
-            result = search(first.vector, first.lambdas)
-            unlabelled = not first.labelled and result.record.failure is None
-            result = ordered(objective, result, search) if unlabelled else result
-            fit = present(result)
+            estimated = search(first.vector, first.lambdas)
+            unlabelled = not first.labelled and estimated.record.failure is None
+            estimated = ordered(objective, estimated, search) if unlabelled else estimated
+            fit = present(estimated)
             if summed is not None:
                 finish(fit, summed)
-        for message in fit._concerns + (unexpected_order(objective, result) if unlabelled else []):
+        for message in fit._concerns + (
+            unexpected_order(objective, estimated) if unlabelled else []
+        ):
             warn(message)
         return fit
 

@@ -14,17 +14,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.hessian.assembly import Group, Laws, Piece, Sweep, piece_rows
+from numpyro_tpsmooth.hessian.assembly import Assembly, Group, Laws, Piece, piece_rows
 from numpyro_tpsmooth.hessian.coupling import RowCoupling
-from numpyro_tpsmooth.hessian.louis import law_coupling, likelihood_coupling
+from numpyro_tpsmooth.hessian.louis import initial_coupling, likelihood_coupling
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
-from numpyro_tpsmooth.hessian.vector_products import Arrays, ratio, resolved, rows_of, step_slopes
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
+from numpyro_tpsmooth.hessian.vector_products import (
+    Arrays,
+    ratio,
+    resolved,
+    rows_of,
+    step_gradients,
+)
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Block, Moments
 from numpyro_tpsmooth.primitives.predictors import Predictor
 from numpyro_tpsmooth.runtime.arrays import spans
 
-Passes = Mapping[str, tuple[Chain, Smoothing]]
+Posteriors = Mapping[str, tuple[Chain, StatePosterior]]
 
 
 class Response(NamedTuple):
@@ -32,8 +38,8 @@ class Response(NamedTuple):
 
     changes: Mapping[str, Arrays]
     """Of each chain."""
-    bend: np.ndarray
-    """The change of the gradient, with the slopes in the chains' arrays held.
+    gradient_change: np.ndarray
+    """The change of the gradient, with the gradients in the chains' arrays held.
 
     That is the gradient in the vector if one of `others` moved, and else in the predictors.
     """
@@ -71,84 +77,90 @@ class RowStructure:
             eta[k] = 1 if place < 0 else self._places == place
         return vector, eta
 
-    def hessian(self, passes: Passes, responses: Iterable[Response]) -> np.ndarray:
+    def hessian(self, posteriors: Posteriors, responses: Iterable[Response]) -> np.ndarray:
         """From the response to each direction. A row's inputs are its predictors, then `others`."""
         count, others, inputs = self.count, self.others, self.count + len(self.others)
         opened = self._places < self.opening
         tracks, places = (np.cumsum(self.first) - 1)[opened], self._places[opened]
         half, within = np.zeros((self.size, self.size)), np.zeros((count, count, len(self.first)))
-        openings = np.zeros((len(self._starts), self.opening, count, self.opening * count))
-        jacobians = {name: self._blank(chain) for name, (chain, _) in passes.items()}
-        for number, (changes, bend) in enumerate(responses):
+        openings = np.zeros((len(self._first_rows), self.opening, count, self.opening * count))
+        jacobians = {name: self._blank(chain) for name, (chain, _) in posteriors.items()}
+        for number, (changes, gradient_change) in enumerate(responses):
             if number >= inputs:
                 place, k = divmod(number - inputs, count)
-                openings[tracks, places, :, number - inputs] = bend[:, opened].T
+                openings[tracks, places, :, number - inputs] = gradient_change[:, opened].T
                 for name, change in changes.items():
                     jacobians[name].initial[k, ..., place] = change.initial
                 continue
             k = (number + count) % inputs
             if k < count:
-                within[k] = np.where(opened, 0.0, bend)
+                within[k] = np.where(opened, 0.0, gradient_change)
             else:
-                half[others[number]] = bend
+                half[others[number]] = gradient_change
             for name, change in changes.items():
                 jacobians[name].gamma[k], jacobians[name].log_probs[k] = change[1:]
                 if k >= count:
                     jacobians[name].initial[k, ..., 0] = change.initial
         half[np.ix_(others, others)] /= 2
 
-        # The bends within rows ride with the first chain, to share its matrix products.
+        # The rows' own Hessians go with the first chain, to share its matrix products.
         parts = [
-            self._of_chain(*resolved(*passes[name]), jacobians[name], None if k else within)
-            for k, name in enumerate(passes)
-        ] or [self._of_bends(within)]
+            self._of_chain(*resolved(*posteriors[name]), jacobians[name], None if k else within)
+            for k, name in enumerate(posteriors)
+        ] or [self._of_row_hessians(within)]
         total = np.sum(parts, axis=0) + self._of_openings(openings)
         where = np.concatenate([self._positions, others])
         cells = (where[:, None] * self.size + where).ravel()  # Shared coefficients add up.
         return half + half.T + np.bincount(cells, total.ravel(), half.size).reshape(half.shape)
 
     def _of_chain(
-        self, chain: Chain, smoothing: Smoothing, jacobian: Arrays, bends: np.ndarray | None
+        self,
+        chain: Chain,
+        posterior: StatePosterior,
+        jacobian: Arrays,
+        row_hessians: np.ndarray | None,
     ) -> np.ndarray:
         inputs, states, _ = jacobian.log_probs.shape
         step = max(piece_rows(inputs * max(inputs, states**2)), len(self._positions))
 
         def pieces(block: slice) -> Iterator[Piece]:
             for rows in spans(block.start, block.stop, step):
-                coupling = _coupling(chain, smoothing, jacobian, rows, self.count)
-                if bends is not None:
-                    coupling.within[:] += bends[..., rows].T
-                yield Piece(rows, coupling, self._laws(chain, smoothing, jacobian.initial, rows))
+                coupling = _coupling(chain, posterior, jacobian, rows, self.count)
+                if row_hessians is not None:
+                    coupling.within[:] += row_hessians[..., rows].T
+                yield Piece(rows, coupling, self._laws(chain, posterior, jacobian.initial, rows))
 
-        return dict(self._sweep.hessians(pieces, step))[0]
+        return dict(self._assembly.hessians(pieces, step))[0]
 
     def _laws(
-        self, chain: Chain, smoothing: Smoothing, effects: np.ndarray, rows: slice
+        self, chain: Chain, posterior: StatePosterior, effects: np.ndarray, rows: slice
     ) -> Laws | None:
-        tracks = np.arange(*np.searchsorted(self._starts, [rows.start, rows.stop]))
+        tracks = np.arange(*np.searchsorted(self._first_rows, [rows.start, rows.stop]))
         if not len(tracks):
             return None
         # One law for all is taken to follow the first track.
-        starts, own = self._starts[tracks], tracks * (chain.initial.shape[1] > 1)
+        first_rows, own = self._first_rows[tracks], tracks * (chain.initial.shape[1] > 1)
         law = chain.initial[:, own]
-        pull = ratio(smoothing.smoothed[:, starts], law)
-        lap = law_coupling(law, pull, effects[:, :, own], self.count)
-        return Laws(starts, self._opening_rows[own].ravel(), [lap])
+        initial_gradient = ratio(posterior.smoothed_probs[:, first_rows], law)
+        coupling = initial_coupling(law, initial_gradient, effects[:, :, own], self.count)
+        return Laws(first_rows, self._opening_rows[own].ravel(), [coupling])
 
-    def _of_bends(self, bends: np.ndarray) -> np.ndarray:
+    def _of_row_hessians(self, row_hessians: np.ndarray) -> np.ndarray:
         def pieces(block: slice) -> list[Piece]:
-            return [Piece(block, RowCoupling.apart(bends[..., block].T, len(self.others)), None)]
+            return [
+                Piece(block, RowCoupling.apart(row_hessians[..., block].T, len(self.others)), None)
+            ]
 
-        return dict(self._sweep.hessians(pieces, piece_rows(self.count**2)))[0]
+        return dict(self._assembly.hessians(pieces, piece_rows(self.count**2)))[0]
 
-    def _of_openings(self, bends: np.ndarray) -> np.ndarray | float:
+    def _of_openings(self, row_hessians: np.ndarray) -> np.ndarray | float:
         """A track's opening rows all pair with each other, so they make one step."""
         if not self.opening:
             return 0.0
         coupling = RowCoupling.apart(
-            bends.reshape(len(bends), -1, bends.shape[-1]), len(self.others)
+            row_hessians.reshape(len(row_hessians), -1, row_hessians.shape[-1]), len(self.others)
         )
-        half = self._sweep.merged(0, coupling, self._opening_rows.ravel()).half
+        half = self._assembly.merged(0, coupling, self._opening_rows.ravel()).half
         return half + half.T
 
     def _blank(self, chain: Chain) -> Arrays:
@@ -158,7 +170,7 @@ class RowStructure:
         return Arrays(np.zeros((inputs, *chain.initial.shape, max(self.opening, 1))), *by_row)
 
     @cached_property
-    def _sweep(self) -> Sweep:
+    def _assembly(self) -> Assembly:
         def matrices(rows: np.ndarray) -> list[ModelMatrix]:
             return [
                 ModelMatrix.of([term.matrix.take(rows) for term in design.terms])
@@ -166,7 +178,7 @@ class RowStructure:
             ]
 
         counts = [len(predictor.positions) for predictor in self.predictors]
-        return Sweep(len(self.first), counts, [Group(0, len(self._positions), matrices)])
+        return Assembly(len(self.first), counts, [Group(0, len(self._positions), matrices)])
 
     @cached_property
     def _positions(self) -> np.ndarray:
@@ -174,7 +186,7 @@ class RowStructure:
         return np.concatenate([predictor.positions.ravel() for predictor in self.predictors])
 
     @cached_property
-    def _starts(self) -> np.ndarray:
+    def _first_rows(self) -> np.ndarray:
         return np.flatnonzero(self.first)
 
     @cached_property
@@ -184,7 +196,7 @@ class RowStructure:
     @cached_property
     def _opening_rows(self) -> np.ndarray:
         """A line for each track. One that is too short has zeros for weights where it runs out."""
-        rows = self._starts[:, None] + np.arange(max(self.opening, 1))
+        rows = self._first_rows[:, None] + np.arange(max(self.opening, 1))
         return np.minimum(rows, len(self.first) - 1)
 
 
@@ -193,12 +205,12 @@ def places_in_track(first: np.ndarray) -> np.ndarray:
 
 
 def _coupling(
-    chain: Chain, smoothing: Smoothing, jacobian: Arrays, rows: slice, varying: int
+    chain: Chain, posterior: StatePosterior, jacobian: Arrays, rows: slice, varying: int
 ) -> RowCoupling:
     """The recursion's own share of the Hessian."""
-    first, smoothed = chain.first[rows], smoothing.smoothed[:, rows]
+    first, smoothed = chain.first[rows], posterior.smoothed_probs[:, rows]
     gamma = rows_of(chain.gamma, rows)
-    pairs = step_slopes(chain, smoothing, rows) * gamma
+    pairs = step_gradients(chain, posterior, rows) * gamma
     # No step leads into a first row, so the state is paired with itself there.
     pairs[..., first] = np.eye(len(pairs))[..., None] * smoothed[:, first]
     moves = jacobian.gamma if chain.gamma.shape[-1] == 1 else jacobian.gamma[..., rows]
@@ -206,7 +218,7 @@ def _coupling(
     densities = np.where(smoothed > 0, jacobian.log_probs[..., rows], 0.0)
     by_origin = moves.sum(axis=2) + np.einsum("kjt,ijt->kit", densities, pairs)
     arriving, weighted = moves.sum(axis=1), densities * smoothed
-    # The bends hold the second derivatives of gamma and of the log densities. This is the rest.
+    # The rows' own Hessians hold the second derivatives of gamma and of the log densities.
     half = np.einsum("kjt,ljt->klt", densities, arriving + weighted / 2)
     second = Block(np.arange(len(half)), half + half.swapaxes(0, 1))
     return likelihood_coupling(

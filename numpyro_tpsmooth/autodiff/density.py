@@ -67,11 +67,11 @@ class Density:
             if site["name"] not in self.positions:
                 return None
             where = self.positions[site["name"]]
-            loose = vector[where.min() : where.max() + 1].reshape(where.shape)
+            unconstrained = vector[where.min() : where.max() + 1].reshape(where.shape)
             transform = biject_to(_support(site))
-            value = transform(loose)
+            value = transform(unconstrained)
             if site["type"] == "sample":
-                log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(loose, value)))
+                log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(unconstrained, value)))
             return value
 
         remaining = iter(etas)
@@ -113,7 +113,7 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
     found: dict[str, Any] = {"preset": set(), "smooth": {}}
 
     def probe(nudge: Array) -> tuple[dict[str, Array], ...]:
-        loose: dict[str, Array] = {}
+        unconstrained: dict[str, Array] = {}
         params: dict[str, Array] = {}
 
         def fill(site: dict[str, Any]) -> Array | None:
@@ -125,27 +125,27 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
                     shift = nudge * np.sqrt(steps).reshape(value.shape)
                     params[name] = value + jnp.where(value == 0, shift, value * shift)
                     if given is None:
-                        loose[name] = biject_to(_support(site)).inv(value)
+                        unconstrained[name] = biject_to(_support(site)).inv(value)
                     else:
                         found["preset"].add(name)
                 return params[name]
             if given is not None:
                 return None
-            loose[name] = _start_of(site, start)
-            return biject_to(_support(site))(loose[name] + nudge)
+            unconstrained[name] = _start_of(site, start)
+            return biject_to(_support(site))(unconstrained[name] + nudge)
 
         calls: list[dict[str, Any]] = []
         trace = _run(model, fill, calls.append)
         found["calls"] = [(c["design"], c["size"], c["sites"], _names(c, trace)) for c in calls]
-        priors = {name: _smoothing_prior(trace[name]) for name in loose}
-        found.update(order=list(loose), params=list(params), rows=_rows(trace))
+        priors = {name: _smoothing_prior(trace[name]) for name in unconstrained}
+        found.update(order=list(unconstrained), params=list(params), rows=_rows(trace))
         found["smooth"] = {name: p.penalty for name, p in priors.items() if p is not None}
         weights = {
-            name: jnp.broadcast_to(p.lambdas, (*loose[name].shape[:-1], p.penalty.count))
+            name: jnp.broadcast_to(p.lambdas, (*unconstrained[name].shape[:-1], p.penalty.count))
             for name, p in priors.items()
             if p is not None
         }
-        return loose, params, weights
+        return unconstrained, params, weights
 
     with own_settings():
         compiled = jax.jit(probe)
@@ -156,7 +156,7 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
 def _inspection(
     model: Callable[[], Any], start: dict[str, Any], found: dict[str, Any], runs: list[Any]
 ) -> Inspection:
-    (loose, params, weights), (_, nudged_params, nudged_weights) = runs
+    (unconstrained, params, weights), (_, nudged_params, nudged_weights) = runs
     entries = {
         (float(params[name][at]), float(nudged_params[name][at])): (name, at)
         for name in found["params"]
@@ -180,11 +180,11 @@ def _inspection(
         if name in holders:
             holders[name][at] = j
 
-    latent = [name for name in found["order"] if name not in holders and loose[name].size]
-    _check_start(start, latent, list(holders), loose)
-    ends = np.cumsum([loose[name].size for name in latent])
+    latent = [name for name in found["order"] if name not in holders and unconstrained[name].size]
+    _check_start(start, latent, list(holders), unconstrained)
+    ends = np.cumsum([unconstrained[name].size for name in latent])
     positions = {
-        name: np.arange(end - loose[name].size, end).reshape(loose[name].shape)
+        name: np.arange(end - unconstrained[name].size, end).reshape(unconstrained[name].shape)
         for name, end in zip(latent, ends, strict=True)
     }
     number = {key: j for j, key in enumerate(keys)}
@@ -208,7 +208,7 @@ def _inspection(
         found["rows"],
         _predictors(found["calls"], positions),
     )
-    vector = np.concatenate([loose[name].ravel() for name in latent])
+    vector = np.concatenate([unconstrained[name].ravel() for name in latent])
     return Inspection(density, vector, np.where(estimated, np.nan, declared), declared)
 
 
@@ -311,7 +311,10 @@ def _given(name: str, start: dict[str, Any], shape: tuple[int, ...]) -> np.ndarr
 
 
 def _check_start(
-    start: dict[str, Any], latent: list[str], lambdas: list[str], loose: dict[str, np.ndarray]
+    start: dict[str, Any],
+    latent: list[str],
+    lambdas: list[str],
+    unconstrained: dict[str, np.ndarray],
 ) -> None:
     if not latent:
         raise InputError("The model has no latent sample or param site, so nothing to estimate.")
@@ -319,7 +322,7 @@ def _check_start(
         if name not in latent + lambdas:
             raise InputError(f"`start` names {name!r}, but the latent sites are {latent}.")
     for name in latent:
-        if not np.isfinite(loose[name]).all():
+        if not np.isfinite(unconstrained[name]).all():
             raise InputError(
                 f"The starting value of {name!r} is on or outside the boundary of its support. "
                 "Give one inside it with `start`."

@@ -20,8 +20,8 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.dense import DenseInformation
 from numpyro_tpsmooth.estimation.objective import Basis, Penalties, Vector
 from numpyro_tpsmooth.estimation.probes import matches_product
-from numpyro_tpsmooth.hessian.vector_products import Arrays, slope_changes, slopes
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.hessian.vector_products import Arrays, chain_gradients, hessian_product
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.runtime.threads import cores, in_parallel
 
 _BATCH = 40
@@ -36,16 +36,16 @@ class _Point(NamedTuple):
     inputs: Inputs
     log_likelihood: float
     log_prior: float
-    chains: dict[str, tuple[Chain, Smoothing]]
+    chains: dict[str, tuple[Chain, StatePosterior]]
 
     @property
-    def slopes(self) -> dict[str, Any]:
-        return {name: tuple(slopes(*chain)) for name, chain in self.chains.items()}
+    def gradients(self) -> dict[str, Any]:
+        return {name: tuple(chain_gradients(*chain)) for name, chain in self.chains.items()}
 
-    def slope_changes(self, changes: dict[str, Any]) -> dict[str, Any]:
+    def hessian_product(self, changes: dict[str, Any]) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             return {
-                name: tuple(slope_changes(*self.chains[name], Arrays(*change)))
+                name: tuple(hessian_product(*self.chains[name], Arrays(*change)))
                 for name, change in changes.items()
             }
 
@@ -80,8 +80,8 @@ class AutodiffObjective:
 
     def value_and_gradient(self, vector: Vector) -> tuple[float, Vector]:
         point = self._point(vector)
-        gradient = self._programs.gradient(point.inputs, point.slopes)
-        return point.log_likelihood + point.log_prior, self._programs.pull_back(gradient)
+        gradient = self._programs.gradient(point.inputs, point.gradients)
+        return point.log_likelihood + point.log_prior, self._programs.vector_gradient(gradient)
 
     def information(self, vector: Vector) -> DenseInformation:
         point = self._point(vector)
@@ -114,11 +114,11 @@ class AutodiffObjective:
 
     def _hessian_by_columns(self, point: _Point) -> np.ndarray:
         size, (width, programs, change, respond) = self.penalties.size, self._batched
-        linear = programs.linearise.on_device(Inputs(point.inputs.vector, None), point.slopes)
+        linear = programs.linearise.on_device(Inputs(point.inputs.vector, None), point.gradients)
 
         def columns(start: int) -> np.ndarray:
             directions = Inputs(np.eye(size, width, -start), None)
-            moves = point.slope_changes(change(linear, directions)) if point.chains else {}
+            moves = point.hessian_product(change(linear, directions)) if point.chains else {}
             return respond(linear, directions, moves)[1].vector
 
         return np.hstack(list(in_parallel(columns, range(0, size, width))))[:, :size]
@@ -129,21 +129,23 @@ class AutodiffObjective:
         if structure is None:
             return None
         respond = partial(
-            programs.respond, programs.linearise.on_device(point.inputs, point.slopes)
+            programs.respond, programs.linearise.on_device(point.inputs, point.gradients)
         )
         still = on_device(programs.zeros)
 
         def response(number: int) -> Response:
-            changes, bend = respond(Inputs(*structure.direction(number)), still)
+            changes, gradient_change = respond(Inputs(*structure.direction(number)), still)
             changes = {name: Arrays(*change) for name, change in changes.items()}
             other = number < len(structure.others)
-            return Response(changes, programs.pull_back(bend) if other else bend.eta)
+            return Response(
+                changes, programs.vector_gradient(gradient_change) if other else gradient_change.eta
+            )
 
         def product(vector: Vector) -> Vector:
             direction = programs.inputs(vector, offsets=False)
             changes = tree.map(lambda x: x[..., None], respond(direction, still)[0])
-            moves = tree.map(lambda x: x[..., 0], point.slope_changes(changes))
-            return programs.pull_back(respond(direction, moves)[1])
+            moves = tree.map(lambda x: x[..., 0], point.hessian_product(changes))
+            return programs.vector_gradient(respond(direction, moves)[1])
 
         with np.errstate(all="ignore"):
             responses = in_parallel(response, range(structure.direction_count))
@@ -160,7 +162,7 @@ class AutodiffObjective:
         firsts = [chain.first for chain, _ in point.chains.values()] or [np.arange(rows) == 0]
         if not all((first == firsts[0]).all() for first in firsts):
             return None
-        # A slope of NaN reaches whatever the initial laws depend on, even by a zero derivative.
+        # A gradient of NaN reaches whatever the initial laws depend on, even by a zero derivative.
         marks = {name: (own[0] * np.nan, *own[1:]) for name, own in self._programs.zeros.items()}
         reached = np.isnan(self._programs.gradient(point.inputs, marks).eta).any(axis=0)
         places = places_in_track(firsts[0])[reached]
@@ -180,9 +182,9 @@ class AutodiffObjective:
             inputs = self._programs.inputs(vector)
             log_likelihood, log_prior, arrays, firsts = self._programs.values(inputs, lambdas)
             chains = {name: Chain._make((*arrays[name], firsts[name])) for name in arrays}
-            passes = {name: (chain, forward_backward(chain)) for name, chain in chains.items()}
-            total = log_likelihood + sum(s.log_predictive.sum() for _, s in passes.values())
-        return _Point(inputs, float(total), float(log_prior), passes)
+            posteriors = {name: (chain, forward_backward(chain)) for name, chain in chains.items()}
+            total = log_likelihood + sum(s.log_predictive.sum() for _, s in posteriors.values())
+        return _Point(inputs, float(total), float(log_prior), posteriors)
 
     @cached_property
     def _programs(self) -> Programs:

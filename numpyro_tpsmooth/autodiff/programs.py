@@ -1,6 +1,6 @@
 """A model's compiled programs: its values with their gradient, and the change in those.
 
-They go as far as the arrays that the model hands to `hmm_factor`, whose slopes the caller gives.
+They go as far as the arrays that the model hands to `hmm_factor`, whose gradients the caller gives.
 XLA takes about 20 ms to compile each fused operation, and keeps none from one program for the
 next. So the programs repeat little of each other, and NumPy does the products with the designs.
 """
@@ -19,7 +19,7 @@ from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import COMPILER_OPTIONS, own_settings
 from numpyro_tpsmooth.runtime.threads import in_background
 
-Chains = dict[str, Any]
+ArraysByChain = dict[str, Any]
 """For each chain, arrays in the shapes of its initial laws, gamma and log_probs."""
 
 
@@ -33,7 +33,7 @@ class Values(NamedTuple):
     log_likelihood: Array
     """Without the chains'."""
     log_prior: Array
-    arrays: Chains
+    arrays: ArraysByChain
     firsts: dict[str, Array]
 
 
@@ -46,40 +46,43 @@ class Programs:
         self._ends = np.cumsum([len(predictor.positions) for predictor in predictors])[:-1]
         self._example = self.inputs(np.zeros(density.penalties.size))
         # As these are jitted, the model and its gradient are traced once for all programs.
-        self._run, self._pull = jax.jit(self._run_model), jax.jit(self._pull_model)
+        self._run = jax.jit(self._run_model)
+        self._differentiate = jax.jit(self._values_and_gradient)
         with own_settings():
             shapes = self._run.eval_shape(self._example, self._ones)[0][2]
-        self.zeros: Chains = jax.tree.map(lambda x: np.zeros(x.shape), shapes)
+        self.zeros: ArraysByChain = jax.tree.map(lambda x: np.zeros(x.shape), shapes)
 
     def inputs(self, vector: np.ndarray, *, offsets: bool = True) -> Inputs:
         etas = [predictor.at(vector, offset=offsets) for predictor in self.predictors]
         return Inputs(vector, np.vstack(etas) if etas else None)
 
-    def pull_back(self, gradient: Inputs) -> np.ndarray:
+    def vector_gradient(self, gradient: Inputs) -> np.ndarray:
         """The whole derivative in the vector."""
         if not self.predictors:
             return gradient.vector
         pairs = zip(self.predictors, np.split(gradient.eta, self._ends), strict=True)
         with np.errstate(all="ignore"):
-            return gradient.vector + sum(p.pull_back(x, len(gradient.vector)) for p, x in pairs)
+            return gradient.vector + sum(
+                p.vector_gradient(x, len(gradient.vector)) for p, x in pairs
+            )
 
     def values(self, inputs: Inputs, lambdas: np.ndarray | None = None) -> Values:
         return self.first(inputs, self._ones if lambdas is None else lambdas, self.zeros)[0]
 
-    def gradient(self, inputs: Inputs, slopes: Chains) -> Inputs:
-        return self.first(inputs, self._ones, slopes)[1]
+    def gradient(self, inputs: Inputs, gradients: ArraysByChain) -> Inputs:
+        return self.first(inputs, self._ones, gradients)[1]
 
     @cached_property
     def first(self) -> "_Program":
-        """From inputs, lambdas and slopes, to the values and the gradient."""
-        return _Program(self._pull, self._example, self._ones, self.zeros)
+        """From inputs, lambdas and the chains' gradients, to the values and the gradient."""
+        return _Program(self._differentiate, self._example, self._ones, self.zeros)
 
     @cached_property
     def linearise(self) -> "_Program":
-        """From inputs and slopes to whatever all directions from that point have in common."""
+        """From inputs and gradients to whatever all directions from that point have in common."""
 
-        def first(inputs: Inputs, slopes: Chains) -> tuple[Chains, Inputs]:
-            values, gradient = self._pull(inputs, self._ones, slopes)
+        def first(inputs: Inputs, gradients: ArraysByChain) -> tuple[ArraysByChain, Inputs]:
+            values, gradient = self._differentiate(inputs, self._ones, gradients)
             # JAX 0.10 leaks a tracer for an output that depends on no input, so all get this zero.
             zero = inputs.vector[:0].sum()
             return jax.tree.map(lambda x: x + zero, (values.arrays, gradient))
@@ -88,10 +91,12 @@ class Programs:
 
     @cached_property
     def respond(self) -> "_Program":
-        """From that, and changes in inputs and slopes, to changes in the chains and gradient."""
+        """From that, and changes in those two, to changes in the chains and in the gradient."""
         return _Program(_caller(), self.linearise.shapes, self._example, self.zeros)
 
-    def batched(self, width: int, *, apart: bool) -> tuple[Callable[..., Chains], "_Program"]:
+    def batched(
+        self, width: int, *, apart: bool
+    ) -> tuple[Callable[..., ArraysByChain], "_Program"]:
         """The chains' changes alone, and `respond`, for directions along a last axis.
 
         With `apart`, the first is a program of its own, which is quicker once it is compiled.
@@ -102,7 +107,7 @@ class Programs:
         batch, linear = jax.vmap(_caller(), (None, -1, -1), -1), self.linearise.shapes
         respond = _Program(batch, linear, directions, moves)
 
-        def change(run: Callable[..., Any], xp: Any, *arguments: Any) -> Chains:
+        def change(run: Callable[..., Any], xp: Any, *arguments: Any) -> ArraysByChain:
             return run(*arguments, jax.tree.map(lambda x: xp.zeros(x.shape), moves))[0]
 
         if apart:
@@ -117,9 +122,11 @@ class Programs:
         firsts = {name: chain.first for name, chain in chains.items()}
         return (run.log_likelihood, run.log_prior, arrays), firsts
 
-    def _pull_model(self, inputs: Inputs, lambdas: Array, slopes: Chains) -> tuple[Values, Inputs]:
-        values, pull, firsts = jax.vjp(lambda x: self._run(x, lambdas), inputs, has_aux=True)
-        return Values._make((*values, firsts)), pull((1.0, 1.0, slopes))[0]
+    def _values_and_gradient(
+        self, inputs: Inputs, lambdas: Array, gradients: ArraysByChain
+    ) -> tuple[Values, Inputs]:
+        values, vjp, firsts = jax.vjp(lambda x: self._run(x, lambdas), inputs, has_aux=True)
+        return Values._make((*values, firsts)), vjp((1.0, 1.0, gradients))[0]
 
 
 class _Program:
@@ -145,6 +152,6 @@ def on_device(arrays: Any) -> Any:
         return jax.device_put(arrays)
 
 
-def _caller() -> Callable[..., tuple[Chains, Inputs]]:
+def _caller() -> Callable[..., tuple[ArraysByChain, Inputs]]:
     """A new function each time, as JAX keeps what it compiles for as long as the function lives."""
     return lambda linear, direction, moves: linear(direction, moves)

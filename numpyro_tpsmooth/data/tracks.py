@@ -186,7 +186,7 @@ def _check_schedule(
             f"{spell(schedule.tolerance)} ({describe_rows(frame, late)}). Each starts a new "
             "segment, with no step to it. Remove extra fixes, or set interval= or tolerance=."
         )
-    regular = np.add.reduceat(schedule.intervals == 1, tracks.starts)
+    regular = np.add.reduceat(schedule.intervals == 1, tracks.first_rows)
     if (poor := np.flatnonzero(regular < (tracks.lengths - 1) // 2)).size:
         warn(
             f"In {report.count(len(poor), 'track')}, first {tracks.names[poor[0]]!r}, most fixes "

@@ -62,7 +62,7 @@ def _thinned(model: Specification, frame: pd.DataFrame, tracks: Tracks, share: f
     position = np.arange(len(frame))
     opening = model.initial.rows if isinstance(model.initial, Periodic) else 1
     stretches = np.random.default_rng(0).random(len(frame) // _STRETCH + 1) < share
-    age = position - np.repeat(tracks.starts, tracks.lengths)
+    age = position - np.repeat(tracks.first_rows, tracks.lengths)
     kept = tracks.restore(stretches[position // _STRETCH] | (age < opening))
     for _, column in frame.items():
         if column.dtype.kind in "iufMm" and column.notna().any():

@@ -97,18 +97,18 @@ class ArrowFactor:
 
     def traces(self) -> tuple[Lambdas, np.ndarray]:
         count, weights = len(self.lambdas), self.lambdas[:, None] * self.penalties.diagonals
-        pulled = self._pulled
-        heads = (self.spread.T @ pulled).reshape(count, -1)
-        within = np.stack([self._within(one).ravel() for one in pulled])
-        products = heads @ heads.T + 2 * within @ pulled.reshape(count, -1).T
+        penalised_spread = self._penalised_spread
+        heads = (self.spread.T @ penalised_spread).reshape(count, -1)
+        within = np.stack([self._within(one).ravel() for one in penalised_spread])
+        products = heads @ heads.T + 2 * within @ penalised_spread.reshape(count, -1).T
         for stack, inverse in zip(self.shape.stacks, self._inverses, strict=True):
             own = weights.T[stack]
             products += np.tensordot(own, inverse**2 @ own, axes=((0, 1), (0, 1)))
-        return weights @ self._variances + np.tensordot(pulled, self.spread), products
+        return weights @ self._variances + np.tensordot(penalised_spread, self.spread), products
 
     def shrinkage(self) -> Vector:
         own = self.lambdas @ self.penalties.diagonals * self._variances
-        return own + (self._pulled.sum(axis=0) * self.spread).sum(axis=1)
+        return own + (self._penalised_spread.sum(axis=0) * self.spread).sum(axis=1)
 
     def root(self) -> np.ndarray:
         result = np.zeros((len(self.spread),) * 2)
@@ -130,7 +130,7 @@ class ArrowFactor:
         return result
 
     @property
-    def _pulled(self) -> np.ndarray:
+    def _penalised_spread(self) -> np.ndarray:
         """Each lambda_j S_j U."""
         columns = [self.penalties.times(column) for column in self.spread.T]
         return self.lambdas[:, None, None] * np.stack(columns, axis=-1)

@@ -7,7 +7,7 @@ def undetermined_concerns(labels: Sequence[str]) -> list[str]:
     if not labels:
         return []
     return [
-        f"The data don't determine some parameters: {_listed(labels)}. No row informs them, or "
+        f"The data don't determine some parameters: {listed(labels)}. No row informs them, or "
         "only combinations of them, so their values are arbitrary. Whatever depends on them has a "
         "band over its whole range, and they cost no `edf`. The other results stand. To estimate "
         'them, give a prior, or let a group borrow from the others with s(group, bs="re").'
@@ -20,10 +20,10 @@ def boundary_concerns(
     if not labels:
         return []
     return [
-        f"Some parameters end on their boundary: {_listed(labels)}. Their intervals are one-sided, "
+        f"Some parameters end on their boundary: {listed(labels)}. Their intervals are one-sided, "
         f"from the profile likelihood, and `reml` takes them as fixed. {remedy}"
     ]
 
 
-def _listed(labels: Sequence[str]) -> str:
+def listed(labels: Sequence[str]) -> str:
     return ", ".join(labels[:6]) + (f" and {len(labels) - 6} more" if len(labels) > 6 else "")

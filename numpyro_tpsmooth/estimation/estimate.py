@@ -56,8 +56,8 @@ class Estimate:
     @classmethod
     def rebuilt(cls, objective: Objective, record: Record) -> "Estimate":
         mode = mode_at(objective, record.lambdas, position_at(objective, record.vector))
-        tilt, rho = np.zeros(len(record.vector)), np.log(record.lambdas)
-        point = WorkingPoint(mode, objective.penalties, tilt, rho, mode.factor)
+        log_det_gradient, rho = np.zeros(len(record.vector)), np.log(record.lambdas)
+        point = WorkingPoint(mode, objective.penalties, log_det_gradient, rho, mode.factor)
         return cls(objective, record, point)
 
     @cached_property
@@ -74,31 +74,31 @@ class Estimate:
         return replace(self.point, factor=factor).value + extra / 2
 
     @cached_property
-    def freedom(self) -> Vector:
+    def edf(self) -> Vector:
         """Each coefficient's effective degrees of freedom. An undetermined direction has none."""
-        freedom = 1 - self.pinned.factor.shrinkage()
+        edf = 1 - self.pinned.factor.shrinkage()
         if self.kinds is not None:
-            # Penalties have taken the freedom of the idle coefficients already.
+            # Penalties have taken the idle coefficients' degrees of freedom already.
             level = self.kinds.undetermined
-            freedom[pivots(level[np.delete(level, self.idle, axis=1).any(axis=1)].T)] -= 1
-        return freedom
+            edf[pivots(level[np.delete(level, self.idle, axis=1).any(axis=1)].T)] -= 1
+        return edf
 
     @cached_property
     def boundary(self) -> tuple[str | None, ...]:
         """For each lambda that was estimated on a boundary, "zero" or "infinity"."""
-        slopes = self.point.slopes
-        sides = np.where(slopes.rank < _NEGLIGIBLE, "zero", "infinity")
-        reached = self.record.free & (np.abs(slopes.freedom) < _NEGLIGIBLE) & ~self.idle_lambdas
+        derivatives = self.point.derivatives
+        sides = np.where(derivatives.rank < _NEGLIGIBLE, "zero", "infinity")
+        reached = self.record.free & (np.abs(derivatives.edf) < _NEGLIGIBLE) & ~self.idle_lambdas
         return tuple(str(side) if on else None for side, on in zip(sides, reached, strict=True))
 
     @property
-    def telling_lambdas(self) -> Lambdas:
+    def interior_lambdas(self) -> Lambdas:
         """As a start for another fit: NaN where a lambda, fixed or not, is on a boundary.
 
         The gradient there is too small to bring it back, should the other fit want that.
         """
         return np.where(
-            np.abs(self.point.slopes.freedom) < _NEGLIGIBLE, np.nan, self.record.lambdas
+            np.abs(self.point.derivatives.edf) < _NEGLIGIBLE, np.nan, self.record.lambdas
         )
 
     @cached_property
@@ -196,36 +196,36 @@ def estimate(
 
     `present` turns an unfinished estimate into what the user gets after Ctrl-C.
     """
-    history, result = [], None
+    history, latest = [], None
     with Progress("Choosing the lambdas", "round", progress) as bar, small_blas(len(start) ** 2):
         try:
             for current in rounds(objective, start, lambdas, free, method):
                 point = current.point
                 found = np.where(free, np.exp(point.rho), lambdas)
-                history.append([point.value, current.steepest, *found])
+                history.append([point.value, current.largest_gradient, *found])
                 failure = _failure(current, len(history))
                 vector = point.mode.position.vector
                 record = Record(vector, found, free, method, failure, np.array(history))
-                result = Estimate(objective, record, point)
-                bar.advance(f"reml {point.value:.2f}, gradient {current.steepest:.1e}")
+                latest = Estimate(objective, record, point)
+                bar.advance(f"reml {point.value:.2f}, gradient {current.largest_gradient:.1e}")
                 if on_round is not None:
-                    on_round(result)
+                    on_round(latest)
                 stuck = len(history) > 1 and not point.mode.found
                 if len(history) >= max_rounds or stuck:
                     break
         except FloatingPointError:
             pass
         except KeyboardInterrupt:
-            if result is None:
+            if latest is None:
                 raise
-            raise Interrupted(present(result)) from None
-    if result is None:
+            raise Interrupted(present(latest)) from None
+    if latest is None:
         raise InputError(
             "The second derivatives of the log-likelihood are not finite on the way from the "
             "starting values, as when a state's spread collapses to zero. Try another `start`, "
             "or fewer states."
         )
-    return result
+    return latest
 
 
 def check_settings(method: str, max_rounds: int) -> None:
@@ -279,8 +279,8 @@ def _failure(current: Round, count: int) -> str | None:
         )
     if not current.converged:
         return (
-            f"after {count} rounds the largest gradient in log lambda is {current.steepest:.2g}, "
-            f"and should be below {TOLERANCE:g}. Go on with start=fit, raise max_rounds, or fix "
-            "the lambdas that still wander in `trace`."
+            f"after {count} rounds the largest gradient in log lambda is "
+            f"{current.largest_gradient:.2g}, and should be below {TOLERANCE:g}. Go on with "
+            "start=fit, raise max_rounds, or fix the lambdas that still wander in `trace`."
         )
     return None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.estimation.limits import Limits, Profile
-from numpyro_tpsmooth.estimation.mode import Mode, Position, climb, penalised, position_at
+from numpyro_tpsmooth.estimation.mode import Mode, Position, lbfgs, penalised, position_at
 from numpyro_tpsmooth.estimation.objective import Factor, Lambdas, Objective, Vector
 from numpyro_tpsmooth.estimation.working_model import WorkingPoint
 
@@ -68,12 +68,12 @@ def idle_lambdas(objective: Objective, mode: Mode) -> np.ndarray:
 
 def _is_quadratic(objective: Objective, mode: Mode, step: Vector) -> bool:
     """Small curvature may only mean large units. Then it is the same further out."""
-    centre, bend = mode.position, 25 * step @ mode.information.times(step)
-    bends = (
+    centre, curvature = mode.position, 25 * step @ mode.information.times(step)
+    differences = (
         move @ (centre.gradient - position_at(objective, centre.vector + move).gradient)
         for move in (-5 * step, 5 * step)
     )
-    return bend > 0 and all(bend / 2 < x < 2 * bend for x in bends)
+    return curvature > 0 and all(curvature / 2 < x < 2 * curvature for x in differences)
 
 
 def pivots(columns: np.ndarray) -> np.ndarray:
@@ -153,7 +153,9 @@ def explore(
         outward=seen(outward),
         profiles=shown(walker.walks.values()),
         separate=shown(separate),
-        gauges=basis._replace(matrix=np.linalg.inv(basis.matrix)).pull_back(gauges / units),
+        gauges=basis._replace(matrix=np.linalg.inv(basis.matrix)).gradient_to_working(
+            gauges / units
+        ),
     )
 
 
@@ -195,22 +197,20 @@ class _Walker:
         end = _FAR + np.abs(self.mode.vector / objective.units * scaled).sum()
         if abs(self._fall(position_at(objective, self.mode.vector + end * step))) < _LEVEL:
             return None
-        # A ridge that curves is left at once by a straight line, and regained by a climb.
+        # A ridge that curves is left at once by a straight line, and regained by a search.
         near = position_at(objective, self.mode.vector + step)
         if (straight := self._fall(near)) > _LEVEL:
-            back = climb(objective, self.lambdas, near, self.factor, 1e-3)
+            back = lbfgs(objective, self.lambdas, near, self.factor, 1e-3)
             if abs(self._fall(back)) < min(_LEVEL, straight / 100):
                 return None
         vectors, falls, distance, stride = [self.mode.vector], [0.0], 0.0, end / 8
         for _ in range(50):
             if distance >= end or falls[-1] > self.depth or stride < 1e-6:
                 break
-            trial, allowed = (
-                position_at(objective, vectors[-1] + stride * step),
-                4 * falls[-1] + 0.1,
-            )
+            trial = position_at(objective, vectors[-1] + stride * step)
+            allowed = 4 * falls[-1] + 0.1
             if _LEVEL / 10 < self._fall(trial) < 10 * allowed:
-                trial = climb(objective, self.lambdas, trial, self.factor, 1e-2, steps=8)
+                trial = lbfgs(objective, self.lambdas, trial, self.factor, 1e-2, steps=8)
             if (fall := self._fall(trial)) > allowed:
                 stride /= 2
                 continue

@@ -1,4 +1,4 @@
-"""What the working model leaves out: H changes as the mode drifts with the lambdas."""
+"""What the working model leaves out: H changes as the mode moves with the lambdas."""
 
 from dataclasses import replace
 
@@ -11,30 +11,32 @@ from numpyro_tpsmooth.estimation.working_model import WorkingPoint
 _RHO_STEP = 1e-4
 
 
-def gradient_slope(objective: Objective, point: WorkingPoint, which: np.ndarray) -> np.ndarray:
+def gradient_jacobian(objective: Objective, point: WorkingPoint, which: np.ndarray) -> np.ndarray:
     """The derivative in rho of the gradient at refitted modes, a column for each rho.
 
-    It is a difference along the mode's own drift, so it costs one Hessian and no refit for each
+    It is a difference along the mode's derivative, so it costs one Hessian and no refit for each
     column in `which`. The other columns are the working model's.
     """
-    slope = point.slopes.hessian.copy()
+    jacobian = point.derivatives.hessian.copy()
     for j in np.flatnonzero(which):
-        vector = point.mode.position.vector + _RHO_STEP * point.slopes.drift[:, j]
+        vector = point.mode.position.vector + _RHO_STEP * point.derivatives.mode_derivative[:, j]
         position, information = position_at(objective, vector), objective.information(vector)
-        drifted = replace(
+        shifted = replace(
             point, mode=point.mode._replace(position=position, information=information)
         )
-        moved = drifted.moved(point.rho + _RHO_STEP * (np.arange(len(which)) == j))
+        moved = shifted.moved(point.rho + _RHO_STEP * (np.arange(len(which)) == j))
         if moved is not None:
-            slope[:, j] = (moved.slopes.gradient - point.slopes.gradient) / _RHO_STEP
-    return slope
+            jacobian[:, j] = (moved.derivatives.gradient - point.derivatives.gradient) / _RHO_STEP
+    return jacobian
 
 
-def tilted(objective: Objective, point: WorkingPoint, free: np.ndarray) -> WorkingPoint:
+def with_log_det_gradient(
+    objective: Objective, point: WorkingPoint, free: np.ndarray
+) -> WorkingPoint:
     """With the term that EFS leaves out and REML keeps: how log|J| changes with the mode."""
     mode, penalties, lambdas = point.mode, point.penalties, np.exp(point.rho)
-    tilt = np.zeros(penalties.size)
-    for direction, dual in _orthonormal(point, point.slopes.drift[:, free]):
+    log_det_gradient = np.zeros(penalties.size)
+    for direction, dual in _orthonormal(point, point.derivatives.mode_derivative[:, free]):
         length = 1e-3 / np.abs(direction / objective.units).max()
         before, after = (
             objective.information(mode.position.vector + step * direction).factorise(
@@ -43,8 +45,10 @@ def tilted(objective: Objective, point: WorkingPoint, free: np.ndarray) -> Worki
             for step in (-length, length)
         )
         if before is not None and after is not None:
-            tilt -= (after.log_determinant - before.log_determinant) / (4 * length) * dual
-    return replace(point, tilt=tilt)
+            log_det_gradient -= (
+                (after.log_determinant - before.log_determinant) / (4 * length) * dual
+            )
+    return replace(point, log_det_gradient=log_det_gradient)
 
 
 def _orthonormal(point: WorkingPoint, columns: np.ndarray) -> list[tuple[Vector, Vector]]:

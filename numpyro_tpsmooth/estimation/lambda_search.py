@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.estimation.hessian_change import gradient_slope, tilted
+from numpyro_tpsmooth.estimation.hessian_change import gradient_jacobian, with_log_det_gradient
 from numpyro_tpsmooth.estimation.mode import Mode, Position, find_mode, position_at, repaired
 from numpyro_tpsmooth.estimation.objective import Information, Lambdas, Objective, Vector
 from numpyro_tpsmooth.estimation.other_maxima import GAIN, higher_point
-from numpyro_tpsmooth.estimation.working_model import WorkingPoint, ascend, newton_step
+from numpyro_tpsmooth.estimation.working_model import WorkingPoint, newton_step, update_lambdas
 
 METHODS = ("efs", "reml")
 TOLERANCE = 1e-4
@@ -29,7 +29,7 @@ class Round(NamedTuple):
     """Where one round found the mode."""
 
     point: WorkingPoint
-    steepest: float
+    largest_gradient: float
     """The largest gradient among the free lambdas."""
     converged: bool
 
@@ -83,21 +83,23 @@ def _rounds(
         mode = find_mode(objective, np.exp(rho), position, factor, tolerance)
         point = WorkingPoint(mode, objective.penalties, np.zeros(len(start)), rho, mode.factor)
         if method == "reml" and not plain_rounds:
-            point = tilted(objective, point, free)
-        steepest = float(np.abs(point.slopes.gradient[free]).max(initial=0))
-        converged = steepest < TOLERANCE and tolerance <= 1e-5 and not plain_rounds
-        yield Round(point, steepest, converged and mode.found)
+            point = with_log_det_gradient(objective, point, free)
+        largest_gradient = float(np.abs(point.derivatives.gradient[free]).max(initial=0))
+        converged = largest_gradient < TOLERANCE and tolerance <= 1e-5 and not plain_rounds
+        yield Round(point, largest_gradient, converged and mode.found)
         if converged:
             return
 
-        gradients.append(steepest)
+        gradients.append(largest_gradient)
         careful = careful or _stalled(gradients)
         if careful:
             goal = _careful_step(objective, point, free, radius)
         else:
-            plain, enough = plain_rounds > 0, max(steepest, TOLERANCE) / 30
+            plain, enough = plain_rounds > 0, max(largest_gradient, TOLERANCE) / 30
             low, high = rho - radius, rho + radius
-            goal = ascend(point, low, high, plain=plain, steps=3 if plain else 6, tolerance=enough)
+            goal = update_lambdas(
+                point, low, high, plain=plain, steps=3 if plain else 6, tolerance=enough
+            )
         move = goal.rho - rho
         # A lambda that swings back nearly as far as it came is reined in.
         swung = (move * last_move < 0) & (np.abs(move) > 0.6 * np.abs(last_move))
@@ -107,11 +109,11 @@ def _rounds(
         position = _better_start(objective, mode, goal)
         plain_rounds = max(plain_rounds - 1, 0)
         # While the lambdas are far off, a rough mode will do: the working model corrects it.
-        tolerance = min(0.03 * steepest, 0.3) if steepest > 1e-2 else 1e-5
+        tolerance = min(0.03 * largest_gradient, 0.3) if largest_gradient > 1e-2 else 1e-5
 
 
 def large_lambdas(objective: Objective, information: Information) -> Lambdas:
-    """Lambdas that take most of each smooth's freedom, whatever the data's units.
+    """Lambdas that take most of each smooth's degrees of freedom, whatever the data's units.
 
     Coming down from stiff smooths avoids poor modes. Far stiffer would start on the plateau of
     the restricted likelihood, which can have a maximum of its own.
@@ -130,16 +132,16 @@ def _stalled(gradients: list[float]) -> bool:
 def _careful_step(
     objective: Objective, point: WorkingPoint, free: np.ndarray, radius: Lambdas
 ) -> WorkingPoint:
-    """One Newton step on the gradient's true slope.
+    """One Newton step on the gradient's true Jacobian.
 
     Where a smooth is weakly determined, H can change so fast that the working model even has
     the wrong sign of curvature, and its steps go round the solution for ever.
     """
-    movable = free & ~point.slopes.settled
+    movable = free & ~point.derivatives.settled
     if not movable.any():
         return point
-    slopes = point.slopes._replace(hessian=gradient_slope(objective, point, movable))
-    step = np.clip(newton_step(slopes, movable), -radius, radius)
+    derivatives = point.derivatives._replace(hessian=gradient_jacobian(objective, point, movable))
+    step = np.clip(newton_step(derivatives, movable), -radius, radius)
     trials = (point.moved(point.rho + step / 3**k) for k in range(8))
     return next((trial for trial in trials if trial is not None), point)
 

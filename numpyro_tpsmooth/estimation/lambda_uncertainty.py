@@ -3,11 +3,11 @@
 import numpy as np
 
 from numpyro_tpsmooth.estimation.estimate import Estimate
-from numpyro_tpsmooth.estimation.hessian_change import gradient_slope
+from numpyro_tpsmooth.estimation.hessian_change import gradient_jacobian
 
 
 def rho_covariance(estimate: Estimate) -> np.ndarray:
-    """The covariance of log lambda: the inverse slope of the gradient that the search zeroed.
+    """The covariance of log lambda: from the Jacobian of the gradient that the search zeroed.
 
     A lambda that is fixed, undetermined, on a boundary or at no maximum has NaN in its row and
     column.
@@ -15,8 +15,8 @@ def rho_covariance(estimate: Estimate) -> np.ndarray:
     count = len(estimate.point.rho)
     inside = estimate.record.free & np.array([side is None for side in estimate.boundary], bool)
     inside &= ~estimate.idle_lambdas
-    slope = gradient_slope(estimate.objective, estimate.point, inside)
-    curvature = -(slope + slope.T) / 2
+    jacobian = gradient_jacobian(estimate.objective, estimate.point, inside)
+    curvature = -(jacobian + jacobian.T) / 2
     while inside.any():
         values, vectors = np.linalg.eigh(curvature[np.ix_(inside, inside)])
         if values[0] > 0:

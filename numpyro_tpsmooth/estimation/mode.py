@@ -47,19 +47,19 @@ def find_mode(
     factor: Factor,
     tolerance: float,
 ) -> Mode:
-    """Climb until the Newton step is shorter than `tolerance` posterior standard deviations."""
+    """Iterate until the Newton step is shorter than `tolerance` posterior standard deviations."""
     position, mode = start, None
     for _ in range(_HESSIANS):
         earlier = position
-        position = climb(objective, lambdas, position, factor, tolerance / 3)
+        position = lbfgs(objective, lambdas, position, factor, tolerance / 3)
         if mode is not None and position is earlier is mode.position:
             break
         try:
             mode = mode_at(objective, lambdas, position)
         except FloatingPointError:
             break
-        factor, slope = mode.factor, penalised(objective, lambdas, position)[1]
-        if slope @ factor.solve(slope) < tolerance**2:
+        factor, gradient = mode.factor, penalised(objective, lambdas, position)[1]
+        if gradient @ factor.solve(gradient) < tolerance**2:
             higher = (
                 _leave_saddle(objective, lambdas, position, factor) if mode.ridge.any() else None
             )
@@ -95,7 +95,7 @@ def repaired(
     raise FloatingPointError("the Hessian is not finite")
 
 
-def climb(
+def lbfgs(
     objective: Objective,
     lambdas: Lambdas,
     position: Position,
@@ -104,42 +104,45 @@ def climb(
     steps: int = _STEPS,
 ) -> Position:
     """L-BFGS steps, with `factor` as the first guess at the curvature."""
-    slope = penalised(objective, lambdas, position)[1]
+    gradient = penalised(objective, lambdas, position)[1]
     history: list[tuple[Vector, Vector]] = []
     reach, boost = _REACH, 1.0
     for _ in range(steps):
-        direction = _quasi_newton(slope, history, factor)
-        if not direction @ slope > tolerance**2:
+        direction = _quasi_newton(gradient, history, factor)
+        if not direction @ gradient > tolerance**2:
             break
         length = np.abs(direction / objective.units).max()
         first = direction * min(boost, reach / length)
         trial = _line_search(objective, lambdas, position, first)
         if trial is None:
             break
-        new_slope = penalised(objective, lambdas, trial)[1]
-        step, change = trial.vector - position.vector, slope - new_slope
+        new_gradient = penalised(objective, lambdas, trial)[1]
+        step, change = trial.vector - position.vector, gradient - new_gradient
         # The reach grows only while the objective keeps rising steeply to the end of the step.
-        reach = 4 * reach if length > reach and step @ change < 0.5 * step @ slope else _REACH
-        # Where the slope hardly falls there is no curvature to learn, so the steps just lengthen.
-        curved = step @ change > 1e-3 * step @ slope
+        reach = 4 * reach if length > reach and step @ change < 0.5 * step @ gradient else _REACH
+        # Where the gradient hardly falls there is no curvature to learn, so the steps lengthen.
+        curved = step @ change > 1e-3 * step @ gradient
         history += [(step, change)] * bool(curved)
         boost = 1.0 if curved else 4 * boost
-        position, slope = trial, new_slope
+        position, gradient = trial, new_gradient
     return position
 
 
 def penalised(objective: Objective, lambdas: Lambdas, position: Position) -> tuple[float, Vector]:
     """The value and the gradient, with the penalties."""
-    pull = lambdas @ objective.penalties.times(position.vector)
-    return position.value - pull @ position.vector / 2, position.gradient - pull
+    penalty_gradient = lambdas @ objective.penalties.times(position.vector)
+    return (
+        position.value - penalty_gradient @ position.vector / 2,
+        position.gradient - penalty_gradient,
+    )
 
 
-def _quasi_newton(slope: Vector, history: list[tuple[Vector, Vector]], factor: Factor) -> Vector:
+def _quasi_newton(gradient: Vector, history: list[tuple[Vector, Vector]], factor: Factor) -> Vector:
     weights = []
     for step, change in reversed(history):
-        weights.append(step @ slope / (step @ change))
-        slope = slope - weights[-1] * change
-    direction = factor.solve(slope)
+        weights.append(step @ gradient / (step @ change))
+        gradient = gradient - weights[-1] * change
+    direction = factor.solve(gradient)
     for (step, change), weight in zip(history, reversed(weights), strict=True):
         direction = direction + (weight - change @ direction / (step @ change)) * step
     return direction
@@ -148,17 +151,17 @@ def _quasi_newton(slope: Vector, history: list[tuple[Vector, Vector]], factor: F
 def _line_search(
     objective: Objective, lambdas: Lambdas, position: Position, step: Vector
 ) -> Position | None:
-    value, slope = penalised(objective, lambdas, position)
+    value, gradient = penalised(objective, lambdas, position)
     noise = 1e-11 * (abs(value) + 1)
     for _ in range(25):
-        trial, rise = position_at(objective, position.vector + step), slope @ step
+        trial, rise = position_at(objective, position.vector + step), gradient @ step
         shrink = 0.2
         if np.isfinite(trial.value):
-            new_value, new_slope = penalised(objective, lambdas, trial)
+            new_value, new_gradient = penalised(objective, lambdas, trial)
             gain = new_value - value
             if abs(gain) < noise:
-                # Rounding hides the gain, but the slopes at the two ends still show it.
-                gain = (rise + new_slope @ step) / 2
+                # Rounding hides the gain, but the gradients at the two ends still show it.
+                gain = (rise + new_gradient @ step) / 2
             if gain > 1e-4 * rise:
                 return trial
             shrink = np.clip(rise / (2 * (rise - gain)), 0.1, 0.5)

@@ -99,7 +99,7 @@ class Basis(NamedTuple):
     def to_working(self, coefficients: np.ndarray) -> np.ndarray:
         return self._apply(np.linalg.inv(self.matrix).T, coefficients)
 
-    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+    def gradient_to_working(self, gradient: np.ndarray) -> np.ndarray:
         return self._apply(self.matrix, gradient)
 
     def _apply(self, matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from numpyro_tpsmooth.estimation.objective import Lambdas
-from numpyro_tpsmooth.estimation.working_model import WorkingPoint, ascend
+from numpyro_tpsmooth.estimation.working_model import WorkingPoint, update_lambdas
 
 GAIN = 0.05
 """The least rise in `reml` that is worth another search."""
@@ -15,8 +15,8 @@ _CHEAP = 300
 
 def higher_point(point: WorkingPoint, free: np.ndarray, stiff: Lambdas) -> WorkingPoint | None:
     """Beyond a dip along one lambda, or uphill from lambdas that are all stiff or all flexible."""
-    slopes, cheap = point.slopes, point.penalties.size <= _CHEAP
-    infinite = (np.abs(slopes.freedom) < 1e-2) & (slopes.rank > 0.5)
+    derivatives, cheap = point.derivatives, point.penalties.size <= _CHEAP
+    infinite = (np.abs(derivatives.edf) < 1e-2) & (derivatives.rank > 0.5)
     axes = np.eye(len(free))
     lines = [-axes[j] for j in np.flatnonzero(free & (infinite | cheap))]
     lines += [axes[j] for j in np.flatnonzero(free & ~infinite & cheap)]
@@ -45,5 +45,7 @@ def _beyond_dip(point: WorkingPoint, line: np.ndarray) -> WorkingPoint | None:
 def _uphill(start: WorkingPoint, free: np.ndarray) -> WorkingPoint | None:
     """A rise that never turns is no maximum: H is indefinite, and J nears singularity."""
     reach = np.where(free, 20.0, 0.0)
-    end = ascend(start, start.rho - reach, start.rho + reach, plain=False, steps=15, tolerance=0.02)
-    return end if np.abs(end.slopes.gradient[free]).max() < 0.1 else None
+    end = update_lambdas(
+        start, start.rho - reach, start.rho + reach, plain=False, steps=15, tolerance=0.02
+    )
+    return end if np.abs(end.derivatives.gradient[free]).max() < 0.1 else None

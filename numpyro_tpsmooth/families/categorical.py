@@ -74,7 +74,7 @@ class CategoricalLaw(ScalarLaw):
         log_probs, codes = jnp.array(log_probs, ndmin=axes), jnp.array(codes, ndmin=axes)
         return jnp.take_along_axis(log_probs, codes, axis=-1, mode="clip")[..., 0]
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         reached = np.arange(len(self.levels)) <= y[..., :1]
         return np.minimum((self._probs(eta) * reached).sum(axis=-1), 1.0)
 

@@ -62,7 +62,7 @@ class AngularLaw(ScalarLaw):
         y, observed = super().read(frame, responses=responses)
         return wrap(y), observed
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         def unwound(angle: np.ndarray) -> np.ndarray:
             turns = np.round((angle - wrap(angle)) / (2 * np.pi))
             return turns + self.centred_cdf(eta, wrap(angle))

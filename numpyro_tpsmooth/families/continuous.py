@@ -24,7 +24,7 @@ class NormalLaw(ScalarLaw):
     def log_prob(self, eta: Eta, y: Array) -> Array:
         return normal_log_prob(eta, y[..., 0])
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, sd = self.unlink(eta)
         return scipy.special.ndtr((y[..., 0] - mean) / sd)
 
@@ -60,7 +60,7 @@ class StudentTLaw(ScalarLaw):
         constant = df / 2 * step - 0.5 + excess - HALF_LOG_2PI - eta[1]
         return constant - (df + 1) / 2 * jnp.log1p(z**2 * inverse)
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, scale, df = self.unlink(eta)
         return scipy.special.stdtr(df, (y[..., 0] - mean) / scale)
 
@@ -123,7 +123,7 @@ class GammaLaw(PositiveLaw):
         # This form is never positive, however it is rounded, and however large the shape.
         return shape * (log_y - eta[0] - jnp.expm1(log_y - eta[0])) - log_y + constant
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         mean, sd = self.unlink(eta)
         return scipy.special.gammainc((mean / sd) ** 2, np.maximum(y[..., 0], 0) * mean / sd**2)
 
@@ -151,7 +151,7 @@ class LogNormalLaw(PositiveLaw):
         log_y = jnp.log(y[..., 0])
         return normal_log_prob(eta, log_y) - log_y
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         meanlog, sdlog = self.unlink(eta)
         return scipy.special.ndtr((LOG.to_link(np.maximum(y[..., 0], 0)) - meanlog) / sdlog)
 
@@ -180,7 +180,7 @@ class WeibullLaw(PositiveLaw):
         power = jnp.minimum(jnp.exp(eta[0]) * (log_y - eta[1]), 150.0)
         return power - jnp.exp(power) + eta[0] - log_y
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         power = np.exp(eta[0]) * (LOG.to_link(np.maximum(y[..., 0], 0)) - eta[1])
         return -np.expm1(-LOG.to_natural(power))
 
@@ -210,7 +210,7 @@ class ExponentialLaw(PositiveLaw):
     def log_prob(self, eta: Eta, y: Array) -> Array:
         return -eta[0] - y[..., 0] * jnp.exp(-eta[0])
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return -np.expm1(-np.maximum(y[..., 0], 0) / np.exp(eta[0]))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -89,7 +89,7 @@ class PoissonLaw(CountLaw):
         positive = _log_peak(log_count) + count * (gap - _expm1(gap))
         return jnp.where(count > 0, positive, -jnp.exp(gap))
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count = np.floor(y[..., 0])
         return np.where(count < 0, 0.0, scipy.special.pdtr(np.maximum(count, 0), np.exp(eta[0])))
 
@@ -118,12 +118,12 @@ class NegativeBinomialLaw(CountLaw):
         fall += size * _log_ratio(-at_count * excess, step - decay)
         return jnp.where(y[..., 0] > 0, peak + fall, -size * decay)
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         count, failure = np.floor(y[..., 0]), scipy.special.expit(eta[0] + self._bounded(eta))
-        upto = scipy.special.betaincc(
+        at_most = scipy.special.betaincc(
             np.maximum(count, 0) + 1, np.exp(-self._bounded(eta)), failure
         )
-        return np.where(count < 0, 0.0, upto)
+        return np.where(count < 0, 0.0, at_most)
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         size = np.exp(-self._bounded(eta))
@@ -207,11 +207,13 @@ class BinomialLaw(CountLaw):
         fall += rest * jnp.log1p(some / total * excess)
         return jnp.where(near, peak - fall, far)
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         hits, trials = np.floor(y[..., 0]), y[..., 1]
         misses = np.maximum(trials - hits, 1)
-        upto = scipy.special.betainc(misses, np.maximum(hits, 0) + 1, scipy.special.expit(-eta[0]))
-        return np.where(hits < 0, 0.0, np.where(hits >= trials, 1.0, upto))
+        at_most = scipy.special.betainc(
+            misses, np.maximum(hits, 0) + 1, scipy.special.expit(-eta[0])
+        )
+        return np.where(hits < 0, 0.0, np.where(hits >= trials, 1.0, at_most))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(np.maximum(y[..., 1], 0).astype(np.int64), scipy.special.expit(eta[0]))

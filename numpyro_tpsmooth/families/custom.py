@@ -113,14 +113,14 @@ class CustomLaw(ScalarLaw):
     def log_prob(self, eta: Eta, y: Array) -> Array:
         return self.source.at([jnp.asarray(value) for value in eta]).log_prob(y[..., 0])
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         support, values = self.source.support, np.floor(y[..., 0]) if self.discrete else y[..., 0]
         before = values < support.low if self.discrete else values <= support.low
         inside = np.where(before | (values >= support.high), self.filler, values)
-        upto = self.source.ask("cdf", eta, inside)
-        if upto is None:
-            upto = self._by_table(Table.upto, eta, inside)
-        return np.where(before, 0.0, np.where(values >= support.high, 1.0, upto))
+        at_most = self.source.ask("cdf", eta, inside)
+        if at_most is None:
+            at_most = self._by_table(Table.cdf, eta, inside)
+        return np.where(before, 0.0, np.where(values >= support.high, 1.0, at_most))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         rows = [np.broadcast_to(value, y.shape[:-1]) for value in eta]

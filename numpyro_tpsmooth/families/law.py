@@ -122,7 +122,7 @@ class Law(ABC):
         """Each row's log density."""
 
     @abstractmethod
-    def cdf(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf_limits(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """P(Y < y) and P(Y <= y), with a last axis for the response columns."""
 
     @abstractmethod
@@ -186,12 +186,12 @@ class ScalarLaw(Law):
         return np.column_stack([filled, *self.read_inputs(frame, values)]), observed
 
     @abstractmethod
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         """P(Y <= y), for any real y."""
 
-    def below(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def left_cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         """P(Y < y), for any real y."""
-        return self.upto(eta, with_values(y, np.ceil(y[..., 0]) - 1) if self.discrete else y)
+        return self.cdf(eta, with_values(y, np.ceil(y[..., 0]) - 1) if self.discrete else y)
 
     @abstractmethod
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -201,8 +201,8 @@ class ScalarLaw(Law):
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         """The mean, in any shape that broadcasts against the rows."""
 
-    def cdf(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.below(eta, y)[..., None], self.upto(eta, y)[..., None]
+    def cdf_limits(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.left_cdf(eta, y)[..., None], self.cdf(eta, y)[..., None]
 
     def draw(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         y = broadcast_rows(eta, y)
@@ -219,7 +219,7 @@ class ScalarLaw(Law):
 class VectorLaw(Law):
     """A continuous law of several columns. A row of `y` that lacks only some has NaN for them.
 
-    `cdf` is that of each column's own marginal law, and is NaN for those too.
+    `cdf_limits` is that of each column's own marginal law, and is NaN for those too.
     """
 
     @property
@@ -237,16 +237,16 @@ class VectorLaw(Law):
         return np.where(observed[:, None], values, self.filler), observed
 
     @abstractmethod
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         """Each column's P(Y <= y)."""
 
     @abstractmethod
     def expectation(self, eta: Eta) -> np.ndarray:
         """The means, on a last axis."""
 
-    def cdf(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        upto = self.upto(eta, broadcast_rows(eta, y))
-        return upto, upto
+    def cdf_limits(self, eta: Eta, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at_most = self.cdf(eta, broadcast_rows(eta, y))
+        return at_most, at_most
 
     def mean(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return self.expectation(eta) + np.zeros(broadcast_rows(eta, y).shape)

@@ -71,7 +71,7 @@ class MultivariateNormalLaw(VectorLaw):
                 root[j][: i + 1] = [root[j][k] - slope * root[i][k] for k in range(i + 1)]
         return result
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return scipy.special.ndtr((y - self.expectation(eta)) / self._sds(eta))
 
     def draw(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -75,7 +75,7 @@ class BetaLaw(ScalarLaw):
         rest = _part(eta[1], log_sigmoid(-eta[0]), jnp.log1p(-y[..., 0]))
         return share + rest - _part(eta[1], 0.0, 0.0)
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return scipy.special.betainc(*self._shapes(eta), np.clip(y[..., 0], 0, 1))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -155,7 +155,7 @@ class DirichletLaw(VectorLaw):
         part = _part(log_total, jnp.log(jnp.where(whole, 1.0, pooled)), jnp.log(rest))
         return result + jnp.where(whole, 0.0, part)
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         sizes = np.exp(stack(eta))
         others = sizes @ (1 - np.eye(len(self.columns)))
         return scipy.special.betainc(sizes, others, np.clip(y, 0, 1))

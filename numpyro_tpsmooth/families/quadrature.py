@@ -21,13 +21,11 @@ class Support:
     discrete: bool
 
     def from_line(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A rising map from the real line onto the interval, and the log of its slope."""
+        """A rising map from the real line onto the interval, and the log of its derivative."""
         if np.isfinite(self.low) and np.isfinite(self.high):
-            width, slope = (
-                self.high - self.low,
-                scipy.special.log_expit(t) + scipy.special.log_expit(-t),
-            )
-            return self.low + width * scipy.special.expit(t), np.log(width) + slope
+            width = self.high - self.low
+            log_derivative = scipy.special.log_expit(t) + scipy.special.log_expit(-t)
+            return self.low + width * scipy.special.expit(t), np.log(width) + log_derivative
         if np.isfinite(self.low):
             return self.low + np.exp(t), t
         if np.isfinite(self.high):
@@ -46,7 +44,7 @@ class Table(NamedTuple):
     """The integral before it was scaled to one: far from one if anything went wrong."""
     discrete: bool
 
-    def upto(self, values: np.ndarray) -> np.ndarray:
+    def cdf(self, values: np.ndarray) -> np.ndarray:
         values = np.floor(values) if self.discrete else values
         return np.interp(values, self.points, self.cumulative, left=0.0, right=1.0)
 

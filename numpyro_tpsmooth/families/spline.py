@@ -92,7 +92,7 @@ class SplineLaw(ScalarLaw):
         density = jnp.einsum("...k,...k->...", scaled, jnp.exp(log_weights - held))
         return jnp.log(density) + (top - _RATE * jnp.abs(position - inside) - np.log(self.spacing))
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         offsets = self._position(y)[..., None] - np.arange(self.k)
         areas = _cubic_integral(offsets)
         areas[..., 0] = _outer_integral(offsets[..., 0])

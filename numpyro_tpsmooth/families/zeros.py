@@ -95,11 +95,11 @@ class InflatedLaw(WrappedLaw):
         inside = _with_response(y, jnp.where(at_point, self.filler, y[..., 0]))
         return jnp.where(at_point, mass, rest + self.base.log_prob(eta[:-1], inside))
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        return self._mix(eta, y[..., 0] >= self.point, self.base.upto(eta[:-1], y))
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        return self._mix(eta, y[..., 0] >= self.point, self.base.cdf(eta[:-1], y))
 
-    def below(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        return self._mix(eta, y[..., 0] > self.point, self.base.below(eta[:-1], y))
+    def left_cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        return self._mix(eta, y[..., 0] > self.point, self.base.left_cdf(eta[:-1], y))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         at_point = rng.random(y.shape[:-1]) < LOGIT.to_natural(eta[-1])
@@ -129,7 +129,7 @@ class InflatedLaw(WrappedLaw):
             return [*self.base.unlink(list(self.base.start(y, weights, fixed))), 0.5]
         # The positive counts tell of the base alone. The zeros that it leaves over are the mass.
         eta = TruncatedLaw(self.columns, self.base).start(y[off], weights[off], fixed)
-        expected = min(weights @ self.base.upto(list(eta), with_values(y, 0.0)), 0.999)
+        expected = min(weights @ self.base.cdf(list(eta), with_values(y, 0.0)), 0.999)
         return [
             *self.base.unlink(list(eta)),
             np.clip((share - expected) / (1 - expected), 0.02, 0.9),
@@ -163,8 +163,8 @@ class TruncatedLaw(WrappedLaw):
         positive = jnp.where(log_zero < -1e-100, -jnp.expm1(log_zero), 1.0)
         return jnp.where(y[..., 0] > 0, self.base.log_prob(eta, y) - jnp.log(positive), -np.inf)
 
-    def upto(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        beyond = (1 - self.base.upto(eta, y)) / self._positive(eta, y)
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        beyond = (1 - self.base.cdf(eta, y)) / self._positive(eta, y)
         return np.where(y[..., 0] < 1, 0.0, np.clip(1 - beyond, 0, 1))
 
     def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -173,7 +173,7 @@ class TruncatedLaw(WrappedLaw):
         low, high = np.zeros(y.shape[:-1]), np.ones(y.shape[:-1])
 
         def short(counts: np.ndarray) -> np.ndarray:
-            return 1 - self.base.upto(eta, with_values(y, counts)) > beyond
+            return 1 - self.base.cdf(eta, with_values(y, counts)) > beyond
 
         while (rows := short(high) & (high < 2**52)).any():
             low, high = np.where(rows, high, low), np.where(rows, 2 * high, high)
@@ -204,7 +204,7 @@ class TruncatedLaw(WrappedLaw):
 
     def _positive(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         """The base's P(Y > 0), kept above its rounding error."""
-        return np.maximum(1 - self.base.upto(eta, with_values(y, 0.0)), 1e-12)
+        return np.maximum(1 - self.base.cdf(eta, with_values(y, 0.0)), 1e-12)
 
 
 def _with_response(y: Array, values: Array) -> Array:

@@ -24,7 +24,7 @@ _ALIKE = 0.05
 """A close optimum that gives fewer of the rows another state is only noted."""
 
 
-class Starts(NamedTuple):
+class StartCounts(NamedTuple):
     """What the user is told of the search."""
 
     tried: int
@@ -35,7 +35,7 @@ class Starts(NamedTuple):
 
 def chosen(
     objective: SeriesObjective, pilot: Pilot, fixed: Lambdas
-) -> tuple[Vector, Lambdas, Starts]:
+) -> tuple[Vector, Lambdas, StartCounts]:
     """The best candidate's coefficients and lambdas. `fixed` is NaN for a lambda that is free."""
     optima, first = Optima(Labelling(objective)), pilot.candidates[0]
     for candidate in pilot.candidates if len(pilot.candidates) > 1 else ():
@@ -51,7 +51,7 @@ def chosen(
     for other, _ in others[:1]:
         gap = (best.value - best.credit) - (other.value - other.credit)
         if other.sound and best.value - other.value < _CLOSE:
-            share = _share_of_other_states(best.smoothed, other.smoothed)
+            share = _share_of_other_states(best.smoothed_probs, other.smoothed_probs)
             (notes if share < _ALIKE else warnings).append(
                 f"Another optimum lies only {abs(gap):.1f} {'lower' if gap > 0 else 'higher'} in "
                 f"{criterion}, and gives "
@@ -61,14 +61,14 @@ def chosen(
     return best.coefficients, best.lambdas, _reported(pilot.tried, count, warnings, notes)
 
 
-def _reported(tried: int, reached: int, warnings: list[str], notes: list[str]) -> Starts:
+def _reported(tried: int, reached: int, warnings: list[str], notes: list[str]) -> StartCounts:
     if reached <= 1 and tried > 4:
         warnings = [
             f"Only one of {tried} starts reached the best optimum, so there may be a better one. "
             f"Fit again with starts={3 * tried}, and see whether the fit changes.",
             *warnings,
         ]
-    return Starts(tried, max(reached, 1), warnings, notes)
+    return StartCounts(tried, max(reached, 1), warnings, notes)
 
 
 def _within_groups(losses: Mapping[str, Losses], criterion: str) -> tuple[list[str], list[str]]:
@@ -98,16 +98,21 @@ def _followed(objective: SeriesObjective, candidate: Candidate, fixed: Lambdas) 
     search = rounds(objective, vector, np.where(free, candidate.lambdas, fixed), free, "efs")
     try:
         for current in islice(search, _ROUNDS):
-            if current.steepest < _ROUGH or not current.point.mode.found:
+            if current.largest_gradient < _ROUGH or not current.point.mode.found:
                 break
     except FloatingPointError:
         return None
     point, position = current.point, current.point.mode.position
-    state = objective.state_at(position.vector)
+    evaluation = objective.evaluation_at(position.vector)
     # Without lambdas the estimate is that of maximum likelihood, and log|J| has no say.
     value = (point.value if len(fixed) else position.value) + candidate.credit
-    sound = point.mode.found and not collapses(objective.series, state)
+    sound = point.mode.found and not collapses(objective.series, evaluation)
     coefficients = objective.basis.to_coefficients(position.vector)
     return Optimum(
-        coefficients, np.exp(point.rho), value, state.smoothing.smoothed, sound, candidate.credit
+        coefficients,
+        np.exp(point.rho),
+        value,
+        evaluation.posterior.smoothed_probs,
+        sound,
+        candidate.credit,
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.likelihood.gradient import Pass
+from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Source
 from numpyro_tpsmooth.model.series import Series
@@ -24,24 +24,30 @@ class Collapse(NamedTuple):
     values: np.ndarray
 
 
-def collapses(series: Series, state: Pass) -> list[str]:
+def collapses(series: Series, evaluation: SeriesEvaluation) -> list[str]:
     labels = series.layout.model.states
-    return [_collapse(x.column, labels[x.state], x.values) for x in find_collapses(series, state)]
+    return [
+        _collapse(x.column, labels[x.state], x.values) for x in find_collapses(series, evaluation)
+    ]
 
 
-def find_collapses(series: Series, state: Pass) -> Iterator[Collapse]:
+def find_collapses(series: Series, evaluation: SeriesEvaluation) -> Iterator[Collapse]:
     """Where a state's density has narrowed onto single values, and the likelihood has no bound."""
-    for emission, joint in zip(series.emissions, state.log_probs, strict=True):
+    for emission, joint in zip(series.emissions, evaluation.log_probs, strict=True):
         columns = () if emission.law.discrete else emission.law.columns
         for column, name in enumerate(columns):
             values = emission.y[:, column]
             used = emission.observed & ~np.isnan(values) & ~np.isin(values, emission.law.atoms)
             if not used.any():
                 continue
-            logs = joint if len(columns) == 1 else _marginal(emission, column).log_probs(state.eta)
+            logs = (
+                joint
+                if len(columns) == 1
+                else _marginal(emission, column).log_probs(evaluation.eta)
+            )
             spikes = _spikes(logs.compress(used, axis=1), values[used])
             for j in np.flatnonzero(spikes.any(axis=1)):
-                weights = state.smoothing.smoothed[j, used]
+                weights = evaluation.posterior.smoothed_probs[j, used]
                 # A law's first parameter is its location. With the rest fixed, it can't narrow.
                 free = {source for source in emission.sources[j][1:] if isinstance(source, str)}
                 # With covariates, it can narrow in a few rows and stay wide in the others.
@@ -85,8 +91,8 @@ def _collapse(name: str, label: object, held: np.ndarray) -> str:
     )
 
 
-def redundancies(series: Series, state: Pass) -> list[str]:
-    labels, smoothed = series.layout.model.states, state.smoothing.smoothed
+def redundancies(series: Series, evaluation: SeriesEvaluation) -> list[str]:
+    labels, smoothed = series.layout.model.states, evaluation.posterior.smoothed_probs
     rows = smoothed.sum(axis=1)
     empty = (rows < 1.5) & (series.states > 1)
     messages = [
@@ -94,7 +100,7 @@ def redundancies(series: Series, state: Pass) -> list[str]:
         "parameters mean nothing. Use fewer states, or try other starting values."
         for j in np.flatnonzero(empty)
     ]
-    log_probs = sum(state.log_probs)
+    log_probs = sum(evaluation.log_probs)
     observed = np.any([emission.observed for emission in series.emissions], axis=0)
     for i, j in combinations(np.flatnonzero(~empty), 2):
         # Parameters that are fixed or shared make two laws equal by design.

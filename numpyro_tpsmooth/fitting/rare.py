@@ -20,19 +20,19 @@ _FAR = 25.0
 def rare_transitions(objective: SeriesObjective, estimate: Estimate) -> dict[str, float]:
     """Those whose posterior is improper in practice, each with its expected count."""
     series, layout = objective.series, objective.series.layout
-    state = objective.state_at(estimate.record.vector)
-    counts = (state.chain.gamma * state.smoothing.gamma_slope).sum(axis=-1)
+    evaluation = objective.evaluation_at(estimate.record.vector)
+    counts = (evaluation.chain.gamma * evaluation.posterior.gamma_gradient).sum(axis=-1)
     places = {x: row for g in layout.groups for x, row in zip(g.labels, g.positions, strict=True)}
     flat = (objective.priors.chosen < 0) & ~layout.penalties.diagonals.any(axis=0)
     names = np.array(layout.coefficient_labels)
 
     def loss(label: str) -> float:
-        eta = {**state.eta, label: state.eta[label] - _FAR}
+        eta = {**evaluation.eta, label: evaluation.eta[label] - _FAR}
         try:
-            without = forward_backward(series.chain(eta, state.chain.log_probs))
+            without = forward_backward(series.chain(eta, evaluation.chain.log_probs))
         except np.linalg.LinAlgError:  # The chain has come apart.
             return np.inf
-        return state.log_likelihood - without.log_predictive.sum()
+        return evaluation.log_likelihood - without.log_predictive.sum()
 
     rare = {}
     for label, pair in zip(layout.transitions, layout.pairs, strict=True):

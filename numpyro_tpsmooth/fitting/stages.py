@@ -23,7 +23,7 @@ def ordered(
     """
     series, layout, record = objective.series, objective.series.layout, estimate.record
     labelling = Labelling(objective)
-    order = labelling.by_mean(objective.state_at(record.vector).eta)
+    order = labelling.by_mean(objective.evaluation_at(record.vector).eta)
     if (order == np.arange(series.states)).all():
         return estimate
     vector, lambdas = record.vector[labelling.positions(order)], record.lambdas.copy()
@@ -47,12 +47,12 @@ def ordered(
 def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str]:
     """Users name states by size, so they must hear if the model has put them in another order."""
     series = objective.series
-    state = objective.state_at(estimate.record.vector)
-    order = rising_means(series, state.eta)
+    evaluation = objective.evaluation_at(estimate.record.vector)
+    order = rising_means(series, evaluation.eta)
     first, states = series.emissions[0], series.layout.model.states
     means = {row[0] if isinstance(row[0], float) else None for row in first.sources}
     explained = series.allowed is not None or len(means) > 1 or not first.law.ordered
-    if explained or (order == np.arange(len(order))).all() or redundancies(series, state):
+    if explained or (order == np.arange(len(order))).all() or redundancies(series, evaluation):
         return []
     return [
         f"In rising order of the mean of {first.law.name!r}, the states are "
@@ -64,7 +64,7 @@ def unexpected_order(objective: SeriesObjective, estimate: Estimate) -> list[str
 
 def checked(objective: SeriesObjective, estimate: Estimate) -> Estimate:
     """A collapse is no convergence, whatever the gradient says."""
-    found = collapses(objective.series, objective.state_at(estimate.record.vector))
+    found = collapses(objective.series, objective.evaluation_at(estimate.record.vector))
     if not found and estimate.record.failure:
         coefficients = objective.basis.to_coefficients(estimate.record.vector)
         found = kinks(objective.series.layout, objective.priors, coefficients)
@@ -77,5 +77,5 @@ def concerns(objective: SeriesObjective, estimate: Estimate) -> list[str]:
     """What the user must be told. A redundant state explains what else has gone wrong."""
     layout = objective.series.layout
     general = estimate.concerns(layout.coefficient_labels, lambda x: boundary_advice(layout, x))
-    redundant = redundancies(objective.series, objective.state_at(estimate.record.vector))
+    redundant = redundancies(objective.series, objective.evaluation_at(estimate.record.vector))
     return redundant + (general if not redundant or estimate.record.failure else [])

@@ -10,7 +10,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.mode import position_at
 from numpyro_tpsmooth.estimation.objective import Lambdas
-from numpyro_tpsmooth.fitting.candidates import Starts, chosen
+from numpyro_tpsmooth.fitting.candidates import StartCounts, chosen
 from numpyro_tpsmooth.fitting.given_start import given_values
 from numpyro_tpsmooth.fitting.pilot.pilot import (
     Earlier,
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     """In working coordinates."""
     lambdas: np.ndarray
     """NaN for the default."""
-    starts: Starts
+    starts: StartCounts
     labelled: bool
     """Whether the user's start says which state is which."""
 
@@ -80,10 +80,10 @@ def warm_start(
         vector = objective.basis.to_working(coefficients)
         # The same model on the same data goes on from where it was.
         if abs(position_at(objective, vector).value - estimate.point.mode.position.value) < 1e-6:
-            ended = np.where(record.free, record.lambdas, estimate.telling_lambdas)
-            return Start(vector, by_name(ended), Starts(1, 1), True)
+            ended = np.where(record.free, record.lambdas, estimate.interior_lambdas)
+            return Start(vector, by_name(ended), StartCounts(1, 1), True)
 
-    lambdas, nearest = by_name(estimate.telling_lambdas), None
+    lambdas, nearest = by_name(estimate.interior_lambdas), None
     needed = [label for r in series.regressions for label in r.labels]
     if all(label in names or label in series.layout.initial for label in needed):
         eta = _predictors_on(binding, old.layout, coefficients) or _means(own)
@@ -95,9 +95,11 @@ def warm_start(
         if np.isfinite(position_at(objective, vector).value):
             same = _observation_model(series.layout) == _observation_model(old.layout)
             if same or not has_regressions(series):
-                return Start(vector, lambdas, Starts(1, 1), True)
+                return Start(vector, lambdas, StartCounts(1, 1), True)
             # The earlier states may have formed on what the new terms explain.
-            nearest = Earlier(coefficients, objective.state_at(vector).smoothing.smoothed)
+            nearest = Earlier(
+                coefficients, objective.evaluation_at(vector).posterior.smoothed_probs
+            )
     given = {label: float(own[source].mean()) for label, source in names.items()}
     start = _from_pilot(binding, objective, fixed, {} if nearest else given, None, seed, nearest)
     return start._replace(lambdas=np.where(np.isnan(start.lambdas), lambdas, start.lambdas))
@@ -136,10 +138,10 @@ def _observation_model(layout: Layout) -> list[str]:
 def _why_impossible(
     binding: Binding, objective: SeriesObjective, vector: np.ndarray, names: Sequence[str]
 ) -> str:
-    state = objective.state_at(vector)
-    rows = ~np.isfinite(state.smoothing.log_predictive)
+    evaluation = objective.evaluation_at(vector)
+    rows = ~np.isfinite(evaluation.posterior.log_predictive)
     for emission in binding.series.emissions:
-        zero = ~np.isfinite(emission.log_probs(state.eta)).any(axis=0)
+        zero = ~np.isfinite(emission.log_probs(evaluation.eta)).any(axis=0)
         own = [name for name in names if name.startswith(f"{emission.law.name}.")]
         if zero.any():
             source = f"the starting values of {', '.join(own)}" if own else "its fixed parameters"

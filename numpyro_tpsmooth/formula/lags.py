@@ -65,7 +65,7 @@ def find_sources(
     given = {(name, k): _given(frame, name, k) for name, k in lags}
     if None in given.values():
         tracks = tables.split_tracks(frame, track)
-        order, steps = tracks.order, steps - np.repeat(tracks.starts, tracks.lengths)
+        order, steps = tracks.order, steps - np.repeat(tracks.first_rows, tracks.lengths)
     lagged = {}
     for (name, k), column in given.items():
         rows = np.arange(count)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.limits import MAX_MARGINS, MAX_TERMS
 from numpyro_tpsmooth.formula.smooth_spec import SMOOTHS, SmoothSpec, smooth_spec
-from numpyro_tpsmooth.formula.syntax import Call, Chain, Constant, Name, Node, Unary, parse, show
+from numpyro_tpsmooth.formula.syntax import Call, Constant, Infix, Name, Node, Unary, parse, show
 from numpyro_tpsmooth.runtime.threads import IMPORTING
 
 Product = tuple[str, ...]
@@ -80,7 +80,7 @@ def outline(formula: str) -> Outline:
 
 def _summands(node: Node, added: bool, shared: bool) -> Iterator[tuple[bool, Node, bool]]:
     match node:
-        case Chain(operators, operands) if operators[0] in "+-":
+        case Infix(operators, operands) if operators[0] in "+-":
             for operator, operand in zip(("+", *operators), operands, strict=True):
                 yield from _summands(operand, added == (operator == "+"), shared)
         case Unary("+" | "-" as operator, operand):
@@ -135,7 +135,7 @@ def _stand_in(node: Node, variables: dict[str, int]) -> tuple[str, int]:
             raise InputError("'.' for all other columns is not supported. Name each covariate.")
         case Name() | Call():
             return f"v{variables.setdefault(show(node), len(variables))}", 1
-        case Chain(("^",), (base, Constant(float(power)))) if power in range(1, MAX_MARGINS + 1):
+        case Infix(("^",), (base, Constant(float(power)))) if power in range(1, MAX_MARGINS + 1):
             text, count = _stand_in(base, variables)
             if isinstance(base, Name | Call):
                 raise InputError(
@@ -144,7 +144,7 @@ def _stand_in(node: Node, variables: dict[str, int]) -> tuple[str, int]:
             if count**power > 100 * MAX_TERMS:
                 raise InputError(f"{show(node)[:60]} makes too many terms. Use a lower power.")
             return f"({text}**{power:.0f})", sum(math.comb(count, j + 1) for j in range(int(power)))
-        case Chain(operators, operands) if set(operators) <= {"+", "-", "*", "/", ":", "%in%"}:
+        case Infix(operators, operands) if set(operators) <= {"+", "-", "*", "/", ":", "%in%"}:
             text, count = _stand_in(operands[0], variables)
             for operator, operand in zip(operators, operands[1:], strict=True):
                 right, more = _stand_in(operand, variables)
@@ -152,7 +152,7 @@ def _stand_in(node: Node, variables: dict[str, int]) -> tuple[str, int]:
                 counts = {":": count * more, "*": count * more + count + more, "%in%": count}
                 count = counts.get(operator, count + more)
             return f"({text})", count
-        case Chain(operators) if "|" in operators:
+        case Infix(operators) if "|" in operators:
             raise InputError(
                 f'({show(node)}) is not supported. Write a random intercept as s(g, bs="re"), and '
                 'a random slope as s(g, x, bs="re").'

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.functions import ARITHMETIC
 from numpyro_tpsmooth.formula.limits import MAX_K, MAX_MARGINS
-from numpyro_tpsmooth.formula.syntax import Call, Chain, Constant, Name, Node, Unary, label, show
+from numpyro_tpsmooth.formula.syntax import Call, Constant, Infix, Name, Node, Unary, label, show
 from numpyro_tpsmooth.splines.basis import Order
 from numpyro_tpsmooth.splines.catalogue import CUBIC, MULTIVARIATE, SPLINES
 
@@ -160,7 +160,7 @@ def _constant(key: str, node: Node) -> Any:
                 return (value,) * int(times)
         case Unary("-", Constant(float(value))):
             return -value
-        case Chain(operators, operands) if set(operators) <= set(ARITHMETIC):
+        case Infix(operators, operands) if set(operators) <= set(ARITHMETIC):
             total, *rest = (_constant(key, operand) for operand in operands)
             if all(isinstance(value, float) for value in (total, *rest)):
                 with np.errstate(all="ignore"):

@@ -36,14 +36,14 @@ class Unary:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Infix:
     """Operands joined by operators that bind equally, held flat so that long sums aren't deep."""
 
     operators: tuple[str, ...]
     operands: tuple["Node", ...]
 
 
-Node = Name | Constant | Call | Unary | Chain
+Node = Name | Constant | Call | Unary | Infix
 
 # R's precedence, from the loosest. Python's % and // keep their own.
 _BINDING = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "//": 6, ":": 8, "^": 10}
@@ -152,7 +152,7 @@ class _Parser:
                 operands.append(self.expression(binding - (operators[-1] == "^"), depth + 1))
             if binding == _BINDING["<"] and len(operators) > 1:
                 raise InputError("Comparisons can't be chained. Write (a < x) & (x < b).")
-            node = Chain(tuple(operators), tuple(operands))
+            node = Infix(tuple(operators), tuple(operands))
         return node
 
     def atom(self, depth: int) -> Node:
@@ -207,7 +207,7 @@ def show(node: Node, floor: int = 0) -> str:
         case Unary(operator, operand):
             binding = _PREFIX[operator]
             text = operator + show(operand, binding)
-        case Chain(operators, (first, *rest)):
+        case Infix(operators, (first, *rest)):
             binding = _BINDING[operators[0]]
             text = show(first, binding)
             for operator, operand in zip(operators, rest, strict=True):
@@ -228,7 +228,7 @@ def children(node: Node) -> tuple[Node, ...]:
             return (*arguments, *(value for _, value in keywords))
         case Unary(_, operand):
             return (operand,)
-        case Chain(_, operands):
+        case Infix(_, operands):
             return operands
     return ()
 

@@ -23,8 +23,8 @@ from numpyro_tpsmooth.formula.lags import (
 )
 from numpyro_tpsmooth.formula.syntax import (
     Call,
-    Chain,
     Constant,
+    Infix,
     Name,
     Node,
     Unary,
@@ -244,9 +244,9 @@ class Reader:
                 if operator == "!":
                     return _unless_undefined(value == 0, value)
                 return -value if operator == "-" else value
-            case Chain(("==" | "!=" | "%in%" as operator,), (left, right)):
+            case Infix(("==" | "!=" | "%in%" as operator,), (left, right)):
                 return self._equal(left, right, operator == "%in%") ^ (operator == "!=")
-            case Chain(operators, (first, *rest)) if set(operators) <= set(builtin.ARITHMETIC):
+            case Infix(operators, (first, *rest)) if set(operators) <= set(builtin.ARITHMETIC):
                 value = self._vector(first)
                 for operator, operand in zip(operators, rest, strict=True):
                     pair = np.asarray(value, dtype=float), self._vector(operand)

@@ -39,10 +39,10 @@ class Group(NamedTuple):
 class Laws(NamedTuple):
     """The steps that make some tracks' initial laws."""
 
-    starts: np.ndarray
+    first_rows: np.ndarray
     rows: np.ndarray
     """For each step of a lap, the row whose predictors it takes. Each track has equally many."""
-    laps: Sequence[RowCoupling]
+    couplings: Sequence[RowCoupling]
 
 
 class Piece(NamedTuple):
@@ -53,7 +53,7 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class Assembly:
     rows: int
     counts: Sequence[int]
     """How many varying predictors share each regression's matrix."""
@@ -110,10 +110,10 @@ class Sweep:
         # Steps are sorted by the row that they go before, and then by their order of arrival here.
         places, sources = [2 * rows + 1], [rows]
         if piece.laws is not None:
-            starts, taken, laps = piece.laws
-            parts += laps
-            places += [np.repeat(2 * starts, len(taken) // len(starts))] * len(laps)
-            sources += [taken] * len(laps)
+            first_rows, taken, couplings = piece.laws
+            parts += couplings
+            places += [np.repeat(2 * first_rows, len(taken) // len(first_rows))] * len(couplings)
+            sources += [taken] * len(couplings)
         order = np.argsort(np.concatenate(places), kind="stable")
         rows = np.concatenate(sources)[order]
 

@@ -23,7 +23,7 @@ def in_columns(
     if not matrices:
         return merged(coupling.shared)
     if not lanes():
-        return _sweep(coupling, matrices, counts)
+        return _in_columns(coupling, matrices, counts)
     # Each device takes a run of steps, filled to a power of two so that few shapes are compiled.
     steps = len(coupling.within)
     run, length = 2 ** ((steps - 1) // lanes()).bit_length(), len(matrices[0].dense) // steps
@@ -34,15 +34,15 @@ def in_columns(
         rows = np.minimum(begin * length + np.arange(run * length), steps * length - 1)
         part = arranged([coupling.part(slice(begin, begin + count))], order)
         calls.append((part, [ModelMatrix(matrix.dense[rows]) for matrix in matrices]))
-    return reduce(joined, side_by_side(_sweep_with(tuple(counts)), calls))
+    return reduce(joined, side_by_side(_in_columns_with(tuple(counts)), calls))
 
 
 @cache
-def _sweep_with(counts: tuple[int, ...]) -> Callable[..., Coupling]:
-    return lambda coupling, matrices: _sweep(coupling, matrices, counts)
+def _in_columns_with(counts: tuple[int, ...]) -> Callable[..., Coupling]:
+    return lambda coupling, matrices: _in_columns(coupling, matrices, counts)
 
 
-def _sweep(
+def _in_columns(
     coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
 ) -> Coupling:
     """In NumPy or JAX."""
@@ -79,7 +79,7 @@ def _sweep(
     ]
     both = xp.concatenate([*parts, xp.concatenate(coupling.shared[1:3], axis=1)], axis=2)
     half = xp.concatenate([*lines, last])
-    return merged(Coupling(half, both[:, :memory], both[:, memory:], coupling.shared.passage))
+    return merged(Coupling(half, both[:, :memory], both[:, memory:], coupling.shared.transfer))
 
 
 def _between(

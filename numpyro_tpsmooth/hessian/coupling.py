@@ -25,7 +25,7 @@ class Coupling(NamedTuple):
     """Added to its transpose, the Hessian within the steps, summed over them."""
     incoming: Float[Array, "steps memory shared"]
     outgoing: Float[Array, "steps memory shared"]
-    passage: Float[Array, "steps memory memory"]
+    transfer: Float[Array, "steps memory memory"]
     """From the memory before a step, on the last axis, to that after it."""
 
 
@@ -82,8 +82,8 @@ def doubled(coupling: RowCoupling) -> RowCoupling:
         Coupling(half, *_one_after_another(first.shared[1:], second.shared[1:])),
         blocks([[first.within, between], [between.mT, second.within]]),
         blocks(across),
-        blocks([[first.incoming, times(first.shared.passage.mT, second.incoming)]]),
-        blocks([[times(second.shared.passage, first.outgoing), second.outgoing]]),
+        blocks([[first.incoming, times(first.shared.transfer.mT, second.incoming)]]),
+        blocks([[times(second.shared.transfer, first.outgoing), second.outgoing]]),
     )
 
 

@@ -49,8 +49,8 @@ def likelihood_coupling(
         constants = places[~own] - varying
         summed[constants] = first[~own] @ centred[varying:].T
         summed[:, constants] = summed[constants].T
-    bends = [Block(places, second * arrival[j]) for j, places, _, second in densities]
-    _add_blocks(within, summed, [*blocks, *bends])
+    density_hessians = [Block(places, second * arrival[j]) for j, places, _, second in densities]
+    _add_blocks(within, summed, [*blocks, *density_hessians])
 
     # A state that can't be reached has no weight later on, so any law for its origin will do.
     inverse = np.divide(1.0, arrival, out=np.zeros(arrival.shape), where=arrival > 1e-300)
@@ -60,15 +60,15 @@ def likelihood_coupling(
         summed,
         incoming=by_origin[:, :-1] - mean[:, None] * departure[:-1],
         outgoing=gain[:, :-1] - gain[:, -1:],
-        passage=origin[:, :-1] - origin[:, -1:],
+        transfer=origin[:, :-1] - origin[:, -1:],
     )
 
 
-def law_couplings(
+def periodic_initial_couplings(
     before: Float[np.ndarray, "states rows"],
     gamma: Float[np.ndarray, "states states rows"],
     after: Float[np.ndarray, "states states rows"],
-    pull: Float[np.ndarray, "states rows"],
+    initial_gradient: Float[np.ndarray, "states rows"],
     moments: Callable[[np.ndarray], Moments],
     varying: int,
     steps: int,
@@ -76,23 +76,28 @@ def law_couplings(
     """A periodic initial law, as two laps of its cycle that go before the track's first row.
 
     Each track has `steps` adjacent rows, with `before` and `after` from `cycle_sensitivity`, and
-    `pull` the log-likelihood's slope in the law. The memory is the law's change. The first lap
-    adds that up. The second gives the law's curvature, and ends by turning the change to a score.
+    `initial_gradient` the log-likelihood's slope in the law. The memory is the law's change. The
+    first lap adds that up. The second gives the law's curvature, and ends by turning the change to
+    a score.
     """
-    value, flows = np.einsum("jkt,kt->jt", after, pull), before[:, None] * gamma
-    pushed, pulled = moments(flows).by_target, moments(gamma * value).by_origin
-    first_lap = _changes(np.einsum("kjt,jlt->klt", pushed, after), pull, varying, steps)
-    within, summed = np.zeros((varying, *pushed[:, 0].shape)), np.zeros(first_lap.shared.half.shape)
+    value, flows = np.einsum("jkt,kt->jt", after, initial_gradient), before[:, None] * gamma
+    probs_change, gradient_change = moments(flows).by_target, moments(gamma * value).by_origin
+    first_order = _changes(
+        np.einsum("kjt,jlt->klt", probs_change, after), initial_gradient, varying, steps
+    )
+    within = np.zeros((varying, *probs_change[:, 0].shape))
+    summed = np.zeros(first_order.shared.half.shape)
     _add_blocks(within, summed, moments(flows * value).second)
-    incoming, passage = pulled[:, :-1] - pulled[:, -1:], gamma[:-1, :-1] - gamma[-1:, :-1]
-    second_lap = _coupling(within, summed, incoming, pushed[:, :-1], passage)
-    _end_in_score(second_lap, before[:, ::steps], steps)
-    return first_lap, second_lap
+    incoming = gradient_change[:, :-1] - gradient_change[:, -1:]
+    transfer = gamma[:-1, :-1] - gamma[-1:, :-1]
+    second_order = _coupling(within, summed, incoming, probs_change[:, :-1], transfer)
+    _end_in_score(second_order, before[:, ::steps], steps)
+    return first_order, second_order
 
 
-def law_coupling(
+def initial_coupling(
     law: Float[np.ndarray, "states tracks"],
-    pull: Float[np.ndarray, "states tracks"],
+    initial_gradient: Float[np.ndarray, "states tracks"],
     effects: Float[np.ndarray, "predictors states tracks steps"],
     varying: int,
 ) -> RowCoupling:
@@ -101,32 +106,34 @@ def law_coupling(
     The law's own curvature is left out.
     """
     steps, by_step = effects.shape[-1], effects.reshape(*effects.shape[:2], -1)
-    lap = _changes(by_step.copy(), np.repeat(pull, steps, axis=1), varying, steps)
-    _end_in_score(lap, law, steps)
-    return lap
+    coupling = _changes(by_step.copy(), np.repeat(initial_gradient, steps, axis=1), varying, steps)
+    _end_in_score(coupling, law, steps)
+    return coupling
 
 
 def forget(coupling: RowCoupling, steps: slice | np.ndarray) -> None:
     """Cuts some steps off from all that came before, as at the start of a track."""
-    for array in (coupling.incoming, coupling.shared.incoming, coupling.shared.passage):
+    for array in (coupling.incoming, coupling.shared.incoming, coupling.shared.transfer):
         array[steps] = 0
 
 
-def _changes(effects: np.ndarray, pull: np.ndarray, varying: int, steps: int) -> RowCoupling:
+def _changes(
+    effects: np.ndarray, initial_gradient: np.ndarray, varying: int, steps: int
+) -> RowCoupling:
     """A lap that adds up each step's effect on the law."""
-    mean, memory = np.einsum("klt,lt->kt", effects, pull), len(pull) - 1
-    incoming = mean[:, None] * (pull[-1:] - pull[:-1])
-    passage = np.repeat(np.eye(memory)[..., None], len(pull.T), axis=2)
-    lap = _coupling(*_less_square(mean, varying), incoming, effects[:, :-1], passage)
-    forget(lap, slice(None, None, steps))
-    return lap
+    mean, memory = np.einsum("klt,lt->kt", effects, initial_gradient), len(initial_gradient) - 1
+    incoming = mean[:, None] * (initial_gradient[-1:] - initial_gradient[:-1])
+    transfer = np.repeat(np.eye(memory)[..., None], len(initial_gradient.T), axis=2)
+    coupling = _coupling(*_less_square(mean, varying), incoming, effects[:, :-1], transfer)
+    forget(coupling, slice(None, None, steps))
+    return coupling
 
 
-def _end_in_score(lap: RowCoupling, law: np.ndarray, steps: int) -> None:
+def _end_in_score(coupling: RowCoupling, law: np.ndarray, steps: int) -> None:
     """At each track's last step, turns the memory from the law's change to that of its log."""
     inverse = np.divide(1.0, law.T, out=np.zeros(law.T.shape), where=law.T > 1e-300)
     scoring = inverse[:, :-1, None] * np.eye(len(law) - 1) + inverse[:, -1:, None]
-    for array in (lap.outgoing, lap.shared.outgoing, lap.shared.passage):
+    for array in (coupling.outgoing, coupling.shared.outgoing, coupling.shared.transfer):
         array[steps - 1 :: steps] = times(scoring, array[steps - 1 :: steps])
 
 
@@ -149,10 +156,10 @@ def _coupling(
     summed: np.ndarray,
     incoming: np.ndarray,
     outgoing: np.ndarray,
-    passage: np.ndarray,
+    transfer: np.ndarray,
 ) -> RowCoupling:
     """Rows come first from here on, as they do in a model matrix."""
     own = len(within)
-    shared = Coupling(summed / 2, incoming[own:].T, outgoing[own:].T, passage.T)
+    shared = Coupling(summed / 2, incoming[own:].T, outgoing[own:].T, transfer.T)
     across = within[:, own:].transpose(2, 0, 1)
     return RowCoupling(shared, within[:, :own].T, across, incoming[:own].T, outgoing[:own].T)

@@ -7,11 +7,11 @@ _BLOCK = 16
 
 
 def linear_recursion(
-    passage: Float[np.ndarray, "rows memory memory"],
+    transfer: Float[np.ndarray, "rows memory memory"],
     inputs: Float[np.ndarray, "rows memory width"],
     start: Float[np.ndarray, "memory width"],
 ) -> Float[np.ndarray, "rows+1 memory width"]:
-    """All of a_0 = start and a_t+1 = passage[t] @ a_t + inputs[t].
+    """All of a_0 = start and a_t+1 = transfer[t] @ a_t + inputs[t].
 
     Within a block of rows the recursion is one small triangular matrix, so that the wide work is
     a matrix product, and only the blocks' ends are passed along one by one.
@@ -25,7 +25,7 @@ def linear_recursion(
         return states
     states[0] = start
     if blocks:
-        steps = passage[:whole].reshape(blocks, _BLOCK, memory, memory)
+        steps = transfer[:whole].reshape(blocks, _BLOCK, memory, memory)
         # The response of each row to the block's start, and then to each of its inputs.
         response = np.zeros((_BLOCK + 1, blocks, memory, size + memory))
         response[:] = np.eye(size + memory).reshape(_BLOCK + 1, 1, memory, -1)
@@ -42,5 +42,5 @@ def linear_recursion(
         stacked[:, :memory] = linear_recursion(ends[:-1, :, :memory], gains, start)
         np.matmul(response, stacked, out=states[1 : whole + 1].reshape(blocks, size, width))
     for t in range(whole, rows):
-        states[t + 1] = passage[t] @ states[t] + inputs[t]
+        states[t + 1] = transfer[t] @ states[t] + inputs[t]
     return states

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.hessian.recursion import linear_recursion
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.runtime.arrays import spans
 
 _ENTRIES = 2**16
@@ -26,73 +26,74 @@ class Arrays(NamedTuple):
     log_probs: np.ndarray
 
 
-def slopes(chain: Chain, smoothing: Smoothing) -> Arrays:
-    initial = _by_track(chain, smoothing.predicted_slope[:, chain.first])
-    return Arrays(initial, smoothing.gamma_slope, smoothing.smoothed)
+def chain_gradients(chain: Chain, posterior: StatePosterior) -> Arrays:
+    initial = _by_track(chain, posterior.predicted_gradient[:, chain.first])
+    return Arrays(initial, posterior.gamma_gradient, posterior.smoothed_probs)
 
 
-def resolved(chain: Chain, smoothing: Smoothing) -> tuple[Chain, Smoothing]:
-    """The same pass, in a form from which `step_slopes` is exact.
+def resolved(chain: Chain, posterior: StatePosterior) -> tuple[Chain, StatePosterior]:
+    """The same pass, in a form from which `step_gradients` is exact.
 
     A constant gamma's slopes are kept only as a sum. They can be rebuilt for each row unless the
     data favour a state that the earlier rows all but rule out.
     """
-    upset = (smoothing.predicted < 1e-100) & (smoothing.smoothed > 0) & ~chain.first
+    upset = (posterior.predicted_probs < 1e-100) & (posterior.smoothed_probs > 0) & ~chain.first
     if chain.gamma.shape[-1] > 1 or not upset.any():
-        return chain, smoothing
+        return chain, posterior
     chain = chain._replace(gamma=np.repeat(chain.gamma, len(chain.first), axis=-1))
     return chain, forward_backward(chain)
 
 
-def step_slopes(chain: Chain, smoothing: Smoothing, piece: slice) -> np.ndarray:
+def step_gradients(chain: Chain, posterior: StatePosterior, piece: slice) -> np.ndarray:
     """The slope in some rows' own matrices. Times gamma, it is the law of (S_t-1, S_t)."""
     if chain.gamma.shape[-1] > 1:
-        values = smoothing.gamma_slope[..., piece]
+        values = posterior.gamma_gradient[..., piece]
     else:
-        earlier = smoothing.filtered.take(np.arange(piece.start, piece.stop) - 1, axis=1)
-        values = earlier[:, None] * smoothing.predicted_slope[:, piece]
+        earlier = posterior.filtered_probs.take(np.arange(piece.start, piece.stop) - 1, axis=1)
+        values = earlier[:, None] * posterior.predicted_gradient[:, piece]
     return np.where((rows_of(chain.gamma, piece) > 0) & ~chain.first[piece], values, 0.0)
 
 
-def slope_changes(chain: Chain, smoothing: Smoothing, change: Arrays) -> Arrays:
+def hessian_product(chain: Chain, posterior: StatePosterior, change: Arrays) -> Arrays:
     """The Hessian times `change`, which must leave exact zeros as they are."""
-    chain, smoothing = resolved(chain, smoothing)
-    first, slope = chain.first, smoothing.predicted_slope
-    earlier = np.where(first, 0.0, np.roll(smoothing.filtered, 1, axis=1))
+    chain, posterior = resolved(chain, posterior)
+    first, predicted_gradient = chain.first, posterior.predicted_gradient
+    earlier = np.where(first, 0.0, np.roll(posterior.filtered_probs, 1, axis=1))
     states, rows, width = change.log_probs.shape
     pieces = spans(0, rows, max(_ENTRIES // (states * max(width, states)), 256))
 
     track = np.cumsum(first) - 1 if chain.initial.shape[1] > 1 else np.zeros(rows, int)
     past = np.zeros((states, rows + 1, width))  # Entry t is for row t - 1.
     for piece in pieces:
-        weights = ratio(step_slopes(chain, smoothing, piece), smoothing.smoothed[:, piece])
+        weights = ratio(step_gradients(chain, posterior, piece), posterior.smoothed_probs[:, piece])
         gain = _contract(weights, rows_of(change.gamma, piece)) + change.log_probs[:, piece]
         new = np.flatnonzero(first[piece])
         which = track[piece][new]
         gain[:, new] += ratio(change.initial[:, which], chain.initial[:, which, None])
-        passage = (weights * rows_of(chain.gamma, piece)).T
-        values = linear_recursion(passage, gain.swapaxes(0, 1), past[:, piece.start])
+        transfer = (weights * rows_of(chain.gamma, piece)).T
+        values = linear_recursion(transfer, gain.swapaxes(0, 1), past[:, piece.start])
         past[:, piece.start + 1 : piece.stop + 1] = values[1:].swapaxes(0, 1)
 
     result = Arrays(np.zeros((states, first.sum(), width)), *map(np.zeros_like, change[1:]))
     carry, done = np.zeros((states, width)), first.sum()
     for piece in reversed(pieces):
         gamma, own = rows_of(chain.gamma, piece).swapaxes(0, 1), change.log_probs[:, piece]
-        steps = step_slopes(chain, smoothing, piece)
+        steps = step_gradients(chain, posterior, piece)
         weights = ratio(steps.swapaxes(0, 1), np.einsum("ijt,jit->it", steps, gamma))
         gain = _contract(weights, rows_of(change.gamma, piece).swapaxes(0, 1))
         gain += np.einsum("jit,jtb->itb", weights * gamma, own)
         values = linear_recursion((weights * gamma).T[::-1], gain.swapaxes(0, 1)[::-1], carry)
         carry, future = values[-1], values[-2::-1].swapaxes(0, 1)
 
-        smoothed, upto = smoothing.smoothed[:, piece], past[:, piece.start + 1 : piece.stop + 1]
-        future = future - np.einsum("jt,jtb->tb", smoothed, upto + future)
-        result.log_probs[:, piece] = np.einsum("jt,jtb->jtb", smoothed, upto + future)
-        arriving = np.einsum("jt,jtb->jtb", slope[:, piece], future + own)
+        smoothed = posterior.smoothed_probs[:, piece]
+        so_far = past[:, piece.start + 1 : piece.stop + 1]
+        future = future - np.einsum("jt,jtb->tb", smoothed, so_far + future)
+        result.log_probs[:, piece] = np.einsum("jt,jtb->jtb", smoothed, so_far + future)
+        arriving = np.einsum("jt,jtb->jtb", predicted_gradient[:, piece], future + own)
         if chain.gamma.shape[-1] == 1:
             leaving = np.einsum("it,itb->itb", earlier[:, piece], past[:, piece])
             result.gamma[:, :, 0] += (earlier[:, piece] @ arriving).swapaxes(0, 1)
-            result.gamma[:, :, 0] += slope[:, piece] @ leaving
+            result.gamma[:, :, 0] += predicted_gradient[:, piece] @ leaving
         else:
             moves = np.einsum("ijt,ijtb->ijtb", steps, past[:, None, piece] + (future + own))
             summed = change.gamma.shape[2] == 1

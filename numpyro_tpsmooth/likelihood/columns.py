@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix, along, row_kronecker
-from numpyro_tpsmooth.hessian.assembly import Group, Sweep
+from numpyro_tpsmooth.hessian.assembly import Assembly, Group
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
 from numpyro_tpsmooth.likelihood.conditioning import Parametric, parametric
 from numpyro_tpsmooth.model.series import Regression, Series
@@ -139,7 +139,7 @@ class RawColumns:
     @cached_property
     def groups(self) -> list[tuple[slice, list[Active]]]:
         """Runs of whole tracks that touch much the same columns, with those columns."""
-        starts = self.series.starts
+        starts = self.series.first_rows
         marks = [np.zeros(len(starts))]
         for matrix, _, _ in (smooth for r in self.regressions for smooth in r.smooths):
             marks += [m.index[starts] for m in matrix.margins if m.grouping and m.index is not None]
@@ -155,7 +155,7 @@ class RawColumns:
         return [(span, [r.active(span) for r in self.regressions]) for span in spans]
 
     @cached_property
-    def sweep(self) -> Sweep:
+    def assembly(self) -> Assembly:
         varying = [k for k, r in enumerate(self.regressions) if not r.regression.constant]
         counts = [len(self.regressions[k].regression.labels) for k in varying]
 
@@ -164,7 +164,7 @@ class RawColumns:
             width = sum(n * len(active.columns) for n, active in zip(counts, own, strict=True))
             return Group(span.start, width, partial(_matrices, own))
 
-        return Sweep(self.series.rows, counts, [group(*each) for each in self.groups])
+        return Assembly(self.series.rows, counts, [group(*each) for each in self.groups])
 
     def fold(self, raw: np.ndarray) -> np.ndarray:
         """(raw columns, n) to (working coordinates, n). Shared coefficients add up."""

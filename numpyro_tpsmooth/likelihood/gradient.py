@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.formula.sites import is_intercept
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
-from numpyro_tpsmooth.markov.links import FreeStart
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
+from numpyro_tpsmooth.markov.links import EstimatedInitial
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
 from numpyro_tpsmooth.model.series import Eta, Series, stack
 
 
-class Pass(NamedTuple):
+class SeriesEvaluation(NamedTuple):
     """What the gradient and the Hessian both start from."""
 
     eta: Eta
     chain: Chain
-    smoothing: Smoothing
+    posterior: StatePosterior
     log_probs: list[np.ndarray]
     """Each variable's own, (states, rows)."""
     scores: list[list[np.ndarray]]
@@ -24,27 +24,27 @@ class Pass(NamedTuple):
 
     @property
     def log_likelihood(self) -> float:
-        return float(self.smoothing.log_predictive.sum())
+        return float(self.posterior.log_predictive.sum())
 
 
-def run_pass(series: Series, eta: Eta) -> Pass:
+def evaluate_series(series: Series, eta: Eta) -> SeriesEvaluation:
     log_probs, scores = zip(*(emission.scores(eta) for emission in series.emissions), strict=True)
     chain = series.chain(eta, sum(log_probs[1:], log_probs[0]))
-    return Pass(eta, chain, forward_backward(chain), list(log_probs), list(scores))
+    return SeriesEvaluation(eta, chain, forward_backward(chain), list(log_probs), list(scores))
 
 
-def gradient(series: Series, state: Pass, size: int) -> np.ndarray:
+def gradient(series: Series, evaluation: SeriesEvaluation, size: int) -> np.ndarray:
     """In the coefficients that the regressions' positions index."""
-    slopes = _transition_slopes(series, state)
-    for emission, by_state in zip(series.emissions, state.scores, strict=True):
+    eta_gradients = _transition_gradients(series, evaluation)
+    for emission, by_state in zip(series.emissions, evaluation.scores, strict=True):
         for j, scores in enumerate(by_state):
-            weights = state.smoothing.smoothed[j]
+            weights = evaluation.posterior.smoothed_probs[j]
             for label, score in zip(emission.labels(j), scores, strict=True):
-                slopes[label] = weighted(score, weights)
+                eta_gradients[label] = weighted(score, weights)
 
     result = np.zeros(size)
     for labels, terms, _, positions in series.regressions:
-        values = np.stack([slopes[label] for label in labels])
+        values = np.stack([eta_gradients[label] for label in labels])
         for term in terms:
             summed = is_intercept(term)
             part = values.sum(axis=1)[:, None] if summed else term.matrix.transpose_dot(values)
@@ -57,24 +57,28 @@ def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(weights > 0, values * weights, 0.0)
 
 
-def _transition_slopes(series: Series, state: Pass) -> dict[str, np.ndarray]:
-    layout, window, gamma = series.layout, series.window, state.chain.gamma
-    slope, slopes = state.smoothing.gamma_slope, {}
+def _transition_gradients(series: Series, evaluation: SeriesEvaluation) -> dict[str, np.ndarray]:
+    layout, window, gamma = series.layout, series.window, evaluation.chain.gamma
+    gamma_gradient, eta_gradients = evaluation.posterior.gamma_gradient, {}
     if window is not None:
-        cycle = series.cycle(state.eta, gamma)
+        cycle = series.cycle(evaluation.eta, gamma)
         before, after = cycle_sensitivity(cycle)
-        pull = state.smoothing.predicted_slope[:, series.starts].T
+        initial_gradient = evaluation.posterior.predicted_gradient[:, series.first_rows].T
         if cycle.shape[1] == 1:
-            pull = pull.sum(axis=0, keepdims=True)
-        extra = np.einsum("smi,smj->ijsm", before, np.einsum("smjk,mk->smj", after, pull))
-        if isinstance(window.link, FreeStart):
-            eta, matrix = stack(state.eta, window.labels), cycle[0, 0][..., None]
+            initial_gradient = initial_gradient.sum(axis=0, keepdims=True)
+        extra = np.einsum(
+            "smi,smj->ijsm", before, np.einsum("smjk,mk->smj", after, initial_gradient)
+        )
+        if isinstance(window.link, EstimatedInitial):
+            eta, matrix = stack(evaluation.eta, window.labels), cycle[0, 0][..., None]
             values = window.link.gradient(eta, None, matrix, extra[:, :, 0])
-            slopes = dict(zip(window.labels, values, strict=True))
+            eta_gradients = dict(zip(window.labels, values, strict=True))
         elif gamma.shape[-1] == 1:
-            slope = slope + extra[:, :, 0]
+            gamma_gradient = gamma_gradient + extra[:, :, 0]
         else:
-            slope = slope.copy()
-            slope[:, :, window.rows] += extra
-    values = layout.link.gradient(stack(state.eta, layout.transitions), series.gaps, gamma, slope)
-    return slopes | dict(zip(layout.transitions, values, strict=True))
+            gamma_gradient = gamma_gradient.copy()
+            gamma_gradient[:, :, window.rows] += extra
+    values = layout.link.gradient(
+        stack(evaluation.eta, layout.transitions), series.gaps, gamma, gamma_gradient
+    )
+    return eta_gradients | dict(zip(layout.transitions, values, strict=True))

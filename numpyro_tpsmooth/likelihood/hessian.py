@@ -8,11 +8,16 @@ import numpy as np
 
 from numpyro_tpsmooth.hessian.assembly import Laws, Piece, piece_rows
 from numpyro_tpsmooth.hessian.coupling import RowCoupling
-from numpyro_tpsmooth.hessian.louis import Scores, forget, law_couplings, likelihood_coupling
-from numpyro_tpsmooth.hessian.vector_products import resolved, step_slopes
+from numpyro_tpsmooth.hessian.louis import (
+    Scores,
+    forget,
+    likelihood_coupling,
+    periodic_initial_couplings,
+)
+from numpyro_tpsmooth.hessian.vector_products import resolved, step_gradients
 from numpyro_tpsmooth.likelihood.columns import RawColumns
-from numpyro_tpsmooth.likelihood.gradient import Pass
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing
+from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Moments, TransitionLink
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
 from numpyro_tpsmooth.model.series import Window, stack
@@ -21,10 +26,12 @@ from numpyro_tpsmooth.runtime.arrays import spans
 Rows = slice | np.ndarray
 
 
-def hessian_pieces(raw: RawColumns, state: Pass) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def hessian_pieces(
+    raw: RawColumns, evaluation: SeriesEvaluation
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each group of tracks, the raw columns that it touches and its Hessian in them."""
-    derivatives = _RowDerivatives(raw, state)
-    for group, hessian in raw.sweep.hessians(derivatives.pieces, derivatives.step):
+    derivatives = _RowDerivatives(raw, evaluation)
+    for group, hessian in raw.assembly.hessians(derivatives.pieces, derivatives.step):
         yield raw.touched(raw.groups[group][1]), hessian
 
 
@@ -33,7 +40,7 @@ class _RowDerivatives:
     """Predictors are in the order of `RawColumns.labels`."""
 
     raw: RawColumns
-    state: Pass
+    evaluation: SeriesEvaluation
 
     @property
     def step(self) -> int:
@@ -46,51 +53,55 @@ class _RowDerivatives:
         for rows in spans(block.start, block.stop, self.step):
             part = slice(rows.start - block.start, rows.stop - block.start)
             own = [Scores(j, at, a[..., part], b[..., part]) for j, at, a, b in densities]
-            tracks, laws = slice(*np.searchsorted(series.starts, [rows.start, rows.stop])), None
+            tracks, laws = slice(*np.searchsorted(series.first_rows, [rows.start, rows.stop])), None
             if series.window is not None and tracks.stop > tracks.start:
                 laws = self._laws(series.window, tracks)
             yield Piece(rows, self._coupling(rows, own), laws)
 
     def _laws(self, window: Window, tracks: slice) -> Laws:
-        series, state, steps = self.raw.series, self.state, len(window.rows)
+        series, evaluation, steps = self.raw.series, self.evaluation, len(window.rows)
         rows = window.rows[:, tracks].T.ravel()
-        cycle = series.cycle(state.eta, state.chain.gamma, tracks)
+        cycle = series.cycle(evaluation.eta, evaluation.chain.gamma, tracks)
         cycle = np.broadcast_to(cycle, (steps, tracks.stop - tracks.start, *cycle.shape[2:]))
         # Each track's steps become adjacent rows, on the last axis.
         gamma, before, after = (
             np.moveaxis(x, (1, 0), (-2, -1)).reshape(*x.shape[2:], -1)
             for x in (cycle, *cycle_sensitivity(cycle))
         )
-        pull = np.repeat(state.smoothing.predicted_slope[:, series.starts[tracks]], steps, axis=1)
+        initial_gradient = np.repeat(
+            evaluation.posterior.predicted_gradient[:, series.first_rows[tracks]], steps, axis=1
+        )
         moments = partial(self._moments, window.link, window.labels, rows, gamma)
-        laps = law_couplings(before, gamma, after, pull, moments, self.raw.varying, steps)
-        return Laws(series.starts[tracks], rows, laps)
+        couplings = periodic_initial_couplings(
+            before, gamma, after, initial_gradient, moments, self.raw.varying, steps
+        )
+        return Laws(series.first_rows[tracks], rows, couplings)
 
     @cached_property
-    def _resolved(self) -> tuple[Chain, Smoothing]:
-        return resolved(self.state.chain, self.state.smoothing)
+    def _resolved(self) -> tuple[Chain, StatePosterior]:
+        return resolved(self.evaluation.chain, self.evaluation.posterior)
 
     def _densities(self, block: slice) -> Iterator[Scores]:
-        eta = {label: _at(values, block) for label, values in self.state.eta.items()}
-        for emission, slopes in zip(self.raw.series.emissions, self.state.scores, strict=True):
-            places = [self._places(emission.labels(j)) for j in range(len(slopes))]
+        eta = {label: _at(values, block) for label, values in self.evaluation.eta.items()}
+        for emission, scores in zip(self.raw.series.emissions, self.evaluation.scores, strict=True):
+            places = [self._places(emission.labels(j)) for j in range(len(scores))]
             free = any(map(len, places))
             for j, second in enumerate(emission.take(block).curvatures(eta) if free else ()):
-                first, kept = slopes[j][:, block], places[j] >= 0
+                first, kept = scores[j][:, block], places[j] >= 0
                 if not kept.all():
                     first, second = first[kept], second[kept][:, kept]
                 # Where a state is impossible, its derivatives count for nothing.
-                if not (possible := self.state.smoothing.smoothed[j, block] > 0).all():
+                if not (possible := self.evaluation.posterior.smoothed_probs[j, block] > 0).all():
                     first, second = (np.where(possible, x, 0.0) for x in (first, second))
                 yield Scores(j, places[j][kept], first, second)
 
     def _coupling(self, rows: slice, densities: list[Scores]) -> RowCoupling:
         series, layout = self.raw.series, self.raw.series.layout
-        gamma, first = _at(self.state.chain.gamma, rows), np.flatnonzero(series.first[rows])
-        pairs = step_slopes(*self._resolved, rows) * gamma
+        gamma, first = _at(self.evaluation.chain.gamma, rows), np.flatnonzero(series.first[rows])
+        pairs = step_gradients(*self._resolved, rows) * gamma
         moves = self._moments(layout.link, layout.transitions, rows, gamma, pairs)
         # No step leads into a first row, so the state is paired with itself there.
-        smoothed = self.state.smoothing.smoothed[:, rows.start + first]
+        smoothed = self.evaluation.posterior.smoothed_probs[:, rows.start + first]
         pairs[:, :, first] = np.eye(series.states)[..., None] * smoothed
         coupling = likelihood_coupling(pairs, moves, densities, self.raw.varying)
         if series.window is None:
@@ -106,7 +117,7 @@ class _RowDerivatives:
         weights: np.ndarray,
     ) -> Moments:
         gaps = self.raw.series.gaps
-        eta = stack({label: _at(self.state.eta[label], rows) for label in labels}, labels)
+        eta = stack({label: _at(self.evaluation.eta[label], rows) for label in labels}, labels)
         own = link.moments(eta, None if gaps is None else gaps[rows], gamma, weights)
         return own.placed(self._places(labels), len(self.raw.labels))
 

@@ -9,7 +9,7 @@ from numpyro_tpsmooth.estimation.arrow import ArrowInformation
 from numpyro_tpsmooth.estimation.dense import DenseInformation
 from numpyro_tpsmooth.estimation.objective import Basis, Information, Penalties, Vector
 from numpyro_tpsmooth.likelihood.columns import RawColumns, column_sizes
-from numpyro_tpsmooth.likelihood.gradient import Pass, gradient, run_pass
+from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation, evaluate_series, gradient
 from numpyro_tpsmooth.likelihood.hessian import hessian_pieces
 from numpyro_tpsmooth.likelihood.sparsity import Sparsity, find_sparsity
 from numpyro_tpsmooth.model.priors import Priors
@@ -23,7 +23,7 @@ class SeriesObjective:
     priors: Priors
     like: RawColumns | None = None
     """Of another table, whose working coordinates are to be used."""
-    _last: list[tuple[Vector, Pass]] = field(default_factory=list)
+    _last: list[tuple[Vector, SeriesEvaluation]] = field(default_factory=list)
     """A Hessian is mostly asked for where the last gradient was."""
 
     @cached_property
@@ -65,26 +65,28 @@ class SeriesObjective:
                 units[positions] = scales.get(label, 1.0) / np.where(sizes > 0, sizes, 1.0)
         return units
 
-    def state_at(self, vector: Vector) -> Pass:
+    def evaluation_at(self, vector: Vector) -> SeriesEvaluation:
         last = self._last[:]
         if not last or not np.array_equal(last[0][0], vector):
             self._last.clear()
             with np.errstate(all="ignore"):
                 eta = self.series.predictors(self.basis.to_coefficients(vector))
-                last = [(vector.copy(), run_pass(self.series, eta))]
+                last = [(vector.copy(), evaluate_series(self.series, eta))]
             self._last[:] = last
         return last[0][1]
 
     def log_likelihood(self, vector: Vector) -> float:
-        return self.state_at(vector).log_likelihood
+        return self.evaluation_at(vector).log_likelihood
 
     def value_and_gradient(self, vector: Vector) -> tuple[float, Vector]:
-        log_prior, slope, _ = self.priors.derivatives(self.basis.to_coefficients(vector))
+        log_prior, total_gradient, _ = self.priors.derivatives(self.basis.to_coefficients(vector))
         try:
-            state = self.state_at(vector)
+            evaluation = self.evaluation_at(vector)
             with np.errstate(all="ignore"):
-                slope = self.basis.pull_back(slope + gradient(self.series, state, len(vector)))
-                return state.log_likelihood + log_prior, slope
+                total_gradient = self.basis.gradient_to_working(
+                    total_gradient + gradient(self.series, evaluation, len(vector))
+                )
+                return evaluation.log_likelihood + log_prior, total_gradient
         except np.linalg.LinAlgError:  # The chain has come apart, and has no one stationary law.
             return -np.inf, np.zeros(len(vector))
 
@@ -94,16 +96,16 @@ class SeriesObjective:
     def information_with(
         self, sparsity: Sparsity | None, vector: Vector
     ) -> ArrowInformation | DenseInformation:
-        places, bend = self._prior_hessian(vector)
+        places, prior_hessian = self._prior_hessian(vector)
         with np.errstate(all="ignore"):
-            pieces = hessian_pieces(self.raw, self.state_at(vector))
+            pieces = hessian_pieces(self.raw, self.evaluation_at(vector))
             if sparsity is not None:
-                return sparsity.information(pieces, places, bend)
+                return sparsity.information(pieces, places, prior_hessian)
             total = np.zeros((self.raw.width,) * 2)
             for columns, piece in pieces:
                 total[np.ix_(columns, columns)] -= piece
             matrix = self.raw.fold(self.raw.fold(total).T)
-        matrix[np.ix_(places, places)] -= bend
+        matrix[np.ix_(places, places)] -= prior_hessian
         return DenseInformation(matrix)
 
     def _prior_hessian(self, vector: Vector) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +114,7 @@ class SeriesObjective:
         places = np.union1d(np.flatnonzero(self.priors.chosen >= 0), basis.positions)
         curvature = self.priors.derivatives(basis.to_coefficients(vector))[2][places]
         local = Basis(np.searchsorted(places, basis.positions), basis.matrix)
-        return places, local.pull_back(local.pull_back(np.diag(curvature)).T)
+        return places, local.gradient_to_working(local.gradient_to_working(np.diag(curvature)).T)
 
 
 def predictor_scales(series: Series) -> dict[str, float]:

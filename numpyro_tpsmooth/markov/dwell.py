@@ -50,7 +50,7 @@ def stays(
     before, after = start + (position - 1) % length, start + (position + 1) % length
 
     begin = _periodic_laws(gamma, starts, lengths) if initial is None else initial[:, None]
-    laws = forward_backward(Chain(begin, gamma, np.zeros((states, rows)), first)).predicted
+    laws = forward_backward(Chain(begin, gamma, np.zeros((states, rows)), first)).predicted_probs
     moves = gamma * (1 - np.eye(states))[..., None]
     entries = (laws[:, None, before] * moves).sum(axis=0)
     if initial is not None:

@@ -29,23 +29,23 @@ class Chain(NamedTuple):
     first: Bool[Array, " rows"]
 
 
-class Smoothing(NamedTuple):
-    """What one forward and one backward pass give."""
+class StatePosterior(NamedTuple):
+    """The states' probabilities given the data, from one forward and one backward pass."""
 
     log_predictive: Float[Array, " rows"]
     """log p(y_t | earlier y), which sums to the log-likelihood."""
-    predicted: Float[Array, "states rows"]
-    filtered: Float[Array, "states rows"]
-    smoothed: Float[Array, "states rows"]
+    predicted_probs: Float[Array, "states rows"]
+    filtered_probs: Float[Array, "states rows"]
+    smoothed_probs: Float[Array, "states rows"]
     log_given_others: Float[Array, "states rows"]
     """log P(S_t | all y but y_t), up to a constant in each row."""
-    gamma_slope: Float[Array, "states states #rows"]
+    gamma_gradient: Float[Array, "states states #rows"]
     """The log-likelihood's derivative in gamma. Times gamma, the law of (S_t-1, S_t)."""
-    predicted_slope: Float[Array, "states rows"]
+    predicted_gradient: Float[Array, "states rows"]
     """At a track's first row, the log-likelihood's derivative in the initial law."""
 
 
-class _Slopes(NamedTuple):
+class _Gradients(NamedTuple):
     """The log-likelihood's derivatives in the parts of a chain."""
 
     initial: Float[Array, "tracks states"]
@@ -53,7 +53,7 @@ class _Slopes(NamedTuple):
     log_probs: Float[Array, "rows states"]
 
 
-def forward_backward(chain: Chain) -> Smoothing:
+def forward_backward(chain: Chain) -> StatePosterior:
     """Exact for any densities and for zeros in gamma.
 
     Scaled probabilities are five times as fast as logs, and exact so long as no state becomes
@@ -71,14 +71,14 @@ def forward_backward(chain: Chain) -> Smoothing:
         least = xp.where(chain.first, scale, predicted.min(axis=0)).min()
         safe = least > _smallest(scale)
 
-        def scaled() -> Smoothing:
+        def scaled() -> StatePosterior:
             # The floor binds only when this branch is evaluated and discarded, under vmap.
             floored = xp.maximum(scale, _smallest(scale))
             return _finish_scaled(chain, predicted, probs / floored, xp.log(floored) + top)
 
         if xp is np:
-            return scaled() if safe else smooth_in_logs(chain)
-        return jax.lax.cond(safe, scaled, lambda: smooth_in_logs(chain))
+            return scaled() if safe else forward_backward_in_logs(chain)
+        return jax.lax.cond(safe, scaled, lambda: forward_backward_in_logs(chain))
 
 
 def log_likelihood(chain: Chain) -> Float[Array, ""]:
@@ -89,18 +89,18 @@ def log_likelihood(chain: Chain) -> Float[Array, ""]:
 @jax.custom_jvp
 @standard_promotion()
 def _log_likelihood(*parts: Array) -> Array:
-    return _value_and_slopes(Chain(*map(jnp.asarray, parts)))[0]
+    return _value_and_gradients(Chain(*map(jnp.asarray, parts)))[0]
 
 
 @_log_likelihood.defjvp
 @standard_promotion()
 def _log_likelihood_jvp(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
-    value, slopes = _value_and_slopes(Chain(*map(jnp.asarray, parts)))
-    pairs = zip(slopes, changes[:3], strict=True)
-    return value, sum((slope * jnp.moveaxis(change, -1, 0)).sum() for slope, change in pairs)
+    value, gradients = _value_and_gradients(Chain(*map(jnp.asarray, parts)))
+    pairs = zip(gradients, changes[:3], strict=True)
+    return value, sum((gradient * jnp.moveaxis(change, -1, 0)).sum() for gradient, change in pairs)
 
 
-def _value_and_slopes(chain: Chain) -> tuple[Array, _Slopes]:
+def _value_and_gradients(chain: Chain) -> tuple[Array, _Gradients]:
     """`forward_backward` cut down to a gradient, which is where a sampler spends its time.
 
     XLA makes one tight loop of each recursion. With a few states, work is quicker inside that
@@ -108,7 +108,7 @@ def _value_and_slopes(chain: Chain) -> tuple[Array, _Slopes]:
     """
     first, (states, rows), tracks = chain.first, chain.log_probs.shape, chain.initial.shape[1]
     if states > _FEW:
-        return _from_smoothing(chain, forward_backward(chain))
+        return _from_posterior(chain, forward_backward(chain))
     gamma, log_probs = jnp.moveaxis(chain.gamma, -1, 0), chain.log_probs.T
     restart, floor = _restart(chain).T, _smallest(log_probs)
     top = _constant(reduce(jnp.maximum, chain.log_probs))
@@ -131,40 +131,45 @@ def _value_and_slopes(chain: Chain) -> tuple[Array, _Slopes]:
     inverse = 1 / jnp.maximum(scale, floor)
     track = jnp.cumsum(first) - 1 if tracks > 1 else jnp.zeros(1, int)
 
-    def backward(k: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
-        (later, slopes), t = carry, rows - 1 - k
+    def backward(k: Array, carry: tuple[Array, _Gradients]) -> tuple[Array, _Gradients]:
+        (later, gradients), t = carry, rows - 1 - k
         before, starts = jnp.maximum(t - 1, 0), _row(first, t)
-        slope = _row(probs, t) * _row(inverse, t) * later
+        gradient = _row(probs, t) * _row(inverse, t) * later
         filtered = _row(predicted, before) * _row(probs, before) * _row(inverse, before)
-        earlier = jnp.minimum(_total((_row(gamma, t) * slope).T), 1 / floor)
-        return jnp.where(starts, 1.0, earlier), _Slopes(
+        earlier = jnp.minimum(_total((_row(gamma, t) * gradient).T), 1 / floor)
+        return jnp.where(starts, 1.0, earlier), _Gradients(
             # Going backwards, a track's first row is the last to be written.
-            _with_row(slopes.initial, _row(track, t), jnp.where(starts, slope, 0.0)),
-            _with_row(slopes.gamma, t, jnp.where(starts, 0.0, filtered)[:, None] * slope),
-            _with_row(slopes.log_probs, t, _row(predicted, t) * slope),
+            _with_row(gradients.initial, _row(track, t), jnp.where(starts, gradient, 0.0)),
+            _with_row(gradients.gamma, t, jnp.where(starts, 0.0, filtered)[:, None] * gradient),
+            _with_row(gradients.log_probs, t, _row(predicted, t) * gradient),
         )
 
-    def scaled() -> tuple[Array, _Slopes]:
-        zeros = _Slopes(*(jnp.zeros(x.shape, probs.dtype) for x in (chain.initial.T, gamma, probs)))
+    def scaled() -> tuple[Array, _Gradients]:
+        zeros = _Gradients(
+            *(jnp.zeros(x.shape, probs.dtype) for x in (chain.initial.T, gamma, probs))
+        )
         begin = jnp.ones(states, probs.dtype), zeros
-        slopes = jax.lax.fori_loop(0, rows, backward, begin, unroll=unroll)[1]
-        return (top - jnp.log(inverse)).sum(), slopes
+        gradients = jax.lax.fori_loop(0, rows, backward, begin, unroll=unroll)[1]
+        return (top - jnp.log(inverse)).sum(), gradients
 
-    def in_logs() -> tuple[Array, _Slopes]:
+    def in_logs() -> tuple[Array, _Gradients]:
         same = Chain(chain.initial, jnp.moveaxis(gamma, 0, -1), log_probs.T, first)
-        return _from_smoothing(chain, smooth_in_logs(same))
+        return _from_posterior(chain, forward_backward_in_logs(same))
 
     return jax.lax.cond(safe, scaled, in_logs)
 
 
-def _from_smoothing(chain: Chain, smoothing: Smoothing) -> tuple[Array, _Slopes]:
-    starts, tracks = jnp.where(chain.first, smoothing.predicted_slope, 0.0).T, len(chain.initial.T)
+def _from_posterior(chain: Chain, posterior: StatePosterior) -> tuple[Array, _Gradients]:
+    starts = jnp.where(chain.first, posterior.predicted_gradient, 0.0).T
+    tracks = len(chain.initial.T)
     if tracks == 1:
         initial = starts.sum(axis=0, keepdims=True)
     else:
         initial = starts[jnp.flatnonzero(chain.first, size=tracks)]
-    slopes = _Slopes(initial, jnp.moveaxis(smoothing.gamma_slope, -1, 0), smoothing.smoothed.T)
-    return smoothing.log_predictive.sum(), slopes
+    gradients = _Gradients(
+        initial, jnp.moveaxis(posterior.gamma_gradient, -1, 0), posterior.smoothed_probs.T
+    )
+    return posterior.log_predictive.sum(), gradients
 
 
 def _with_row(array: Array, t: Array, row: Array) -> Array:
@@ -203,29 +208,29 @@ def _backward_step(
 
 def _finish_scaled(
     chain: Chain, predicted: Array, update: Array, log_predictive: Array
-) -> Smoothing:
+) -> StatePosterior:
     xp = namespace(predicted)
     inputs, ones = (chain.gamma, update, chain.first), xp.ones_like(update[:, 0])
     (backward,) = scan(_backward_step, ones, inputs, reverse=True, first=chain.first)
-    filtered, slope = predicted * update, update * backward
+    filtered, gradient = predicted * update, update * backward
     earlier = xp.roll(filtered, 1, axis=1) * ~chain.first
     if chain.gamma.shape[-1] == 1:
-        gamma_slope = (earlier @ slope.T)[..., None]
+        gamma_gradient = (earlier @ gradient.T)[..., None]
     else:
-        gamma_slope = earlier[:, None] * slope
+        gamma_gradient = earlier[:, None] * gradient
     log_given_others = xp.log(_constant(predicted * backward))
-    return Smoothing(
+    return StatePosterior(
         log_predictive,
         predicted,
         filtered,
         filtered * backward,
         log_given_others,
-        gamma_slope,
-        slope,
+        gamma_gradient,
+        gradient,
     )
 
 
-def smooth_in_logs(chain: Chain) -> Smoothing:
+def forward_backward_in_logs(chain: Chain) -> StatePosterior:
     """The plain form of `forward_backward`, which no underflow can upset."""
     xp = namespace(*chain)
     zeros = xp.zeros_like(chain.log_probs[:, 0])
@@ -240,19 +245,19 @@ def smooth_in_logs(chain: Chain) -> Smoothing:
         reverse=True,
         first=chain.first,
     )
-    log_filtered, log_slope = log_predicted + log_update, log_update + log_backward
+    log_filtered, log_gradient = log_predicted + log_update, log_update + log_backward
     earlier = xp.where(chain.first, -xp.inf, xp.roll(log_filtered, 1, axis=1))
-    gamma_slope = _capped_exp(earlier[:, None] + log_slope)
+    gamma_gradient = _capped_exp(earlier[:, None] + log_gradient)
     if chain.gamma.shape[-1] == 1:
-        gamma_slope = gamma_slope.sum(axis=-1, keepdims=True)
-    return Smoothing(
+        gamma_gradient = gamma_gradient.sum(axis=-1, keepdims=True)
+    return StatePosterior(
         log_predictive,
         xp.exp(log_predicted),
         xp.exp(log_filtered),
         xp.exp(log_filtered + log_backward),
         _constant(log_predicted + log_backward),
-        gamma_slope,
-        _capped_exp(log_slope),
+        gamma_gradient,
+        _capped_exp(log_gradient),
     )
 
 
@@ -290,7 +295,7 @@ def _log_product(log_vector: Array, matrix: Array) -> Array:
 
 
 def _capped_exp(exponent: Array) -> Array:
-    """A slope at an exact zero can pass the largest float, and infinity times zero is NaN."""
+    """A gradient at an exact zero can pass the largest float, and infinity times zero is NaN."""
     xp = namespace(exponent)
     return xp.exp(xp.minimum(exponent, 0.9 * float(np.log(np.finfo(exponent.dtype).max))))
 

@@ -50,9 +50,9 @@ class TransitionLink(Protocol):
         """The transition matrices, in NumPy or JAX."""
 
     def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, slope: Matrices
+        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
     ) -> Predictors:
-        """The derivative in eta of whatever has the derivative `slope` in gamma."""
+        """The derivative in eta of whatever has the derivative `gamma_gradient` in gamma."""
 
     def moments(
         self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
@@ -98,10 +98,10 @@ class Softmax:
         return xp.stack(rows)
 
     def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, slope: Matrices
+        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
     ) -> Predictors:
         origin, target = self._entries
-        counts = gamma * slope
+        counts = gamma * gamma_gradient
         return counts[origin, target] - gamma[origin, target] * counts.sum(axis=1)[origin]
 
     def moments(
@@ -125,7 +125,7 @@ class Softmax:
 
 
 @dataclass(frozen=True)
-class FreeStart:
+class EstimatedInitial:
     """A matrix whose rows are all one softmax, with the first state as reference.
 
     That softmax is its stationary law, so an estimated initial law needs no code of its own.
@@ -139,9 +139,9 @@ class FreeStart:
         return xp.broadcast_to(row, (self.states, *row.shape))
 
     def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, slope: Matrices
+        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
     ) -> Predictors:
-        return self._softmax.gradient(eta, gaps, gamma, _into_first_row(slope))
+        return self._softmax.gradient(eta, gaps, gamma, _into_first_row(gamma_gradient))
 
     def moments(
         self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices

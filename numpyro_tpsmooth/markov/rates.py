@@ -53,14 +53,14 @@ class Rates:
         return gamma
 
     def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, slope: Matrices
+        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
     ) -> Predictors:
-        exposure, slope = _exposure(eta, gaps), np.where(gamma > 0, slope, 0.0)
+        exposure, gamma_gradient = _exposure(eta, gaps), np.where(gamma > 0, gamma_gradient, 0.0)
         result = np.empty(exposure.shape)
         for rows, squarings in _pieces(self, exposure, 1):
             scaled = exposure.take(rows, axis=1) * 0.5**squarings
             path = _Path.of(self, scaled, squarings)
-            result[:, rows] = path.backward(slope.take(rows, axis=2))[0]
+            result[:, rows] = path.backward(gamma_gradient.take(rows, axis=2))[0]
         return result
 
     def moments(
@@ -68,12 +68,14 @@ class Rates:
     ) -> Moments:
         count, size = len(self.pairs), weights.shape[-1]
         exposure = np.broadcast_to(_exposure(eta, gaps), (count, size))
-        slope = weights * np.divide(1.0, gamma, out=np.zeros(gamma.shape), where=gamma > 1e-280)
+        gamma_gradient = weights * np.divide(
+            1.0, gamma, out=np.zeros(gamma.shape), where=gamma > 1e-280
+        )
         by_origin, by_target = np.empty((2, count, self.states, size))
         second = np.empty((count, count, size))
         for rows, squarings in _pieces(self, exposure, count):
             path = _Path.of(self, exposure.take(rows, axis=1) * 0.5**squarings, squarings)
-            own = slope.take(rows, axis=2)
+            own = gamma_gradient.take(rows, axis=2)
             changes, second[..., rows] = path.second_order(own)
             changes *= own
             by_origin[..., rows], by_target[..., rows] = changes.sum(axis=2), changes.sum(axis=1)
@@ -172,35 +174,37 @@ class _Path:
             roots.append(_normalised(_product(roots[-1], roots[-1])))
         return cls(changes, shifted, sums, roots)
 
-    def backward(self, slope: Matrices) -> tuple[Predictors, list[Matrices]]:
+    def backward(self, adjoint: Matrices) -> tuple[Predictors, list[Matrices]]:
         """The derivative in the log rates, and in each step's product, the last step's first."""
-        slopes = []
+        adjoints = []
         for step in range(len(self.roots) - 1, 0, -1):
-            # Rows sum to one, so a row's mean slope is idle. Left in, it would double each time.
-            slopes.append(slope - (slope * self.roots[step]).sum(axis=1, keepdims=True))
+            # Rows sum to one, so a row's mean adjoint is idle. Left in, it would keep doubling.
+            adjoints.append(adjoint - (adjoint * self.roots[step]).sum(axis=1, keepdims=True))
             root = _transposed(self.roots[step - 1])
-            slope = _product(slopes[-1], root) + _product(root, slopes[-1])
-        slope, in_shifted = slope * np.exp(-_SHIFT), np.zeros(slope.shape)
+            adjoint = _product(adjoints[-1], root) + _product(root, adjoints[-1])
+        adjoint, in_shifted = adjoint * np.exp(-_SHIFT), np.zeros(adjoint.shape)
         for divisor, total in reversed(self.sums):
-            slopes.append(slope / divisor)
-            in_shifted += _product(slopes[-1], _transposed(total))
-            slope = _product(_transposed(self.shifted), slopes[-1])
-        return np.einsum("kijt,ijt->kt", self.changes, in_shifted), slopes
+            adjoints.append(adjoint / divisor)
+            in_shifted += _product(adjoints[-1], _transposed(total))
+            adjoint = _product(_transposed(self.shifted), adjoints[-1])
+        return np.einsum("kijt,ijt->kt", self.changes, in_shifted), adjoints
 
-    def second_order(self, slope: Matrices) -> tuple[np.ndarray, np.ndarray]:
-        """The result's first derivatives, and the sum of its second ones weighted by `slope`.
+    def second_order(self, adjoint: Matrices) -> tuple[np.ndarray, np.ndarray]:
+        """The result's first derivatives, and the sum of its second ones weighted by `adjoint`.
 
         Each step is a product X Y, which adds dX dY, in both orders, to the second derivative.
         """
-        gradient, slopes = self.backward(slope)
+        gradient, adjoints = self.backward(adjoint)
         change, in_shifted = np.zeros(self.changes.shape), np.zeros(self.changes.shape)
         for divisor, total in self.sums:
-            in_shifted += _product(slopes.pop(), _transposed(change))
+            in_shifted += _product(adjoints.pop(), _transposed(change))
             change = (_product(self.changes, total) + _product(self.shifted, change)) / divisor
         half = np.einsum("kijt,lijt->klt", self.changes, in_shifted)
         change *= np.exp(-_SHIFT)
         for root, square in zip(self.roots, self.roots[1:], strict=False):
-            half += np.einsum("kijt,lijt->klt", change, _product(slopes.pop(), _transposed(change)))
+            half += np.einsum(
+                "kijt,lijt->klt", change, _product(adjoints.pop(), _transposed(change))
+            )
             change = _product(change, root) + _product(root, change)
             change -= square * change.sum(axis=2, keepdims=True)
         return change, half + half.swapaxes(0, 1) + np.eye(len(half))[..., None] * gradient

@@ -11,7 +11,7 @@ import pandas as pd
 from numpyro_tpsmooth.formula import Design, Term
 from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
 from numpyro_tpsmooth.markov.forward_backward import Chain
-from numpyro_tpsmooth.markov.links import FreeStart, TransitionLink
+from numpyro_tpsmooth.markov.links import EstimatedInitial, TransitionLink
 from numpyro_tpsmooth.markov.stationary import periodic_law
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout
@@ -71,7 +71,7 @@ class Series:
         return len(self.first)
 
     @cached_property
-    def starts(self) -> np.ndarray:
+    def first_rows(self) -> np.ndarray:
         return np.flatnonzero(self.first)
 
     @cached_property
@@ -80,9 +80,9 @@ class Series:
         if isinstance(self.initial, tuple) or self.states == 1:
             return None
         if self.initial == "estimated":
-            return Window(FreeStart(self.states), self.layout.initial, self.starts[None])
+            return Window(EstimatedInitial(self.states), self.layout.initial, self.first_rows[None])
         steps = self.initial.rows if isinstance(self.initial, Periodic) and self.varies else 1
-        rows = self.starts + np.roll(np.arange(steps), -1)[:, None]
+        rows = self.first_rows + np.roll(np.arange(steps), -1)[:, None]
         return Window(self.layout.link, self.layout.transitions, rows)
 
     @property
@@ -114,7 +114,7 @@ class Series:
 
     def cycle(self, eta: Eta, gamma: Array, tracks: slice = slice(None)) -> Array:
         """The window's matrices, (steps, tracks, N, N), with one track for all if they agree."""
-        if self.window is not None and isinstance(self.window.link, FreeStart):
+        if self.window is not None and isinstance(self.window.link, EstimatedInitial):
             gamma = self.window.link.matrices(stack(eta, self.window.labels))
         same = self.window is None or gamma.shape[-1] == 1
         steps = gamma[..., None] if same else gamma[:, :, self.window.rows[:, tracks]]  # type: ignore[union-attr]

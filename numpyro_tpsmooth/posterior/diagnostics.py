@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_tpsmooth.estimation.concerns import _listed
+from numpyro_tpsmooth.estimation.concerns import listed
 from numpyro_tpsmooth.posterior.arviz_adapter import mixing
 
 _R_HAT = 1.01
@@ -73,7 +73,7 @@ def improper_concerns(undetermined: Sequence[str], on_boundary: Sequence[str]) -
         "the others'": on_boundary,
     }
     return [
-        f"The posterior is improper in parameters {text.format(_listed(labels))}. For a proper "
+        f"The posterior is improper in parameters {text.format(listed(labels))}. For a proper "
         "one, fix them or give them a prior, and fit again."
         for text, labels in kinds.items()
         if labels

@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 
 from numpyro_tpsmooth.autodiff.density import Density
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
 from numpyro_tpsmooth.runtime.arguments import check_draws
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     """Of latent and deterministic sites."""
     pointwise: dict[str, Array]
     """Exactly zero where nothing is observed."""
-    smoothed: dict[str, Array]
+    smoothed_probs: dict[str, Array]
     observed: dict[str, Array]
     replicates: dict[str, Array]
 
@@ -42,9 +42,9 @@ class Draws(NamedTuple):
     swaps: dict[tuple[int, int], np.ndarray]
 
 
-def leave_one_out(chain: Chain, smoothing: Smoothing) -> Array:
+def leave_one_out(chain: Chain, state_posterior: StatePosterior) -> Array:
     """log p(y_t | all other y): the row's densities, mixed by the states' law without that row."""
-    others = smoothing.log_given_others
+    others = state_posterior.log_given_others
     terms = logsumexp(others + chain.log_probs, axis=0) - logsumexp(others, axis=0)
     return jnp.where((chain.log_probs == 0).all(axis=0), 0.0, terms)
 
@@ -95,7 +95,7 @@ class Reader:
         }
         swaps: dict[tuple[int, int], np.ndarray] = {
             pair: np.zeros(shape, bool)
-            for smoothed in mode.smoothed.values()
+            for smoothed in mode.smoothed_probs.values()
             for pair in combinations(range(len(smoothed)), 2)
         }
 
@@ -105,8 +105,8 @@ class Reader:
                 for group, part in self._stored(reading, pointwise).items():
                     for name, values in part.items():
                         stores[group][name][at] = values
-                for name, smoothed in reading.smoothed.items():
-                    for pair in _swapped(np.asarray(smoothed), mode.smoothed[name]):
+                for name, smoothed in reading.smoothed_probs.items():
+                    for pair in _swapped(np.asarray(smoothed), mode.smoothed_probs[name]):
                         swaps[pair][at] = True
                 yield
 
@@ -178,9 +178,9 @@ class Reader:
     def _observe(self, site: dict[str, Any], key: Array, reading: Reading) -> None:
         name, law, chain = site["name"], site["fn"], site["infer"].get("chain")
         if chain is not None and self.follow_states:
-            smoothing = forward_backward(chain)
-            reading.pointwise[name] = leave_one_out(chain, smoothing)
-            reading.smoothed[name] = smoothing.smoothed
+            state_posterior = forward_backward(chain)
+            reading.pointwise[name] = leave_one_out(chain, state_posterior)
+            reading.smoothed_probs[name] = state_posterior.smoothed_probs
         factor = isinstance(law, dist.Unit) or site["infer"].get("is_auxiliary", False)
         if chain is None and (law.batch_shape or not factor):
             reading.pointwise[name] = law.log_prob(site["value"])

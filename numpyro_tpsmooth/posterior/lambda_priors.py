@@ -60,7 +60,7 @@ def lambda_priors(estimate: Estimate, rho_covariance: np.ndarray, given: Any) ->
             continue  # The sampler holds its coefficients still, so it has nothing to follow.
         value, variance = estimate.record.lambdas[j], rho_covariance[j, j]
         if estimate.boundary[j] is not None:
-            # The likelihood is flat out there, so the prior pulls such a lambda well inside.
+            # The likelihood is flat out there, so the prior brings such a lambda well inside.
             value = np.clip(value, medians[j] / 1e3, medians[j] * 1e3)
         start = float(biject_to(law.support).inv(value))
         spread = float(np.fmin(np.sqrt(variance), 2.0))

@@ -50,16 +50,16 @@ def corrected_approximation(
     return Gaussian(plain.mean, plain.root @ np.linalg.cholesky(np.eye(len(extra)) + extra))
 
 
-def freedom_of_lambdas(estimate: Estimate, plain: Gaussian, rho_covariance: np.ndarray) -> float:
+def edf_correction(estimate: Estimate, plain: Gaussian, rho_covariance: np.ndarray) -> float:
     """What that widening adds to the effective degrees of freedom, tr(V H).
 
     As in the paper, the total may not pass tr(2F - F F), for F = J^-1 H.
     """
     penalty = _penalty(estimate, estimate.record.lambdas)
     shrinkage = plain.root.T @ (penalty @ plain.root)
-    won = np.eye(len(shrinkage)) - shrinkage
+    influence = np.eye(len(shrinkage)) - shrinkage
     extra = _widening(estimate, plain, rho_covariance)
-    return max(0.0, float(min((extra * won).sum(), (shrinkage * won).sum())))
+    return max(0.0, float(min((extra * influence).sum(), (shrinkage * influence).sum())))
 
 
 def check_approximation(estimate: Estimate, draws: int, rng: np.random.Generator) -> LaplaceCheck:

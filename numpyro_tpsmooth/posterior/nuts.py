@@ -18,7 +18,7 @@ from numpyro_tpsmooth.runtime.progress import Progress
 
 _RANK = 32
 """How many directions may be stretched."""
-_DOUBT = 0.05
+_REGULARISATION = 0.05
 """Added to both covariances, so that a direction which the warm-up missed stays as it is."""
 _UNKNOWN = 1e12
 """Stands for the potential at a start, so that the gradient need not compile a second time.
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     target_accept: float
 
 
-class Chains(NamedTuple):
+class NutsDraws(NamedTuple):
     """With the chain and the draw as first axes."""
 
     positions: np.ndarray
@@ -61,13 +61,15 @@ def best_stretch(positions: np.ndarray, gradients: np.ndarray) -> Stretch:
     small. So it adds no noise where the coordinates are right already.
     """
     size = positions.shape[1]
-    spread, steepness = (np.cov(x.T) + _DOUBT * np.eye(size) for x in (positions, gradients))
+    spread, gradient_covariance = (
+        np.cov(x.T) + _REGULARISATION * np.eye(size) for x in (positions, gradients)
+    )
 
     def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.maximum(values, _DOUBT**2) ** exponent @ vectors.T
+        return vectors * np.maximum(values, _REGULARISATION**2) ** exponent @ vectors.T
 
-    root, inverse = power(steepness, 0.5), power(steepness, -0.5)
+    root, inverse = power(gradient_covariance, 0.5), power(gradient_covariance, -0.5)
     values, vectors = np.linalg.eigh(inverse @ power(root @ spread @ root, 0.5) @ inverse)
     factors = np.sqrt(np.maximum(values, 1e-12))
     worst = np.argsort(-np.abs(np.log(factors)))[:_RANK]
@@ -81,7 +83,7 @@ def run_nuts(
     settings: Settings,
     progress: bool,
     prepare: Callable[[], object],
-) -> Chains:
+) -> NutsDraws:
     """A chain from each row of `starts`. `prepare` is done while the sampler compiles."""
     (chains, size), half = starts.shape, settings.warmup // 2
     begin, advance = _kernel(potential, size, half, settings.target_accept)
@@ -92,11 +94,11 @@ def run_nuts(
     compiled = []
     meanwhile(lambda: compiled.append(lowered.compile()), prepare)
 
-    def run(starts: np.ndarray, stretch: Stretch, stage: int, count: int) -> list[np.ndarray]:
+    def run(starts: np.ndarray, stretch: Stretch, phase: int, count: int) -> list[np.ndarray]:
         table = np.empty((chains, count, 2 * size + 6))
 
         def chain(k: int) -> Iterator[None]:
-            state, fixed = begin(starts[k], seeds[k], stage), jax.device_put(stretch)
+            state, fixed = begin(starts[k], seeds[k], phase), jax.device_put(stretch)
             for draw in range(count):
                 state, table[k, draw] = compiled[0](state, fixed)
                 yield
@@ -122,7 +124,7 @@ def run_nuts(
         "tree_depth": np.log2(steps).astype(int) + 1,
         "diverging": diverging.astype(bool),
     }
-    return Chains(stretch(positions[:, half:]), named)
+    return NutsDraws(stretch(positions[:, half:]), named)
 
 
 def _kernel(
@@ -136,7 +138,7 @@ def _kernel(
 
     init_kernel, sample_kernel = hmc(potential_fn_gen=stretched, algo="NUTS")
 
-    def begin(start: Array, seed: Array, stage: Array) -> Any:
+    def begin(start: Array, seed: Array, phase: Array) -> Any:
         state = init_kernel(
             ParamInfo(start, _UNKNOWN, jnp.zeros(size)),
             warmup,
@@ -146,7 +148,7 @@ def _kernel(
             target_accept_prob=target_accept,
             trajectory_length=None,
             model_args=(None,),
-            rng_key=jax.random.key(2 * seed + stage),
+            rng_key=jax.random.key(2 * seed + phase),
         )
         return _strongly_typed(state)
 

@@ -81,13 +81,13 @@ class Whitening:
         draw = mode + root @ position[: root.shape[1]]
         lambdas, log_weight, vector = jnp.asarray(self.lambdas), jnp.zeros(()), draw
         for k, prior in enumerate(self.priors, root.shape[1]):
-            loose, transform = (
-                prior.start + prior.spread * position[k],
-                biject_to(prior.law.support),
-            )
-            value = transform(loose)
+            unconstrained = prior.start + prior.spread * position[k]
+            transform = biject_to(prior.law.support)
+            value = transform(unconstrained)
             lambdas = lambdas.at[prior.position].set(value)
-            log_weight += prior.law.log_prob(value) + transform.log_abs_det_jacobian(loose, value)
+            log_weight += prior.law.log_prob(value) + transform.log_abs_det_jacobian(
+                unconstrained, value
+            )
         for smooth in self.smooths:
             at, _, which = smooth.block
             values, log_jacobian = smooth.moved(draw[at], mode[at], (lambdas / self.lambdas)[which])

@@ -81,9 +81,9 @@ class Predictor(NamedTuple):
         )
         return np.broadcast_to(eta, (len(eta), design.rows))
 
-    def pull_back(self, slopes: np.ndarray, size: int) -> np.ndarray:
+    def vector_gradient(self, eta_gradient: np.ndarray, size: int) -> np.ndarray:
         """From a derivative in each row of the predictors to that in a vector of this size."""
-        parts = np.hstack([term.matrix.transpose_dot(slopes) for term in self.design.terms])
+        parts = np.hstack([term.matrix.transpose_dot(eta_gradient) for term in self.design.terms])
         return np.bincount(self.positions.ravel(), parts.ravel(), size)
 
 

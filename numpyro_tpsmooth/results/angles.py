@@ -11,11 +11,11 @@ def mean_vector(law: Law, eta: Eta) -> np.ndarray:
     if isinstance(law, AngularLaw):
         return law.resultant(eta) * np.exp(1j * eta[0])
     edges = np.linspace(-np.pi, np.pi, 361)
-    upto = law.cdf([value[..., None] for value in eta], edges[:, None])[1][..., 0]
-    return np.diff(upto) @ np.exp(0.5j * (edges[1:] + edges[:-1]))
+    at_most = law.cdf_limits([value[..., None] for value in eta], edges[:, None])[1][..., 0]
+    return np.diff(at_most) @ np.exp(0.5j * (edges[1:] + edges[:-1]))
 
 
 def unwound_cdf(law: ScalarLaw, eta: Eta, angle: np.ndarray) -> np.ndarray:
     """Rises by one with each turn, so that a difference is the probability of an arc."""
     inside = wrap(angle)
-    return np.round((angle - inside) / (2 * np.pi)) + law.upto(eta, inside[..., None])
+    return np.round((angle - inside) / (2 * np.pi)) + law.cdf(eta, inside[..., None])

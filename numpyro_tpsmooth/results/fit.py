@@ -3,7 +3,7 @@
 from typing import Any
 
 from numpyro_tpsmooth.results.checking.residuals import residuals
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction.predict import predict
 from numpyro_tpsmooth.results.simulation.forecast import forecast
 from numpyro_tpsmooth.results.simulation.simulate import predictive_check, simulate
@@ -17,7 +17,7 @@ from numpyro_tpsmooth.storage.fits import write_fit
 from numpyro_tpsmooth.storage.snapshot import Snapshot, restore, snapshot
 
 
-class Fit(Fitted):
+class Fit(FitData):
     """A fitted hidden Markov model. `HMM.fit` and `load` make one, and nothing changes it."""
 
     predict = predict
@@ -44,11 +44,11 @@ class Fit(Fitted):
         path
             Such as "fit.tps". A file that is there already is replaced, or on failure left whole.
         """
-        write_fit(path, snapshot(self._binding, self._estimate, self._starts))
+        write_fit(path, snapshot(self._binding, self._estimate, self._start_counts))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Designs, Hessians and compiled programs stay behind: they are large, or can't be pickled.
-        return restored, (snapshot(self._binding, self._estimate, self._starts),)
+        return restored, (snapshot(self._binding, self._estimate, self._start_counts),)
 
 
 def restored(saved: Snapshot) -> Fit:

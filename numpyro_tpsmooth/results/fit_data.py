@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.estimation.estimate import Estimate
-from numpyro_tpsmooth.fitting.candidates import Starts
+from numpyro_tpsmooth.fitting.candidates import StartCounts
 from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected
 from numpyro_tpsmooth.fitting.stages import concerns
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -32,11 +32,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(Result):
+class FitData(Result):
     _binding: Binding
     _objective: SeriesObjective
     _estimate: Estimate
-    _starts: Starts
+    _start_counts: StartCounts
 
     def __repr__(self) -> str:
         return (
@@ -87,7 +87,7 @@ class Fitted(Result):
     @cached_property
     def _concerns(self) -> list[str]:
         """The warnings that the fit gave."""
-        doubts = self._starts.warnings if self.converged else ()
+        doubts = self._start_counts.warnings if self.converged else ()
         return [*concerns(self._objective, self._estimate), *doubts]
 
     @property

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.model.binding import Binding, bind_table
 from numpyro_tpsmooth.model.reading import check_series, table_for
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.runtime.arguments import check_level
 from numpyro_tpsmooth.tables import describe_rows
 
@@ -17,13 +17,13 @@ POSTERIOR_DRAWS = 400
 """An average over a posterior takes at most this many of its draws, as each costs a pass."""
 
 
-def table_of(fit: Fitted, data: Any) -> pd.DataFrame:
+def table_of(fit: FitData, data: Any) -> pd.DataFrame:
     """The fitted table, or another one with its columns spelt as the model has them."""
     fitted = fit._binding.frame
     return fitted if data is None else table_for(fit.model, data, fitted.columns)
 
 
-def bound(fit: Fitted, data: Any) -> Binding:
+def bound(fit: FitData, data: Any) -> Binding:
     """The fitted table, or another one, which may lack the column of known states."""
     if data is None:
         return fit._binding
@@ -47,11 +47,11 @@ def chain_at(binding: Binding, coefficients: np.ndarray) -> Chain:
     return binding.series.chain(binding.series.predictors(coefficients))
 
 
-def smooth(binding: Binding, chain: Chain) -> Smoothing:
+def checked_forward_backward(binding: Binding, chain: Chain) -> StatePosterior:
     """Forward-backward, for data that the model allows."""
-    smoothing = forward_backward(chain)
-    check_possible(binding, ~np.isfinite(smoothing.log_predictive))
-    return smoothing
+    state_posterior = forward_backward(chain)
+    check_possible(binding, ~np.isfinite(state_posterior.log_predictive))
+    return state_posterior
 
 
 def check_possible(binding: Binding, impossible: np.ndarray) -> None:
@@ -67,7 +67,7 @@ def impossible_rows(binding: Binding, impossible: np.ndarray) -> str:
     )
 
 
-def mode_or_draws(fit: Fitted, posterior: Any, most: int = POSTERIOR_DRAWS) -> np.ndarray:
+def mode_or_draws(fit: FitData, posterior: Any, most: int = POSTERIOR_DRAWS) -> np.ndarray:
     """Rows of coefficients: the mode alone, or a posterior's draws, thinned evenly."""
     if posterior is None:
         return fit._coefficients[None]
@@ -77,7 +77,7 @@ def mode_or_draws(fit: Fitted, posterior: Any, most: int = POSTERIOR_DRAWS) -> n
 
 
 def uncertain_draws(
-    fit: Fitted, posterior: Any, count: int, rng: np.random.Generator
+    fit: FitData, posterior: Any, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """At most `count` rows from a posterior, or else from the Laplace approximation."""
     if posterior is not None:
@@ -108,5 +108,5 @@ def tail_levels(level: Any) -> np.ndarray:
     return np.array([1 - level, 1 + level]) / 2
 
 
-def state_labels(fit: Fitted) -> pd.Index:
+def state_labels(fit: FitData) -> pd.Index:
     return pd.Index(list(fit.model.states), name="state")

@@ -19,7 +19,7 @@ from numpyro_tpsmooth.posterior.laplace import (
     LaplaceCheck,
     check_approximation,
     corrected_approximation,
-    freedom_of_lambdas,
+    edf_correction,
     laplace_approximation,
 )
 from numpyro_tpsmooth.runtime.arguments import check_count, check_draws
@@ -57,7 +57,7 @@ class Result(ABC):
     @property
     def edf(self) -> float:
         """Effective degrees of freedom, with the unpenalised coefficients that the data inform."""
-        return float(self._estimate.freedom.sum())
+        return float(self._estimate.edf.sum())
 
     @property
     def aic(self) -> float:
@@ -67,7 +67,7 @@ class Result(ABC):
     @cached_property
     def corrected_aic(self) -> float:
         """The AIC with the degrees of freedom that choosing the lambdas costs."""
-        extra = freedom_of_lambdas(self._estimate, self._laplace, self._rho_covariance)
+        extra = edf_correction(self._estimate, self._laplace, self._rho_covariance)
         return self.aic + 2 * extra
 
     @property

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 _DEPENDENT = np.finfo(float).eps ** 0.5
-_TILT = 1e-6
+_PERTURBATION = 1e-6
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -50,10 +50,10 @@ def dependent_columns(root: np.ndarray, earlier: int) -> np.ndarray:
     tolerance = _DEPENDENT * np.linalg.norm(root[:, :earlier], axis=0).max()
     span, sizes, _ = np.linalg.svd(root[:, :earlier], full_matrices=False)
     span = span[:, sizes > 1e-4 * tolerance]
-    # In a balanced design columns tie, and a slight tilt settles that whatever the rounding error.
+    # In a balanced design columns tie, and a perturbation settles that whatever the rounding error.
     # It is irregular, as an even one would take all the columns from the last level of a factor.
-    tilt = np.arange(root.shape[1] - earlier) * _GOLDEN % 1
-    later = root[:, earlier:] * (1 - _TILT * tilt)
+    perturbation = np.arange(root.shape[1] - earlier) * _GOLDEN % 1
+    later = root[:, earlier:] * (1 - _PERTURBATION * perturbation)
     triangle, pivots = qr(later - span @ (span.T @ later), mode="r", pivoting=True)
     rank = len(pivots)
     while rank and np.abs(triangle[rank - 1 : len(pivots), rank - 1 :]).mean() < tolerance:

@@ -138,8 +138,8 @@ def _sums_on_line(
     coefficients = []
     for i in range(power + 1):
         terms = _sign(power) * math.comb(power, i) * (-locations[:, None]) ** i * weights
-        below = np.vstack([np.zeros(weights.shape[1]), terms.cumsum(axis=0)])
-        coefficients.append(2 * below - below[-1])
+        partial_sums = np.vstack([np.zeros(weights.shape[1]), terms.cumsum(axis=0)])
+        coefficients.append(2 * partial_sums - partial_sums[-1])
     for rows in blocks(len(x), weights.shape[1], cells=2**16):
         piece = np.searchsorted(locations, x[rows])
         total = coefficients[0][piece]

@@ -10,7 +10,7 @@ from typing import Any
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.objective import Objective
-from numpyro_tpsmooth.fitting.candidates import Starts
+from numpyro_tpsmooth.fitting.candidates import StartCounts
 from numpyro_tpsmooth.fitting.start import Start
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.storage import archive
@@ -52,7 +52,7 @@ class Checkpoint:
             vector = objective.basis.to_working(saved["coefficients"])
             if not agrees(objective, vector, saved["objective"]):
                 raise self._refusal("model's own families, functions or priors")
-            return Start(vector, saved["lambdas"], Starts(*saved["starts"]), saved["labelled"])
+            return Start(vector, saved["lambdas"], StartCounts(*saved["starts"]), saved["labelled"])
 
     def write(self, first: Start, estimate: Estimate) -> None:
         saved = {

@@ -12,14 +12,14 @@ from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.estimation.estimate import METHODS, Estimate, Record
 from numpyro_tpsmooth.estimation.objective import Objective
 from numpyro_tpsmooth.families import Law
-from numpyro_tpsmooth.fitting.candidates import Starts
+from numpyro_tpsmooth.fitting.candidates import StartCounts
 from numpyro_tpsmooth.formula import Design, Recipe
 from numpyro_tpsmooth.likelihood.limits import checked_objective
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import Binding, bind_fitted
 from numpyro_tpsmooth.model.specification import Specification
 
-Parts = tuple[Binding, SeriesObjective, Estimate, Starts]
+Parts = tuple[Binding, SeriesObjective, Estimate, StartCounts]
 """The fields of a fit."""
 
 
@@ -32,13 +32,15 @@ class Snapshot(NamedTuple):
     """What the search found, under the names that the file format gives."""
 
 
-def snapshot(binding: Binding, estimate: Estimate, starts: Starts) -> Snapshot:
+def snapshot(binding: Binding, estimate: Estimate, starts: StartCounts) -> Snapshot:
     layout, record, point = binding.series.layout, estimate.record, estimate.point
     basis = estimate.objective.basis
     found = {
         "labels": layout.coefficient_labels,
         "coefficients": basis.to_coefficients(record.vector),
-        "tilt": basis._replace(matrix=np.linalg.inv(basis.matrix)).pull_back(point.tilt),
+        "tilt": basis._replace(matrix=np.linalg.inv(basis.matrix)).gradient_to_working(
+            point.log_det_gradient
+        ),
         "lambda_names": list(layout.penalties.names),
         "lambdas": record.lambdas,
         "free": record.free,
@@ -49,7 +51,11 @@ def snapshot(binding: Binding, estimate: Estimate, starts: Starts) -> Snapshot:
         "other_optima": {"warnings": list(starts.warnings), "notes": list(starts.notes)},
         "objective": point.mode.position.value,
         # The same again, to the last bit, since NUTS would magnify any rounding error.
-        "working": {"vector": record.vector, "tilt": point.tilt, "log_lambdas": point.rho},
+        "working": {
+            "vector": record.vector,
+            "tilt": point.log_det_gradient,
+            "log_lambdas": point.rho,
+        },
     }
     return Snapshot(layout.model, binding.frame, layout.laws, dict(layout.recipes), found)
 
@@ -69,9 +75,10 @@ def restore(saved: Snapshot) -> Parts:
     objective = checked_objective(binding.series)
     _check_found(found, objective.penalties.size, len(objective.penalties.names))
     basis, working = objective.basis, found["working"]
-    vector, tilt = working["vector"], working["tilt"]
+    vector, log_det_gradient = working["vector"], working["tilt"]
     if not np.allclose(basis.to_coefficients(vector), found["coefficients"], 1e-13, 0):
-        vector, tilt = basis.to_working(found["coefficients"]), basis.pull_back(found["tilt"])
+        vector = basis.to_working(found["coefficients"])
+        log_det_gradient = basis.gradient_to_working(found["tilt"])
     if not agrees(objective, vector, found["objective"]):
         raise InputError(
             "The saved coefficients no longer give the likelihood that was saved with them. Pass "
@@ -82,8 +89,17 @@ def restore(saved: Snapshot) -> Parts:
     )
     rho = working["log_lambdas"]
     rebuilt = Estimate.rebuilt(objective, replace(record, lambdas=np.exp(rho)))
-    estimate = replace(rebuilt, record=record, point=replace(rebuilt.point, tilt=tilt, rho=rho))
-    return binding, objective, estimate, Starts(*found["starts"], **found.get("other_optima", {}))
+    estimate = replace(
+        rebuilt,
+        record=record,
+        point=replace(rebuilt.point, log_det_gradient=log_det_gradient, rho=rho),
+    )
+    return (
+        binding,
+        objective,
+        estimate,
+        StartCounts(*found["starts"], **found.get("other_optima", {})),
+    )
 
 
 def _check_found(found: Mapping[str, Any], size: int, count: int) -> None:

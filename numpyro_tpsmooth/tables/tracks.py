@@ -31,7 +31,7 @@ class Tracks:
 
     order: NDArray[np.intp]
     first: NDArray[np.bool_]
-    starts: NDArray[np.intp]
+    first_rows: NDArray[np.intp]
     lengths: NDArray[np.intp]
     names: tuple[Any, ...]
 
@@ -77,7 +77,7 @@ def split_tracks(frame: pd.DataFrame, track: str | Sequence[str] | None) -> Trac
     return Tracks(
         order=order,
         first=first,
-        starts=starts,
+        first_rows=starts,
         lengths=np.diff(starts, append=len(frame)),
         names=tuple(name if len(columns) > 1 else name[0] for name in names),
     )

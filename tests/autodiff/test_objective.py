@@ -13,7 +13,7 @@ from numpyro import handlers
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.autodiff import objective as autodiff
 from numpyro_tpsmooth.autodiff.density import inspect_model
-from numpyro_tpsmooth.hessian import assembly as sweep
+from numpyro_tpsmooth.hessian import assembly
 from numpyro_tpsmooth.hessian import vector_products as tangents
 from numpyro_tpsmooth.runtime import threads
 
@@ -61,10 +61,8 @@ def test_equal_to_plain_differentiation(model, monkeypatch, x64):
     monkeypatch.setattr(autodiff, "_LONG", 0)  # Other tests have one program do both halves.
     monkeypatch.setattr(tangents, "_ENTRIES", 1)
     density, vector, _, _ = inspect_model(partial(model, tps.hmm_factor))
-    plain, objective = (
-        inspect_model(partial(model, plain_factor)).density,
-        autodiff.AutodiffObjective(density),
-    )
+    plain = inspect_model(partial(model, plain_factor)).density
+    objective = autodiff.AutodiffObjective(density)
 
     def log_density(vector):
         run = plain.evaluate(vector, jnp.ones(0))
@@ -112,7 +110,9 @@ def no_chain():
 def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     objective = autodiff.AutodiffObjective(inspect_model(model).density)
     size = objective.penalties.size
-    monkeypatch.setattr(sweep, "CHUNK", 16)  # Blocks of 128 rows, so one ends where a track does.
+    monkeypatch.setattr(
+        assembly, "CHUNK", 16
+    )  # Blocks of 128 rows, so one ends where a track does.
     monkeypatch.setattr(threads, "cores", lambda: 2)
     vector = np.random.default_rng(0).normal(0, 0.3, size)
     point = objective._point(vector)
@@ -120,8 +120,8 @@ def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     assert (objective._hessian_by_rows(point) is None) == (model is rows_joined)
     information = objective.information(vector).part(np.arange(len(vector)))
     np.testing.assert_allclose(information, -objective._hessian_by_columns(point), atol=1e-9)
-    monkeypatch.setattr(sweep, "_NARROW", 1)
-    monkeypatch.setattr(sweep, "_WIDE", 1)
+    monkeypatch.setattr(assembly, "_NARROW", 1)
+    monkeypatch.setattr(assembly, "_WIDE", 1)
     assert (objective._hessian_by_rows(point) is None) == (model is rows_joined)
     np.testing.assert_allclose(objective.information(vector).part(np.arange(size)), information)
 

@@ -16,13 +16,15 @@ Y = 1 + np.sin(X) + NOISE
 
 
 def solver(x):
-    """As in a bisection, JAX sees no slope in it."""
+    """As in a bisection, JAX sees no derivative in it."""
     return jax.lax.stop_gradient(jnp.arcsinh(x))
 
 
 def with_vjp():
     function = jax.custom_vjp(solver)
-    function.defvjp(lambda x: (solver(x),) * 2, lambda root, slope: (slope / jnp.cosh(root),))
+    function.defvjp(
+        lambda x: (solver(x),) * 2, lambda root, cotangent: (cotangent / jnp.cosh(root),)
+    )
     return function
 
 
@@ -52,7 +54,7 @@ def test_a_rule_that_hides_the_curvature_brings_a_warning(function, unit):
 
 @jax.custom_jvp
 def in_32_bits(x):
-    """Only the slope is rounded: with rounded values, whether the search stalls is chance."""
+    """Only the derivative is rounded: with rounded values, whether the search stalls is chance."""
     return jnp.arcsinh(x)
 
 

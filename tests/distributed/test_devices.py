@@ -14,7 +14,7 @@ THREE_DEVICES = """
     from simulated import normal_series
     import numpyro_tpsmooth as tps
     from numpyro_tpsmooth.runtime import devices
-    from numpyro_tpsmooth.markov.forward_backward import smooth_in_logs
+    from numpyro_tpsmooth.markov.forward_backward import forward_backward_in_logs
 
     jax.config.update("jax_num_cpu_devices", 4)
     chosen, used, plain = jax.devices()[1:], [], devices._compiled
@@ -37,10 +37,10 @@ THREE_DEVICES = """
     fits.append(model.fit(table))
     after = len(used) - count
     programs = len({name for name, _, distinct in used if distinct > 1})
-    chain = fits[1]._objective.state_at(fits[1]._estimate.record.vector).chain
+    chain = fits[1]._objective.evaluation_at(fits[1]._estimate.record.vector).chain
     with devices.sharded_over(devices.mesh_of(chosen)):
-        in_logs = smooth_in_logs(chain)
-    pairs = zip(in_logs, smooth_in_logs(chain))
+        in_logs = forward_backward_in_logs(chain)
+    pairs = zip(in_logs, forward_backward_in_logs(chain))
     print(json.dumps({
         "numbers": [[f.log_likelihood, f.reml, f.edf, *f._coefficients] for f in fits],
         "places": [places for _, places, _ in used],

@@ -59,7 +59,7 @@ def test_a_plain_step_is_the_papers_update_damped(table):
     model = tps.HMM(2, {"y": tps.Normal()}, {(0, 1): formula}, knots=KNOTS)
     fit = model.fit(table, lambdas=[30.0, 5.0])
     prior, posterior, roughness = textbook(fit)
-    step = fellner_schall_step(fit._estimate.point.slopes, np.ones(2, bool))
+    step = fellner_schall_step(fit._estimate.point.derivatives, np.ones(2, bool))
     expected = np.minimum(0.3 + 0.7 * (prior - posterior) / roughness, np.exp(1.5))
     np.testing.assert_allclose(np.exp(step), expected, rtol=1e-4)
 
@@ -69,23 +69,23 @@ def test_the_working_models_derivatives_are_those_of_its_value(model, table):
     point = type(point)(point.mode, point.penalties, point.vector / 9, point.rho, point.factor)
     ends = [[point.moved(point.rho + s * move) for s in (-1, 1)] for move in 1e-4 * np.eye(2)]
     first = [(b.value - a.value) / 2e-4 for a, b in ends]
-    second = [(b.slopes.gradient - a.slopes.gradient) / 2e-4 for a, b in ends]
-    np.testing.assert_allclose(point.slopes.gradient, first, rtol=1e-5)
-    np.testing.assert_allclose(point.slopes.hessian, second, rtol=1e-5, atol=1e-7)
+    second = [(b.derivatives.gradient - a.derivatives.gradient) / 2e-4 for a, b in ends]
+    np.testing.assert_allclose(point.derivatives.gradient, first, rtol=1e-5)
+    np.testing.assert_allclose(point.derivatives.hessian, second, rtol=1e-5, atol=1e-7)
 
 
 def test_reml_ends_at_the_maximum_of_reml(model, table, fit):
     exact = model.fit(table, method="reml")
-    slopes = [(b.reml - a.reml) / 2e-3 for a, b in refits(model, table, exact)]
-    assert np.abs(slopes).max() < 2e-4
+    gradient = [(b.reml - a.reml) / 2e-3 for a, b in refits(model, table, exact)]
+    assert np.abs(gradient).max() < 2e-4
     assert exact.reml > fit.reml + 1e-4
 
 
 def test_standard_errors_agree_with_differences_of_refitted_gradients(model, table, fit):
-    slope = np.array(
+    jacobian = np.array(
         [(gradient(b) - gradient(a)) / 2e-2 for a, b in refits(model, table, fit, 1e-2)]
     )
-    errors = np.sqrt(np.diag(np.linalg.inv(-(slope + slope.T) / 2)))
+    errors = np.sqrt(np.diag(np.linalg.inv(-(jacobian + jacobian.T) / 2)))
     components = fit.variance_components()
     np.testing.assert_allclose(components["se"], errors / fit.lambdas.to_numpy(), rtol=2e-3)
 
@@ -156,10 +156,10 @@ def test_a_term_without_effect_is_reported_on_the_boundary():
 def test_weak_smooths_converge_where_the_working_model_would_cycle(monkeypatch):
     import hard_starts
 
-    from numpyro_tpsmooth.estimation import lambda_search as smoothing
+    from numpyro_tpsmooth.estimation import lambda_search
 
     model, table, _ = hard_starts.problem(49)
     assert model.fit(table, max_rounds=25).converged
-    monkeypatch.setattr(smoothing, "_stalled", lambda _: False)
+    monkeypatch.setattr(lambda_search, "_stalled", lambda _: False)
     with pytest.warns(tps.ModelWarning, match="did not converge"):
         model.fit(table, max_rounds=25)

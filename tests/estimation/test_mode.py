@@ -24,7 +24,7 @@ class Surface:
     def information(self, vector):
         return DenseInformation(-np.array(self.derivatives(*vector)[2], float))
 
-    def climbed(self, start):
+    def optimised(self, start):
         return estimate(self, np.array(start, float), np.zeros(0), np.zeros(0, bool))
 
 
@@ -32,7 +32,7 @@ def test_a_start_on_a_saddle_is_left():
     def wells(x, y):
         return -((x**2 - 1) ** 2) - y**2, [4 * x - 4 * x**3, -2 * y], np.diag([4 - 12 * x**2, -2])
 
-    result = Surface(wells).climbed([0, 0])
+    result = Surface(wells).optimised([0, 0])
     np.testing.assert_allclose(np.abs(result.record.vector), [1, 0], atol=1e-5)
     assert result.concerns("xy") == []
     assert result.reml == pytest.approx(-np.log(8 * 2) / 2, abs=1e-4)
@@ -42,7 +42,7 @@ def test_a_mode_many_units_away_is_reached():
     def bowl(x, y):
         return -((x - 1e6) ** 2) / 1e8 - y**2, [(1e6 - x) / 5e7, -2 * y], np.diag([-2e-8, -2])
 
-    result = Surface(bowl).climbed([0, 3])
+    result = Surface(bowl).optimised([0, 3])
     np.testing.assert_allclose(result.record.vector, [1e6, 0], atol=1)
     assert not result.held.any()
 
@@ -54,5 +54,5 @@ def test_a_plateau_is_a_boundary_and_an_endless_rise_is_a_failure():
     def ramp(x, y):
         return x - y**2, [1, -2 * y], np.diag([0, -2])
 
-    assert Surface(plateau).climbed([0, 1]).held.tolist() == [True, False]
-    assert "did not converge" in Surface(ramp).climbed([0, 1]).concerns("xy")[0]
+    assert Surface(plateau).optimised([0, 1]).held.tolist() == [True, False]
+    assert "did not converge" in Surface(ramp).optimised([0, 1]).concerns("xy")[0]

@@ -61,12 +61,12 @@ def test_density_distribution_function_and_mean_are_scipys(name, state):
     values = {"Dirichlet": y.T, "MultivariateNormal": y}.get(name, y[:, 0])
     expected = log_density(CASES[name].reference(state), values)
     np.testing.assert_allclose(derivatives(law, eta, y)[0], expected, rtol=1e-10, atol=1e-10)
-    below, upto = law.cdf(eta, y)
+    less_than, at_most = law.cdf_limits(eta, y)
     for index, marginal in enumerate(marginals(name, state)):
         values = y[:, index]
         before = values - 0.5 if law.discrete else np.nextafter(values, -np.inf)
-        np.testing.assert_allclose(upto[:, index], marginal.cdf(values), atol=1e-8)
-        np.testing.assert_allclose(below[:, index], marginal.cdf(before), atol=1e-8)
+        np.testing.assert_allclose(at_most[:, index], marginal.cdf(values), atol=1e-8)
+        np.testing.assert_allclose(less_than[:, index], marginal.cdf(before), atol=1e-8)
         if law.ordered:
             np.testing.assert_allclose(law.mean(eta, y)[:, index], marginal.mean(), rtol=1e-9)
 
@@ -77,8 +77,8 @@ def test_draws_follow_the_distribution_function_with_predictors_that_vary(name):
     states = rng.integers(2, size=ROWS)
     eta = list(np.array([true_eta(name, 0), true_eta(name, 1)])[states].T)
     drawn = law.draw(eta, y, rng)
-    below, upto = law.cdf(eta, drawn)
-    for column in rng.uniform(below, upto).T:
+    less_than, at_most = law.cdf_limits(eta, drawn)
+    for column in rng.uniform(less_than, at_most).T:
         assert stats.kstest(column, "uniform").pvalue > 1e-3
     again, observed = law.read(pd.DataFrame(law.to_columns(drawn) | CASES[name].inputs))
     np.testing.assert_allclose(again, drawn, rtol=1e-12)

@@ -22,13 +22,13 @@ def up_to_second(function, t):
 def test_stirlings_error_and_its_derivatives():
     t = np.linspace(-60, 60, 4801) + 1e-3
     x, (value, first, second) = np.exp(t), up_to_second(stirling_error, t)
-    slope = x * (special.digamma(x) - t) + 0.5
+    derivative = x * (special.digamma(x) - t) + 0.5
     direct = special.gammaln(x) - (x - 0.5) * t + x - np.log(2 * np.pi) / 2
     small, large = t < 3, (t > 9) & (t < 40)
     np.testing.assert_allclose(value[small], direct[small], atol=1e-9)
     np.testing.assert_allclose(value[abs(t) < 3], direct[abs(t) < 3], rtol=0, atol=1e-13)
-    np.testing.assert_allclose(first[small], slope[small], rtol=0, atol=1e-10)
-    curvature = slope - 0.5 + x**2 * special.polygamma(1, x) - x
+    np.testing.assert_allclose(first[small], derivative[small], rtol=0, atol=1e-10)
+    curvature = derivative - 0.5 + x**2 * special.polygamma(1, x) - x
     np.testing.assert_allclose(second[small], curvature[small], rtol=0, atol=1e-8)
     for result in (value, -first, second):
         np.testing.assert_allclose(result[large], 1 / (12 * x[large]), rtol=1e-7)
@@ -60,7 +60,7 @@ def test_a_vanishing_dispersion_leaves_poissons_law_with_the_right_score():
     score = np.exp(-20) * ((counts - 4) ** 2 - counts) / 2
     np.testing.assert_allclose(gradient[:, 1], score, rtol=1e-4)
     np.testing.assert_allclose(hessian[:, 1, 1], score, rtol=1e-4)
-    np.testing.assert_allclose(law.upto([np.log(4), -700], y), stats.poisson.cdf(counts, 4))
+    np.testing.assert_allclose(law.cdf([np.log(4), -700], y), stats.poisson.cdf(counts, 4))
 
 
 def test_many_degrees_of_freedom_leave_the_normal_law_with_the_right_score():
@@ -130,6 +130,6 @@ def test_links_are_inverted(name, eta):
 @given(st.sampled_from([f.VonMises(), f.WrappedCauchy()]), st.floats(-10, 10), st.floats(-10, 10))
 def test_the_distribution_function_of_angles_rises_from_minus_pi_to_pi(family, mean, strength):
     law, _, _ = bound(family, y=[0.0])
-    upto = law.upto([mean, strength], np.linspace(-np.pi, np.pi, 41)[:, None])
-    np.testing.assert_allclose(upto[[0, -1]], [0, 1], atol=1e-9)
-    assert np.diff(upto).min() > -1e-9
+    at_most = law.cdf([mean, strength], np.linspace(-np.pi, np.pi, 41)[:, None])
+    np.testing.assert_allclose(at_most[[0, -1]], [0, 1], atol=1e-9)
+    assert np.diff(at_most).min() > -1e-9

@@ -52,25 +52,27 @@ def test_a_density_alone_gives_all_the_rest(family, natural, reference):
     rng = np.random.default_rng(0)
     law, y, _ = bound(family, y=reference.rvs(1000, random_state=rng))
     eta = [link.to_link(value) for link, value in zip(law.links, natural, strict=True)]
-    np.testing.assert_allclose(law.upto(eta, y), reference.cdf(y[:, 0]), atol=2e-5)
+    np.testing.assert_allclose(law.cdf(eta, y), reference.cdf(y[:, 0]), atol=2e-5)
     for mean in (law.mean(eta, y), law.location(eta)):
         np.testing.assert_allclose(mean, reference.mean(), rtol=0, atol=1e-5 * reference.std())
     draws = law.draw(eta, y, rng)[:, 0]
     assert stats.ks_2samp(draws, y[:, 0]).pvalue > 1e-3
     start = list(law.start(y, np.ones(1000), {}))
-    assert np.abs(law.upto(start, y) - reference.cdf(y[:, 0])).max() < 0.04
+    assert np.abs(law.cdf(start, y) - reference.cdf(y[:, 0])).max() < 0.04
 
 
 def test_each_row_gets_its_own_parameters():
     law, y, _ = bound(LOGISTIC, y=[0.0, 1.0, 2.0])
     loc, scale = np.array([1.0, -2.0, 1.0]), np.array([[0.5], [3.0]])
     expected = stats.logistic.cdf(y[:, 0], loc, scale)
-    np.testing.assert_allclose(law.cdf([loc, np.log(scale)], y)[1][..., 0], expected, atol=2e-5)
+    np.testing.assert_allclose(
+        law.cdf_limits([loc, np.log(scale)], y)[1][..., 0], expected, atol=2e-5
+    )
 
 
 def test_a_law_with_no_mean_says_so_and_is_ordered_by_its_median():
     law, y, _ = bound(bare(dist.Cauchy, loc="identity", scale="log"), y=[-30.0, 2.0])
-    np.testing.assert_allclose(law.upto([4.0, 0.0], y), stats.cauchy.cdf(y[:, 0], 4), atol=2e-5)
+    np.testing.assert_allclose(law.cdf([4.0, 0.0], y), stats.cauchy.cdf(y[:, 0], 4), atol=2e-5)
     assert law.location([4.0, 0.0]) == pytest.approx(4, abs=1e-3)
     with pytest.warns(ModelWarning, match="no finite mean"):
         assert np.isnan(law.mean([4.0, 0.0], y)).all()
@@ -80,7 +82,7 @@ def test_a_density_that_is_not_normalised_is_caught():
     family = f.family(lambda loc: Bare(dist.Normal(loc), jnp.log(2)), loc="identity")
     law, y, _ = bound(family(), y=[0.0])
     with pytest.raises(InputError, match="integrates numerically to 2, not 1"):
-        law.cdf([0.0], y)
+        law.cdf_limits([0.0], y)
 
 
 def test_a_kink_is_pointed_out(recwarn):
@@ -96,7 +98,7 @@ def test_a_law_on_the_circle_takes_angles():
     (law, y, _), built_in = bound(family, y=angles), bound(f.VonMises(), y=angles)[0]
     eta = list(law.start(y, np.ones(500), {}))
     assert np.cos(eta[0]) < -0.99
-    np.testing.assert_allclose(law.upto(eta, y), built_in.upto(eta, y), atol=2e-5)
+    np.testing.assert_allclose(law.cdf(eta, y), built_in.cdf(eta, y), atol=2e-5)
     with pytest.raises(InputError, match="degrees"):
         bound(family, y=[90])
 
@@ -104,7 +106,9 @@ def test_a_law_on_the_circle_takes_angles():
 def test_the_wrappers_take_it():
     law, y, _ = bound(f.ZeroInflated(f.ZeroTruncated(POISSON)), y=[0, 1, 2, 3])
     built_in = bound(f.ZeroInflated(f.ZeroTruncated(f.Poisson())), y=[0, 1, 2, 3])[0]
-    np.testing.assert_allclose(law.cdf([0.5, -1.0], y), built_in.cdf([0.5, -1.0], y), atol=1e-12)
+    np.testing.assert_allclose(
+        law.cdf_limits([0.5, -1.0], y), built_in.cdf_limits([0.5, -1.0], y), atol=1e-12
+    )
     np.testing.assert_allclose(law.start(y, np.ones(4), {}), built_in.start(y, np.ones(4), {}), 0.1)
 
 

@@ -36,7 +36,7 @@ def test_a_normal_row_with_gaps_has_the_marginal_density(eta):
     value, _, hessian = derivatives(law, eta, y)
     np.testing.assert_allclose(value, expected, rtol=1e-8)
     assert np.isfinite(hessian).all()
-    np.testing.assert_array_equal(np.isfinite(law.cdf(eta, y)[1]), SEEN)
+    np.testing.assert_array_equal(np.isfinite(law.cdf_limits(eta, y)[1]), SEEN)
 
 
 @given(st.tuples(*[st.floats(-3, 5)] * 3))

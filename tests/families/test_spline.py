@@ -34,7 +34,7 @@ def test_the_density_is_proper_and_gives_the_distribution_function_and_moments(e
     grid = np.linspace(-10, 40, 1001)
     values = density(SMALL, eta, grid)
     cumulative = integrate.cumulative_simpson(values, x=grid, initial=0)
-    np.testing.assert_allclose(SMALL.upto(eta, grid[:, None]), cumulative, atol=1e-6)
+    np.testing.assert_allclose(SMALL.cdf(eta, grid[:, None]), cumulative, atol=1e-6)
     assert cumulative[-1] == pytest.approx(1, abs=1e-6)
     mean = integrate.simpson(grid * values, x=grid)
     sd = np.sqrt(integrate.simpson((grid - mean) ** 2 * values, x=grid))
@@ -45,7 +45,7 @@ def test_draws_reach_into_the_tails():
     eta = [5.0, 0, 0, 0, 0, 0, 5.0]
     draws = SMALL.draw(eta, np.zeros((200_000, 1)), np.random.default_rng(0))
     edges = np.array([-99, 3, 4, 5, 6, 8, 15, 22, 24, 25, 26, 27, 99.0])
-    expected = len(draws) * np.diff(SMALL.upto(eta, edges[:, None]))
+    expected = len(draws) * np.diff(SMALL.cdf(eta, edges[:, None]))
     assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-3
 
 

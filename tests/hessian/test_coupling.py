@@ -10,19 +10,19 @@ from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling, arranged, d
 def random_coupling(rng, steps, memory, own, shared):
     within = rng.normal(size=(steps, own, own))
     shapes = [(memory, shared)] * 2 + [(memory, memory), (own, shared)] + [(memory, own)] * 2
-    incoming, outgoing, passage, *others = (rng.normal(size=(steps, *x)) for x in shapes)
+    incoming, outgoing, transfer, *others = (rng.normal(size=(steps, *x)) for x in shapes)
     half = rng.normal(size=(shared, shared))
-    return RowCoupling(Coupling(half, incoming, outgoing, passage / 3), within + within.mT, *others)
+    return RowCoupling(
+        Coupling(half, incoming, outgoing, transfer / 3), within + within.mT, *others
+    )
 
 
 def every_pair(coupling):
     """The Hessian in every step's own coordinates, and then the shared ones."""
     (steps, own, shared), constant = coupling.across.shape, coupling.shared
     identity = np.eye(steps * own + shared)
-    mine, common = (
-        identity[: steps * own].reshape(steps, own, len(identity)),
-        identity[steps * own :],
-    )
+    mine = identity[: steps * own].reshape(steps, own, len(identity))
+    common = identity[steps * own :]
     incoming = coupling.incoming @ mine + constant.incoming @ common
     outgoing = coupling.outgoing @ mine + constant.outgoing @ common
     half = common.T @ constant.half @ common
@@ -31,7 +31,7 @@ def every_pair(coupling):
         memory = outgoing[s]
         for t in range(s + 1, steps):
             half += incoming[t].T @ memory
-            memory = constant.passage[t] @ memory
+            memory = constant.transfer[t] @ memory
     return half + half.T
 
 

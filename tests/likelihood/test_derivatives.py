@@ -11,7 +11,7 @@ from simulated import normal_series
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.fitting.pilot.pilot import pilot_fit
-from numpyro_tpsmooth.hessian import assembly as sweep
+from numpyro_tpsmooth.hessian import assembly
 from numpyro_tpsmooth.likelihood import columns
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import bind_model
@@ -57,7 +57,7 @@ def assert_equal_to_autodiff(model, table):
     pilot = pilot_fit(bind_model(model, pd.DataFrame(table)), fast, {}, 1, 0)
     vector = fast.basis.to_working(pilot.candidates[0].coefficients)
     vector += 0.1 * fast.units * np.random.default_rng(1).standard_normal(len(vector))
-    coefficients, back = fast.basis.to_coefficients(vector), fast.basis.pull_back
+    coefficients, back = fast.basis.to_coefficients(vector), fast.basis.gradient_to_working
     with jax.enable_x64(True):
         column = jax.jit(lambda x, move: jax.jvp(jax.value_and_grad(log_density), (x,), (move,)))
         runs = jax.device_get([column(coefficients, move) for move in np.eye(len(vector))])
@@ -142,8 +142,8 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     ends = [objective.value_and_gradient(vector + h * direction)[1] for h in (-1e-6, 1e-6)]
     np.testing.assert_allclose(usual @ direction, (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-4)
 
-    monkeypatch.setattr(sweep, "_NARROW", 5000)
-    monkeypatch.setattr(sweep, "_WIDE", 100)
+    monkeypatch.setattr(assembly, "_NARROW", 5000)
+    monkeypatch.setattr(assembly, "_WIDE", 100)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
 
@@ -157,7 +157,7 @@ def test_a_state_that_the_past_all_but_rules_out(transitions):
     model = tps.HMM(3, {"y": family}, transitions, forbidden=[(0, 2)], known_states="seen")
     objective = objective_of(model, table)
     vector = np.r_[np.full(objective.penalties.size - 3, -1.0), 0, 3, 6]
-    assert objective.state_at(vector).smoothing.filtered[1, 10] == 0
+    assert objective.evaluation_at(vector).posterior.filtered_probs[1, 10] == 0
     moves = 1e-5 * np.eye(len(vector))
     ends = np.array(
         [[objective.value_and_gradient(vector + s * m)[1] for m in moves] for s in (-1, 1)]

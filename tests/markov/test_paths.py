@@ -63,7 +63,7 @@ def test_viterbi_marks_the_row_that_no_path_can_pass():
 def test_drawn_paths_have_the_joint_law():
     chain = random_chain(1, 3, [3, 2])
     _, probs = every_path(chain)
-    filtered = forward_backward(chain).filtered
+    filtered = forward_backward(chain).filtered_probs
     drawn = draw_paths(chain, filtered, 60_000, np.random.default_rng(0))
     counts = np.bincount(drawn @ 3 ** np.arange(5)[::-1], minlength=len(probs))
     assert not counts[probs == 0].any()

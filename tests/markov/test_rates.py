@@ -99,16 +99,16 @@ def test_derivatives_equal_automatic_differentiation(link, columns):
         )
     np.testing.assert_allclose(np.exp(values) * (gamma > 0), gamma, rtol=1e-12)
     scores = np.moveaxis(first, -1, 0)
-    by_origin, by_target, [(_, bends)] = link.moments(eta, gaps, gamma, weights)
+    by_origin, by_target, [(_, second_moments)] = link.moments(eta, gaps, gamma, weights)
     np.testing.assert_allclose(by_origin, (scores * weights).sum(axis=2), rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(by_target, (scores * weights).sum(axis=1), rtol=1e-9, atol=1e-12)
-    curvature = bends - np.einsum("kijt,lijt->klt", scores * weights, scores)
+    curvature = second_moments - np.einsum("kijt,lijt->klt", scores * weights, scores)
     np.testing.assert_allclose(curvature, second.T, rtol=1e-9, atol=1e-10)
     np.testing.assert_allclose(curvature.sum(axis=-1), total, rtol=1e-9, atol=1e-9)
 
-    # A slope at an exact zero can be vast, and must count for nothing.
-    slope = np.divide(weights, gamma, out=np.full(gamma.shape, 1e300), where=gamma > 0)
-    gradient = link.gradient(eta, gaps, gamma, slope)
+    # A gradient at an exact zero can be vast, and must count for nothing.
+    gamma_gradient = np.divide(weights, gamma, out=np.full(gamma.shape, 1e300), where=gamma > 0)
+    gradient = link.gradient(eta, gaps, gamma, gamma_gradient)
     np.testing.assert_allclose(gradient, np.einsum("kijt,ijt->kt", scores, weights), atol=1e-11)
     for k, step in enumerate(1e-5 * np.eye(len(eta))[..., None]):
         change = (link.matrices(eta + step, gaps) - link.matrices(eta - step, gaps)) / 2e-5

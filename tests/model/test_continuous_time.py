@@ -151,7 +151,7 @@ def test_the_fast_hessian_equals_automatic_differentiation():
     plain = AutodiffObjective(density_of(NumPyroModel(series, fast.priors, {})))
 
     each = np.arange(fast.penalties.size)
-    vector, back = rng.normal(0, 0.5, len(each)), fast.basis.pull_back
+    vector, back = rng.normal(0, 0.5, len(each)), fast.basis.gradient_to_working
     coefficients = fast.basis.to_coefficients(vector)
     value, gradient = plain.value_and_gradient(coefficients)
     assert fast.value_and_gradient(vector)[0] == pytest.approx(value, rel=1e-12)

@@ -125,7 +125,7 @@ def test_bad_input_is_refused_before_anything_compiles(arguments, table, options
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
         with pytest.MonkeyPatch.context() as patch, pytest.raises(tps.InputError, match=message):
-            patch.setattr("numpyro_tpsmooth.likelihood.objective.run_pass", no_likelihood)
+            patch.setattr("numpyro_tpsmooth.likelihood.objective.evaluate_series", no_likelihood)
             tps.HMM(**{"states": 2, "observations": NORMAL} | arguments).fit(table, **options)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)

@@ -43,8 +43,12 @@ def exact(data):
         precision = information + diagonal[..., None] * np.eye(x.shape[1])
         covariance = np.linalg.inv(precision)
         mean = covariance @ score
-        occam = np.log(diagonal[..., np.any(penalties, axis=0)]).sum(-1)
-        return mean, covariance, (mean @ score + occam - np.linalg.slogdet(precision)[1]) / 2
+        log_det_penalty = np.log(diagonal[..., np.any(penalties, axis=0)]).sum(-1)
+        return (
+            mean,
+            covariance,
+            (mean @ score + log_det_penalty - np.linalg.slogdet(precision)[1]) / 2,
+        )
 
     return at
 
@@ -108,8 +112,8 @@ def test_the_correction_is_the_spread_of_draws_as_the_lambdas_vary(gam, exact):
         relative = np.linalg.solve(root, np.linalg.solve(root, moved).T)
         return np.column_stack([mean, root @ sqrtm(relative)])
 
-    slopes = np.array([(parts(rho + h) - parts(rho - h)) / 2e-3 for h in 1e-3 * np.eye(3)])
-    expected = covariance + np.einsum("jk,jaz,kbz->ab", spread, slopes, slopes)
+    derivatives = np.array([(parts(rho + h) - parts(rho - h)) / 2e-3 for h in 1e-3 * np.eye(3)])
+    expected = covariance + np.einsum("jk,jaz,kbz->ab", spread, derivatives, derivatives)
     found = gam._corrected_laplace.root @ gam._corrected_laplace.root.T
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     np.testing.assert_allclose(found / scale, expected / scale, atol=1e-4)

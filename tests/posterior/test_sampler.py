@@ -149,9 +149,11 @@ def test_the_samplers_gradient_is_the_plain_one(x64, states, rows, laws, matrice
     gamma[:, 0] *= not unreachable
     parts = rng.dirichlet(np.ones(states), laws).T, gamma, rng.normal(size=(states, rows))
     both = jax.value_and_grad(lambda parts: log_likelihood(Chain(*parts, first)))
-    value, slopes = jax.jit(both)(parts)
+    value, gradients = jax.jit(both)(parts)
     plain = forward_backward(Chain(*parts, first))
-    initial = plain.predicted_slope[:, first].reshape(states, laws, -1).sum(axis=-1)
+    initial = plain.predicted_gradient[:, first].reshape(states, laws, -1).sum(axis=-1)
     assert value == pytest.approx(plain.log_predictive.sum(), rel=1e-12)
-    for found, expected in zip(slopes, (initial, plain.gamma_slope, plain.smoothed), strict=True):
+    for found, expected in zip(
+        gradients, (initial, plain.gamma_gradient, plain.smoothed_probs), strict=True
+    ):
         np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from scipy.special import softmax
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.hessian.vector_products import Arrays, slope_changes, slopes
+from numpyro_tpsmooth.hessian.vector_products import Arrays, chain_gradients, hessian_product
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
 
 # These programs run for far less time than they would take to optimise.
@@ -46,12 +46,12 @@ def along(arrays, direction, step):
     return [array + step * change for array, change in zip(arrays, direction, strict=True)]
 
 
-def exact_slope(arrays, direction, track):
+def exact_derivative(arrays, direction, track):
     return every_path(*along(arrays, direction, 1e-30j), track).imag / 1e-30
 
 
-def exact_bend(arrays, direction, other, track):
-    ends = [exact_slope(along(arrays, other, h), direction, track) for h in (-1e-5, 1e-5)]
+def exact_second_derivative(arrays, direction, other, track):
+    ends = [exact_derivative(along(arrays, other, h), direction, track) for h in (-1e-5, 1e-5)]
     return (ends[1] - ends[0]) / 2e-5
 
 
@@ -90,7 +90,7 @@ def test_the_value_and_gradient_equal_a_sum_over_paths(x64, tolerance, seed, cut
     assert value == pytest.approx(
         every_path(*arrays, track), rel=tolerance / 300, abs=tolerance / 300
     )
-    expected = exact_slope(arrays, direction, track)
+    expected = exact_derivative(arrays, direction, track)
     assert inner(gradient, direction) == pytest.approx(expected, abs=10 * tolerance)
 
 
@@ -106,19 +106,23 @@ def test_hessians_under_vmap(x64, varying, tolerance):
     batch = jax.tree.map(lambda *arrays: np.stack(arrays), *cases)
     with jax.enable_x64(x64):
         found = jit(jax.vmap(partial(jax.hessian(on_plane), jnp.zeros(2))))(*batch)
-    expected = [[[exact_bend(x, a, b, TRACK) for a in two] for b in two] for x, *two in cases]
+    expected = [
+        [[exact_second_derivative(x, a, b, TRACK) for a in two] for b in two] for x, *two in cases
+    ]
     np.testing.assert_allclose(found, expected, atol=tolerance)
 
 
-def bend_by_hand(arrays, direction, other, first):
+def derivatives_by_hand(arrays, direction, other, first):
     def rows_last(initial, gamma, log_probs):
         return initial.T, np.moveaxis(gamma, 0, -1), log_probs.T
 
     chain, direction = Chain(*rows_last(*arrays), first), rows_last(*direction)
     with np.errstate(all="ignore"):
-        smoothing = forward_backward(chain)
-        moves = slope_changes(chain, smoothing, Arrays(*(x[..., None] for x in rows_last(*other))))
-    return inner(slopes(chain, smoothing), direction), inner(moves, direction)
+        state_posterior = forward_backward(chain)
+        moves = hessian_product(
+            chain, state_posterior, Arrays(*(x[..., None] for x in rows_last(*other)))
+        )
+    return inner(chain_gradients(chain, state_posterior), direction), inner(moves, direction)
 
 
 @pytest.mark.parametrize("states", [1, 3, 9])
@@ -134,9 +138,13 @@ def bend_by_hand(arrays, direction, other, first):
 def test_the_hand_written_hessian_products(states, seed, zeros, spread, varying, laws):
     track = TRACK[states // 9 :]
     arrays, *two = random_chain(seed, track, zeros, spread, states, varying, laws)
-    slope, bend = bend_by_hand(arrays, *two, np.diff(track, prepend=-1) != 0)
-    assert slope == pytest.approx(exact_slope(arrays, two[0], track), abs=1e-8)
-    assert bend == pytest.approx(exact_bend(arrays, *two, track), abs=1e-5)
+    derivative, second_derivative = derivatives_by_hand(
+        arrays, *two, np.diff(track, prepend=-1) != 0
+    )
+    assert derivative == pytest.approx(exact_derivative(arrays, two[0], track), abs=1e-8)
+    assert second_derivative == pytest.approx(
+        exact_second_derivative(arrays, *two, track), abs=1e-5
+    )
 
 
 def test_a_million_rows_with_tiny_densities_and_zeros(x64):
@@ -147,7 +155,8 @@ def test_a_million_rows_with_tiny_densities_and_zeros(x64):
     paths = (np.arange(rows) + np.arange(2)[:, None]) % 2
     logs = np.log([0.3, 0.7]) + (log_probs + 1e4)[np.arange(rows), paths].sum(axis=1)
     weights, effects = softmax(logs), change[np.arange(rows), paths].sum(axis=1)
-    slope, bend = weights @ effects, weights @ effects**2 - (weights @ effects) ** 2
+    derivative = weights @ effects
+    second_derivative = weights @ effects**2 - (weights @ effects) ** 2
 
     def derivatives(log_probs, change):
         first = jax.value_and_grad(partial(likelihood, *arrays[:2]))
@@ -155,10 +164,12 @@ def test_a_million_rows_with_tiny_densities_and_zeros(x64):
 
     (value, gradient), (_, product) = jax.jit(derivatives)(log_probs, change)
     assert value == pytest.approx(np.logaddexp(*logs) - 1e4 * rows, abs=1e-3)
-    assert (np.vdot(gradient, change), np.vdot(product, change)) == pytest.approx((slope, bend))
+    assert (np.vdot(gradient, change), np.vdot(product, change)) == pytest.approx(
+        (derivative, second_derivative)
+    )
     direction = [0 * arrays[0], 0 * arrays[1], change]
-    found = bend_by_hand(arrays, direction, direction, np.arange(rows) == 0)
-    assert found == pytest.approx((slope, bend))
+    found = derivatives_by_hand(arrays, direction, direction, np.arange(rows) == 0)
+    assert found == pytest.approx((derivative, second_derivative))
 
 
 @pytest.mark.parametrize(

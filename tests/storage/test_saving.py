@@ -103,7 +103,9 @@ def test_other_working_coordinates_would_not_matter(fit):
     other = working | {"vector": 2 * working["vector"], "tilt": 0 * working["tilt"]}
     again = tps.Fit(*restore(saved._replace(found={**saved.found, "working": other})))
     np.testing.assert_allclose(again._coefficients, fit._coefficients, rtol=1e-10)
-    np.testing.assert_allclose(again._estimate.point.tilt, fit._estimate.point.tilt, atol=1e-10)
+    np.testing.assert_allclose(
+        again._estimate.point.log_det_gradient, fit._estimate.point.log_det_gradient, atol=1e-10
+    )
     assert again.corrected_aic == pytest.approx(fit.corrected_aic, abs=1e-6)
 
 

@@ -15,10 +15,10 @@ def test_trips_nested_in_animals_in_any_order(rows):
     frame = pd.DataFrame(rows, columns=["animal", "trip"], index=[0] * len(rows))
     tracks = split_tracks(frame, ["animal", "trip"])
     assert tracks.names == tuple(sorted(set(rows)))
-    for name, start, length in zip(tracks.names, tracks.starts, tracks.lengths, strict=True):
+    for name, start, length in zip(tracks.names, tracks.first_rows, tracks.lengths, strict=True):
         expected = [row for row, label in enumerate(rows) if label == name]
         assert tracks.order[start : start + length].tolist() == expected
-    assert np.flatnonzero(tracks.first).tolist() == tracks.starts.tolist()
+    assert np.flatnonzero(tracks.first).tolist() == tracks.first_rows.tolist()
     values = np.arange(2 * len(rows)).reshape(-1, 2)
     assert (tracks.restore(values[tracks.order]) == values).all()
 

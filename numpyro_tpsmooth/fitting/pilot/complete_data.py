@@ -61,15 +61,17 @@ class CompleteData:
 
     def closest_to(self, targets: Eta, weights: Mapping[str, np.ndarray]) -> Regressions:
         """By penalised least squares. A predictor without `weights` counts all rows alike."""
-        entries, pulls, rows = [], {}, self.pilot.series.rows
+        entries, weighted_targets, rows = [], {}, self.pilot.series.rows
         for label in self._matrices:
             own = weights.get(label, np.ones(rows)) / self._scales.get(label, 1.0) ** 2
             entries.append((label, label, own))
-            pulls[label] = own * (targets[label] - self._offsets.get(label, 0.0))
+            weighted_targets[label] = own * (targets[label] - self._offsets.get(label, 0.0))
         information, size = self._information(entries), self.pilot.penalties.size
         lambdas = FLEXIBLE * large_lambdas(self.pilot, information)
         factor = information.factorise(self.pilot.penalties, lambdas, 1e-4 * self._damping)
-        coefficients = np.zeros(size) if factor is None else factor.solve(self._gradient(pulls))
+        coefficients = (
+            np.zeros(size) if factor is None else factor.solve(self._gradient(weighted_targets))
+        )
         return self.at(coefficients, lambdas)
 
     def with_levels_near(self, now: Regressions, other: Regressions) -> Regressions:

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from numpyro_tpsmooth.estimation.lambda_search import large_lambdas
-from numpyro_tpsmooth.estimation.mode import Position, climb, position_at, repaired
+from numpyro_tpsmooth.estimation.mode import Position, lbfgs, position_at, repaired
 from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
 from numpyro_tpsmooth.fitting.degeneracy import collapses
 from numpyro_tpsmooth.fitting.pilot.em import about_offsets, constant_steps
@@ -19,7 +19,7 @@ from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
 from numpyro_tpsmooth.fitting.pilot.guesses import features_of, further_variables, guesses, soft
 from numpyro_tpsmooth.fitting.pilot.optima import SAME, Optima, Optimum
 from numpyro_tpsmooth.fitting.projection import project
-from numpyro_tpsmooth.likelihood.gradient import Pass
+from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 
 _EM_STEPS = 5
@@ -69,7 +69,8 @@ class ConstantPilot:
         if thorough and orders:
             before, tried = optima.best, optima.tried
             steps = [
-                constant_steps(self.pilot.series, before.smoothed[x] + 1e-3, {}) for x in orders
+                constant_steps(self.pilot.series, before.smoothed_probs[x] + 1e-3, {})
+                for x in orders
             ]
             count = len(optima.ends)
             self._run(_most_promising(steps))
@@ -79,18 +80,22 @@ class ConstantPilot:
                 optima.replace(before, after)
         return {}
 
-    def _run(self, steps: Iterator[Pass]) -> None:
+    def _run(self, steps: Iterator[SeriesEvaluation]) -> None:
         self.optima.tried += 1
         series, trail, before = self.pilot.series, list[np.ndarray](), -np.inf
-        for state in islice(steps, _EM_STEPS if series.states > 1 else 1):
-            if series.states > 1 and (known := self.optima.reached_from(state.smoothing.smoothed)):
+        for evaluation in islice(steps, _EM_STEPS if series.states > 1 else 1):
+            if series.states > 1 and (
+                known := self.optima.reached_from(evaluation.posterior.smoothed_probs)
+            ):
                 return self.optima.add(known, trail)
-            trail = [state.smoothing.smoothed]
+            trail = [evaluation.posterior.smoothed_probs]
             # Quick estimates aren't the most likely ones, so EM stalls short of the optimum.
-            if state.log_likelihood - before < 2e-3 * series.rows:
+            if evaluation.log_likelihood - before < 2e-3 * series.rows:
                 break
-            before = state.log_likelihood
-        coefficients = project(series, about_offsets(series, state.eta), self.pilot.penalties.size)
+            before = evaluation.log_likelihood
+        coefficients = project(
+            series, about_offsets(series, evaluation.eta), self.pilot.penalties.size
+        )
         position = position_at(self.pilot, self.pilot.basis.to_working(coefficients))
         if not np.isfinite(position.value):
             self.impossible = coefficients
@@ -101,43 +106,43 @@ class ConstantPilot:
                 information = self.pilot.information(position.vector)
                 self._lambdas = _STIFFER * large_lambdas(self.pilot, information)
         end = self._polished(position)
-        return self.optima.add(end, [*trail, end.smoothed])
+        return self.optima.add(end, [*trail, end.smoothed_probs])
 
     def _polished(self, position: Position) -> Optimum:
         """A loose search, which leaves a parameter that is heading for a boundary short of it."""
         start = position.vector
         for turn in range(_NEWTON_ROUNDS):
-            earlier, position = position, self._climbed(position, 0.05 if turn else _ROUGH)
-            state = self.pilot.state_at(position.vector)
-            if known := self.optima.reached_from(state.smoothing.smoothed):
+            earlier, position = position, self._optimised(position, 0.05 if turn else _ROUGH)
+            evaluation = self.pilot.evaluation_at(position.vector)
+            if known := self.optima.reached_from(evaluation.posterior.smoothed_probs):
                 return known
             gain = self._value(position) - self._value(earlier)
             # A start that crawls along far behind the best won't catch up.
             if turn and gain < max(SAME, self.optima.behind(self._value(position)) / 20):
                 break
-        sound = not collapses(self.pilot.series, state)
+        sound = not collapses(self.pilot.series, evaluation)
         vector = position.vector if sound else self._barely_collapsed(start, position.vector)
         unknown = np.full(len(self.pilot.penalties.names), np.nan)
         coefficients = self.pilot.basis.to_coefficients(vector)
         return Optimum(
-            coefficients, unknown, self._value(position), state.smoothing.smoothed, sound
+            coefficients, unknown, self._value(position), evaluation.posterior.smoothed_probs, sound
         )
 
     def _barely_collapsed(self, start: Vector, end: Vector) -> Vector:
         """Deep in a collapse the Hessian overflows, and the fit would fail without naming it."""
         for share in 2.0 ** np.arange(-8, 0):
             vector = start + share * (end - start)
-            if collapses(self.pilot.series, self.pilot.state_at(vector)):
+            if collapses(self.pilot.series, self.pilot.evaluation_at(vector)):
                 return vector
         return end
 
-    def _climbed(self, position: Position, tolerance: float) -> Position:
+    def _optimised(self, position: Position, tolerance: float) -> Position:
         lambdas = np.asarray(self._lambdas)
         try:
             factor = repaired(self.pilot, self.pilot.information(position.vector), lambdas)[0]
         except FloatingPointError:
             return position
-        return climb(self.pilot, lambdas, position, factor, tolerance, 12)
+        return lbfgs(self.pilot, lambdas, position, factor, tolerance, 12)
 
     def _value(self, position: Position) -> float:
         roughness = self.pilot.penalties.times(position.vector) @ position.vector
@@ -150,10 +155,12 @@ def nearest_states(log_probs: np.ndarray) -> np.ndarray:
     return best / np.maximum(best.sum(axis=0), 1) + 0.01 / len(best)
 
 
-def _most_promising(candidates: list[Iterator[Pass]]) -> Iterator[Pass]:
+def _most_promising(candidates: list[Iterator[SeriesEvaluation]]) -> Iterator[SeriesEvaluation]:
     if len(candidates) > 1:
         trials = [(list(islice(steps, 3))[-1], steps) for steps in candidates]
-        state, steps = max(trials, key=lambda x: np.nan_to_num(x[0].log_likelihood, nan=-np.inf))
-        yield state
+        evaluation, steps = max(
+            trials, key=lambda x: np.nan_to_num(x[0].log_likelihood, nan=-np.inf)
+        )
+        yield evaluation
         candidates = [steps]
     yield from candidates[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData, Regressions
-from numpyro_tpsmooth.likelihood.gradient import Pass, run_pass
+from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation, evaluate_series
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
 from numpyro_tpsmooth.markov.links import reachable
 from numpyro_tpsmooth.model.series import Series
@@ -18,18 +18,18 @@ _SHUT = 15.0
 
 class Iterate(NamedTuple):
     regressions: Regressions
-    state: Pass
+    state: SeriesEvaluation
     value: float
     """Near `reml`, up to a constant."""
 
     @property
-    def smoothed(self) -> np.ndarray:
-        return self.state.smoothing.smoothed
+    def smoothed_probs(self) -> np.ndarray:
+        return self.state.posterior.smoothed_probs
 
 
 def constant_steps(
     series: Series, weights: np.ndarray, given: Mapping[str, float]
-) -> Iterator[Pass]:
+) -> Iterator[SeriesEvaluation]:
     """Constant predictors, by the families' quick estimates, until the likelihood is zero.
 
     Those `given` are held.
@@ -38,11 +38,13 @@ def constant_steps(
     while True:
         values = _moves(series, counts) | quick_estimates(series, weights, given) | dict(given)
         with np.errstate(all="ignore"):
-            state = run_pass(series, {label: np.full(1, value) for label, value in values.items()})
-        yield state
-        if not np.isfinite(state.log_likelihood):
+            evaluation = evaluate_series(
+                series, {label: np.full(1, value) for label, value in values.items()}
+            )
+        yield evaluation
+        if not np.isfinite(evaluation.log_likelihood):
             return
-        weights, counts = state.smoothing.smoothed, expected_counts(state)
+        weights, counts = evaluation.posterior.smoothed_probs, expected_counts(evaluation)
 
 
 def regression_steps(
@@ -62,16 +64,16 @@ def regression_steps(
         if model.expected(now, weights) < model.expected(before, weights) + 0.03 * series.rows:
             break
     while True:
-        state = e_step(series, now, counts)
-        value = state.log_likelihood + model.log_prior(now) + now.log_determinants
-        yield Iterate(now, state, value if np.isfinite(value) else -np.inf)
+        evaluation = e_step(series, now, counts)
+        value = evaluation.log_likelihood + model.log_prior(now) + now.log_determinants
+        yield Iterate(now, evaluation, value if np.isfinite(value) else -np.inf)
         if not np.isfinite(value):
             return
-        counts = expected_counts(state) if held is None else counts
-        now = model.step(now, state.smoothing.smoothed, held)
+        counts = expected_counts(evaluation) if held is None else counts
+        now = model.step(now, evaluation.posterior.smoothed_probs, held)
 
 
-def e_step(series: Series, now: Regressions, counts: np.ndarray) -> Pass:
+def e_step(series: Series, now: Regressions, counts: np.ndarray) -> SeriesEvaluation:
     """In discrete time whatever the model's, which saves a matrix exponential for each row."""
     counts = counts * _possible(series)
     gamma = (counts / counts.sum(axis=1, keepdims=True))[..., None]
@@ -79,12 +81,12 @@ def e_step(series: Series, now: Regressions, counts: np.ndarray) -> Pass:
     if series.allowed is not None:
         log_probs = np.where(series.allowed, log_probs, -np.inf)
     chain = Chain(np.array(series.initial)[:, None], gamma, log_probs, series.first)
-    return Pass(now.eta, chain, forward_backward(chain), now.log_probs, now.scores)
+    return SeriesEvaluation(now.eta, chain, forward_backward(chain), now.log_probs, now.scores)
 
 
-def expected_counts(state: Pass) -> np.ndarray:
+def expected_counts(evaluation: SeriesEvaluation) -> np.ndarray:
     """Of each transition. The half keeps an unseen one from its boundary."""
-    return (state.chain.gamma * state.smoothing.gamma_slope).sum(axis=-1) + 0.5
+    return (evaluation.chain.gamma * evaluation.posterior.gamma_gradient).sum(axis=-1) + 0.5
 
 
 def persistent_counts(series: Series) -> np.ndarray:
@@ -112,9 +114,9 @@ def quick_estimates(
     return values
 
 
-def transition_predictors(series: Series, state: Pass) -> dict[str, np.ndarray]:
+def transition_predictors(series: Series, evaluation: SeriesEvaluation) -> dict[str, np.ndarray]:
     """Values that give the transitions their expected counts."""
-    return about_offsets(series, _moves(series, expected_counts(state)))
+    return about_offsets(series, _moves(series, expected_counts(evaluation)))
 
 
 def about_offsets(

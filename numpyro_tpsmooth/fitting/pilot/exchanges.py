@@ -38,7 +38,7 @@ def by_neighbours(model: CompleteData, now: Iterate) -> np.ndarray:
 
 def at_crossings(now: Iterate, covariates: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     """Two states exchanged beyond a point where they nearly touch, and perhaps should cross."""
-    smoothed, logs, cuts = now.smoothed, now.state.chain.log_probs, []
+    smoothed, logs, cuts = now.smoothed_probs, now.state.chain.log_probs, []
     for x in covariates:
         edges = np.unique(np.quantile(x, np.linspace(0, 1, _BINS + 1)))
         bins = np.searchsorted(edges[1:-1], x)
@@ -88,41 +88,43 @@ def best_by_group(
 
     def values(at: Iterate) -> np.ndarray:
         priors = np.bincount(owners + 1, model.log_priors(at.regressions), size + 1)[1:]
-        total = np.bincount(levels, at.state.smoothing.log_predictive, size) + priors
+        total = np.bincount(levels, at.state.posterior.log_predictive, size) + priors
         for collapse in find_collapses(model.pilot.series, at.state):
             total[levels[collapse.rows]] -= 1e6
         return total
 
-    best, coefficients, weights = np.full(size, 0.1), start, now.smoothed
+    best, coefficients, weights = np.full(size, 0.1), start, now.smoothed_probs
     losses, before = np.full(2, np.inf), values(now)
     for proposal in proposals:
         steps = regression_steps(model, now.regressions, proposal, counts, owners < 0)
         *_, trial = islice(steps, _GROUP_STEPS)
         plain = values(trial) - before
         gains = plain + groups.changes_of_credit(start, trial.regressions.coefficients)
-        moved = np.bincount(levels, np.abs(trial.smoothed - now.smoothed).sum(axis=0)) / 2
+        moved = (
+            np.bincount(levels, np.abs(trial.smoothed_probs - now.smoothed_probs).sum(axis=0)) / 2
+        )
         other = (moved > 0.15 * np.bincount(levels)) & np.isfinite(gains)
         losses = np.minimum(losses, [np.min(-x[other], initial=np.inf) for x in (gains, plain)])
         better = other & (gains > best)
         best = np.where(better, gains, best)
         taken = np.append(better, False)[owners]
         coefficients = np.where(taken, trial.regressions.coefficients, coefficients)
-        weights = np.where(better[levels], trial.smoothed, weights)
+        weights = np.where(better[levels], trial.smoothed_probs, weights)
     return ByGroup(model.at(coefficients, now.regressions.lambdas), weights, Losses(*losses))
 
 
 def swaps(now: Iterate) -> Iterator[np.ndarray]:
-    for i, j in combinations(range(len(now.smoothed)), 2):
-        yield exchanged(now.smoothed, i, j)
+    for i, j in combinations(range(len(now.smoothed_probs)), 2):
+        yield exchanged(now.smoothed_probs, i, j)
 
 
 def splits_within(
     now: Iterate, groups: np.ndarray, features: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Endless: each group's rows clustered afresh."""
-    states, shares = len(now.smoothed), now.smoothed.sum(axis=1)
+    states, shares = len(now.smoothed_probs), now.smoothed_probs.sum(axis=1)
     members = rows_by_level(groups)
-    rising = np.argsort(now.smoothed @ features[:, 0] / (shares + 1e-9))
+    rising = np.argsort(now.smoothed_probs @ features[:, 0] / (shares + 1e-9))
     labels = np.zeros(len(groups), int)
     for turn in count():
         for rows in members:
@@ -132,7 +134,7 @@ def splits_within(
                 own = rng.dirichlet(np.full(states, 0.7)) if turn else shares[rising]
                 labels[rows] = rising[by_rank(features[rows, 0], own + 1e-9)]
         yield (
-            aligned(soft(labels, states), now.smoothed, groups)
+            aligned(soft(labels, states), now.smoothed_probs, groups)
             if turn % 2
             else soft(labels, states)
         )
@@ -142,7 +144,7 @@ def crossings_within(
     now: Iterate, groups: np.ndarray, x: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Endless: in each group, two states exchanged between two points where they nearly touch."""
-    pairs, smoothed = list(combinations(range(len(now.smoothed)), 2)), now.smoothed
+    pairs, smoothed = list(combinations(range(len(now.smoothed_probs)), 2)), now.smoothed_probs
     logs = np.maximum(now.state.chain.log_probs, -1e6)
     touch = [(smoothed[i] + smoothed[j]) / (0.3 + np.abs(logs[i] - logs[j])) ** 2 for i, j in pairs]
     touching = np.array(touch) + 1e-9

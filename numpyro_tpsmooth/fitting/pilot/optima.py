@@ -23,7 +23,7 @@ class Optimum(NamedTuple):
     lambdas: Lambdas
     """NaN where they were not estimated."""
     value: float
-    smoothed: np.ndarray
+    smoothed_probs: np.ndarray
     sound: bool
     """A state that has collapsed on tied values has the highest likelihood, and no meaning."""
     credit: float = 0.0
@@ -60,7 +60,7 @@ class Optima:
 
     def are_one(self, one: Optimum, other: Optimum) -> bool:
         close = abs(one.value - other.value) < SAME
-        return close or same_states(self.labelling, one.smoothed, other.smoothed)
+        return close or same_states(self.labelling, one.smoothed_probs, other.smoothed_probs)
 
     def has_settled(self, least: int) -> bool:
         """A handful of starts will do if they agree. If not, there may be more optima to find."""

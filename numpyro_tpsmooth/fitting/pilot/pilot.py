@@ -35,7 +35,7 @@ class Earlier(NamedTuple):
     """An earlier fit, as near as this model comes to it."""
 
     coefficients: Vector
-    smoothed: np.ndarray
+    smoothed_probs: np.ndarray
 
 
 class Pilot(NamedTuple):
@@ -68,7 +68,7 @@ def pilot_fit(
     if has_regressions(pilot.series):
         search = RegressionPilot(pilot, optima, rng, binding.frame.iloc[binding.tracks.order[rows]])
         if earlier is not None:
-            search.from_fit(earlier.coefficients[kept], earlier.smoothed[:, rows])
+            search.from_fit(earlier.coefficients[kept], earlier.smoothed_probs[:, rows])
     model, losses = _explore(search, given, starts)
     if not optima.ends:
         return Pilot([Candidate(*widened(np.asarray(search.impossible), np.zeros(0)), 0)], 1, {})

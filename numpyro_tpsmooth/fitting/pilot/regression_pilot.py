@@ -111,7 +111,9 @@ class RegressionPilot:
             done += [begin, end := self._improved(begin, [])]
             # Each may be right in groups where the other is wrong.
             if len(done) > 2 and self._groups and not optima.are_one(best, end):
-                done.append(end := self._improved(optima.best, [best.smoothed, end.smoothed]))
+                done.append(
+                    end := self._improved(optima.best, [best.smoothed_probs, end.smoothed_probs])
+                )
             losses = dict(self._losses) if end is optima.best else losses
             if optima.distinct()[0][1] > 1 or not thorough:
                 break
@@ -120,7 +122,9 @@ class RegressionPilot:
     def _improved(self, optimum: Optimum, others: list[np.ndarray]) -> Optimum:
         now = before = self._iterates[id(optimum)]
         for groups in self._groups if others else ():
-            mixed = (exchanges.aligned(other, now.smoothed, groups.levels) for other in others)
+            mixed = (
+                exchanges.aligned(other, now.smoothed_probs, groups.levels) for other in others
+            )
             now = self._by_group(now, groups, mixed)
         for _ in range(0 if others and now is before else _PASSES):
             earlier, now = now, self._after_exchanges(now)
@@ -137,12 +141,14 @@ class RegressionPilot:
         if stiff and len(now.lambdas):
             nothing = np.zeros(len(now.coefficients), bool)
             *_, formed = islice(regression_steps(self._model, now, weights, held=nothing), 4)
-            now, weights = formed.regressions, formed.smoothed
+            now, weights = formed.regressions, formed.smoothed_probs
         trail, end = [], None
         for iterate in self._steps(self._unwrapped(now, weights), weights, self.optima.behind):
-            if self.pilot.series.states > 1 and (end := self.optima.reached_from(iterate.smoothed)):
+            if self.pilot.series.states > 1 and (
+                end := self.optima.reached_from(iterate.smoothed_probs)
+            ):
                 break
-            trail = [iterate.smoothed]
+            trail = [iterate.smoothed_probs]
         if np.isfinite(iterate.value):
             self.optima.add(end or self._optimum(iterate), trail)
         else:
@@ -175,7 +181,7 @@ class RegressionPilot:
     def _after_exchanges(self, now: Iterate) -> Iterate:
         series = self.pilot.series
         for order in self.optima.labelling.distinct_orders[1:24]:
-            now = self._better(now, now.smoothed[order] + 1e-3)
+            now = self._better(now, now.smoothed_probs[order] + 1e-3)
         for groups in self._groups:
             levels, features = groups.levels, np.hstack(self._residuals)
             proposals = [exchanges.splits_within(now, levels, features, self.rng)] + [
@@ -189,7 +195,9 @@ class RegressionPilot:
                 # A reference level has no coefficients of its own.
                 for level in np.setdiff1d(groups.levels, groups.owners)[:1]:
                     for pair in combinations(range(series.states), 2):
-                        swapped = exchanges.exchanged(now.smoothed, *pair, groups.levels == level)
+                        swapped = exchanges.exchanged(
+                            now.smoothed_probs, *pair, groups.levels == level
+                        )
                         now = self._better(now, swapped)
         if self._own_terms:
             now = self._better(now, exchanges.by_neighbours(self._model, now))
@@ -201,7 +209,7 @@ class RegressionPilot:
     def _by_group(self, now: Iterate, groups: Groups, proposals: Iterator[np.ndarray]) -> Iterate:
         mixed = exchanges.best_by_group(self._model, now, groups, proposals)
         self._losses[groups.name] = mixed.losses
-        if np.array_equal(mixed.weights, now.smoothed):
+        if np.array_equal(mixed.weights, now.smoothed_probs):
             return now
         return self._better(now, mixed.weights, mixed.regressions)
 
@@ -209,12 +217,10 @@ class RegressionPilot:
         self, now: Iterate, weights: np.ndarray, start: Regressions | None = None
     ) -> Iterate:
         """Where EM leads from other weights, if that is higher."""
-        start, counts = (
-            self._unwrapped(start or now.regressions, weights),
-            expected_counts(now.state),
-        )
+        start = self._unwrapped(start or now.regressions, weights)
+        counts = expected_counts(now.state)
         for trial in self._steps(start, weights, lambda value: now.value - value, counts):
-            back = same_states(self.optima.labelling, trial.smoothed, now.smoothed)
+            back = same_states(self.optima.labelling, trial.smoothed_probs, now.smoothed_probs)
             if back and trial.value < now.value:
                 return now
         if collapses(self.pilot.series, trial.state) or not np.isfinite(trial.value):
@@ -233,7 +239,12 @@ class RegressionPilot:
         coefficients = now.coefficients + project(series, moves, len(now.coefficients))
         sound = not collapses(series, iterate.state)
         optimum = Optimum(
-            coefficients, now.lambdas, iterate.value, iterate.smoothed, sound, self._credit(iterate)
+            coefficients,
+            now.lambdas,
+            iterate.value,
+            iterate.smoothed_probs,
+            sound,
+            self._credit(iterate),
         )
         self._iterates[id(optimum)] = iterate
         return optimum

@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.sites import linear_predictor
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.tables import is_factor, labels, numbers
 
@@ -50,7 +50,7 @@ def compare(fits: Mapping[Any, Result], *, lambda_uncertainty: bool = False) -> 
                 f"{name!r} is of type {type(fit).__name__}, but compare takes what HMM.fit or "
                 "tps.efs returns. For posterior draws, use arviz.compare."
             )
-    _check_observations({name: fit for name, fit in fits.items() if isinstance(fit, Fitted)})
+    _check_observations({name: fit for name, fit in fits.items() if isinstance(fit, FitData)})
     rows = {name: fit._rows for name, fit in fits.items()}
     if len(set(rows.values())) > 1:
         warn(
@@ -86,13 +86,13 @@ def compare(fits: Mapping[Any, Result], *, lambda_uncertainty: bool = False) -> 
 
 def _reml_comparable(results: Sequence[Result]) -> bool:
     """`reml` integrates over flat priors, whose arbitrary heights cancel only if they are alike."""
-    fits = [x for x in results if isinstance(x, Fitted)]
+    fits = [x for x in results if isinstance(x, FitData)]
     if len(fits) < len(results) or any(
         x._estimate.held.any() or x._estimate.pinned.repaired for x in fits
     ):
         return False
 
-    def setting(fit: Fitted) -> tuple:
+    def setting(fit: FitData) -> tuple:
         model = fit._layout.model
         families = {name: type(family) for name, family in model.observations.items()}
         return families, model.time, {key: id(x) for key, x in (model.priors or {}).items()}
@@ -104,7 +104,7 @@ def _reml_comparable(results: Sequence[Result]) -> bool:
     )
 
 
-def _unpenalised(fit: Fitted) -> dict[tuple, float]:
+def _unpenalised(fit: FitData) -> dict[tuple, float]:
     """The size of each unpenalised column, and of each smooth's null space, whose scale varies
     with the basis and with k."""
     sizes: dict[tuple, float] = {}
@@ -130,7 +130,7 @@ def _unpenalised(fit: Fitted) -> dict[tuple, float]:
     return sizes
 
 
-def _check_observations(fits: Mapping[Any, Fitted]) -> None:
+def _check_observations(fits: Mapping[Any, FitData]) -> None:
     observed = [(name, _observed(fit)) for name, fit in fits.items()]
     for name, own in observed[1:]:
         first, reference = observed[0]
@@ -160,7 +160,7 @@ def _check_observations(fits: Mapping[Any, Fitted]) -> None:
                 )
 
 
-def _observed(fit: Fitted) -> dict[str, Observed]:
+def _observed(fit: FitData) -> dict[str, Observed]:
     frame, tracks, series = fit._binding.frame, fit._binding.tracks, fit._binding.series
     result = {}
     for emission in series.emissions:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.states.decoding import state_probs
 
 _ROWS = 200
@@ -17,15 +17,15 @@ _CELLS = 400
 _MOST_BARS = 60
 
 
-def observed_columns(fit: Fitted) -> list[str]:
+def observed_columns(fit: FitData) -> list[str]:
     return [name for variable in fit._layout.variables for name in variable.law.columns]
 
 
-def law_of(fit: Fitted, name: str) -> Law:
+def law_of(fit: FitData, name: str) -> Law:
     return next(law for law, _ in fit._layout.variables if name in law.columns)
 
 
-def density_table(fit: Fitted, variable: str, bins: Any = None) -> pd.DataFrame:
+def density_table(fit: FitData, variable: str, bins: Any = None) -> pd.DataFrame:
     """See `plot.tables.densities`."""
     series = fit._binding.series
     emission = next(e for e in series.emissions if variable in e.law.columns)
@@ -58,12 +58,12 @@ def density_table(fit: Fitted, variable: str, bins: Any = None) -> pd.DataFrame:
     eta = series.predictors(fit._coefficients)
     probs = state_probs(fit).to_numpy()[fit._binding.tracks.order][rows]
     for j, state in enumerate(fit.model.states):
-        below, upto = probs[:, j].mean() * _mean_cdf(
+        less_than, at_most = probs[:, j].mean() * _mean_cdf(
             emission, emission.arguments(eta, j), column, rows, probs[:, j], np.r_[cells, atoms]
         )
         count = len(cells)
-        within = np.maximum(below[1:count] - upto[: count - 1], 0)
-        parts.append(part(state, cells, within, (upto - below)[count:]))
+        within = np.maximum(less_than[1:count] - at_most[: count - 1], 0)
+        parts.append(part(state, cells, within, (at_most - less_than)[count:]))
     table = pd.concat(parts, ignore_index=True)
     if not law.ordered:
         table["value"] = law.to_columns(table[["value"]].to_numpy())[variable].astype(object)
@@ -115,5 +115,5 @@ def _mean_cdf(
     y = np.repeat(emission.y[chosen], len(points), axis=0)
     y[:, :width] = np.tile(points, len(chosen))[:, None]
     arguments = [np.repeat(x[chosen], len(points)) if len(x) > 1 else x for x in eta]
-    both = np.stack(emission.law.cdf(arguments, y))[..., column]
+    both = np.stack(emission.law.cdf_limits(arguments, y))[..., column]
     return both.reshape(2, len(chosen), len(points)).mean(axis=1)

@@ -12,14 +12,14 @@ from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.series import Eta
 from numpyro_tpsmooth.results.angles import mean_vector, unwound_cdf
 from numpyro_tpsmooth.results.checking.tails import log_density, log_tail
-from numpyro_tpsmooth.results.fit_data import Fitted
-from numpyro_tpsmooth.results.inputs import bound, generator, smooth
+from numpyro_tpsmooth.results.fit_data import FitData
+from numpyro_tpsmooth.results.inputs import bound, checked_forward_backward, generator
 
 _FAR = 1e-9
 """A distribution function's rounding error leaves a smaller tail with too few digits."""
 
 
-def residuals(self: Fitted, data: Any = None, *, seed: Any = 0) -> pd.DataFrame:
+def residuals(self: FitData, data: Any = None, *, seed: Any = 0) -> pd.DataFrame:
     """Each observation's place in its law given the earlier rows, on the standard normal scale.
 
     Under the right model each column is standard normal and has no autocorrelation. A count, or a
@@ -45,7 +45,7 @@ def residuals(self: Fitted, data: Any = None, *, seed: Any = 0) -> pd.DataFrame:
     binding, rng = bound(self, data), generator(seed)
     series = binding.series
     eta = series.predictors(self._coefficients)
-    weights = smooth(binding, series.chain(eta)).predicted
+    weights = checked_forward_backward(binding, series.chain(eta)).predicted_probs
     if series.allowed is not None:
         weights = weights * series.allowed
         # A known state that the model all but rules out can have underflowed.
@@ -61,8 +61,8 @@ def residuals(self: Fitted, data: Any = None, *, seed: Any = 0) -> pd.DataFrame:
 class _Places(NamedTuple):
     """Of the observations, as (states, rows, columns)."""
 
-    below: np.ndarray
-    upto: np.ndarray
+    less_than: np.ndarray
+    at_most: np.ndarray
     turn: np.ndarray | None = None
     """For angles, each row's distance from the cut."""
 
@@ -75,7 +75,7 @@ def _residuals(
     if not law.ordered:
         return np.full(values.shape, np.nan)
     places = _angle_places(emission, eta, weights) if law.angular else _places(emission, eta)
-    within = places.below + uniform[:, None] * (places.upto - places.below)
+    within = places.less_than + uniform[:, None] * (places.at_most - places.less_than)
     level = np.einsum("jt,jtk->tk", weights, within)
     level[~emission.observed[:, None] | np.isnan(values)] = np.nan
     result = scipy.special.ndtri(level)
@@ -92,14 +92,14 @@ def _places(emission: Emission, eta: Eta) -> _Places:
     law, y = emission.law, emission.y
     by_state = [emission.arguments(eta, state) for state in range(len(emission.sources))]
     if isinstance(law, ScalarLaw) and not law.discrete and not law.atoms:
-        upto = np.stack([law.upto(one, y) for one in by_state])[..., None]
-        return _Places(upto, upto)
-    below, upto = np.stack([law.cdf(one, y) for one in by_state], axis=1)
-    return _Places(below, upto)
+        at_most = np.stack([law.cdf(one, y) for one in by_state])[..., None]
+        return _Places(at_most, at_most)
+    less_than, at_most = np.stack([law.cdf_limits(one, y) for one in by_state], axis=1)
+    return _Places(less_than, at_most)
 
 
 def _angle_places(emission: Emission, eta: Eta, weights: np.ndarray) -> _Places:
-    """The cut lies opposite the mean of the state that pulls hardest, given the earlier rows."""
+    """The cut lies opposite the mean of the state with the longest weighted mean vector."""
     law, rows = cast(ScalarLaw, emission.law), np.arange(len(emission.y))
     by_state = [emission.arguments(eta, state) for state in range(len(emission.sources))]
     vectors = np.stack(np.broadcast_arrays(*(mean_vector(law, one) for one in by_state)))
@@ -112,9 +112,9 @@ def _angle_places(emission: Emission, eta: Eta, weights: np.ndarray) -> _Places:
     cut = chosen(cuts)
     turn = np.pi + wrap(emission.y[:, 0] - cut - np.pi)
     arcs = [unwound_cdf(law, e, cut + turn) - chosen(unwound_cdf(law, e, cuts)) for e in by_state]
-    upto = np.clip(arcs, 0, 1)[..., None]
+    at_most = np.clip(arcs, 0, 1)[..., None]
     # An angle on the cut itself has no tail beyond it, and would have an infinite residual.
-    return _Places(upto, upto, np.clip(turn, 1e-6, 2 * np.pi - 1e-6))
+    return _Places(at_most, at_most, np.clip(turn, 1e-6, 2 * np.pi - 1e-6))
 
 
 def _far_tails(
@@ -128,7 +128,7 @@ def _far_tails(
 ) -> np.ndarray:
     """In each state, the log of the probability beyond the place of some rows' observations."""
     law, y = emission.law, emission.y[rows, column]
-    beyond = places.below[:, rows, column] if sign < 0 else 1 - places.upto[:, rows, column]
+    beyond = places.less_than[:, rows, column] if sign < 0 else 1 - places.at_most[:, rows, column]
     tails = np.log(np.maximum(beyond, _FAR))
     own_share = np.log(uniform[rows] if sign < 0 else 1 - uniform[rows])
     has_mass = np.isin(y, law.atoms) | law.discrete

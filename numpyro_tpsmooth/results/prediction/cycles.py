@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import Periodic
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction.bands import CELLS
 from numpyro_tpsmooth.results.prediction.covariates import distinct_rows, regressions_at
 from numpyro_tpsmooth.results.prediction.quantities import (
@@ -54,7 +54,7 @@ def cyclic_covariates(layout: Layout) -> dict[str, tuple[float, float]]:
     return {name: ends for recipe in recipes for name, ends in recipe.periods.items()}
 
 
-def find_cycle(fit: Fitted, name: str, period: Any = None, step: Any = None) -> Cycle:
+def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) -> Cycle:
     """What isn't given comes from the knots and the fitted table, never from a user's grid."""
     for argument, value in (("period", period), ("step", step)):
         if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.recipes import FactorMargin, TermRecipe
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.prediction.covariates import (
     column_names,
@@ -39,7 +39,7 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    fit: Fitted
+    fit: FitData
 
     @cached_property
     def frame(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import Reach
 from numpyro_tpsmooth.model.layout import Group, Layout
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import table_of
 from numpyro_tpsmooth.results.prediction import quantities
 from numpyro_tpsmooth.results.prediction.bands import (
@@ -50,7 +50,7 @@ class Scope(NamedTuple):
 
 
 def predict(
-    self: Fitted,
+    self: FitData,
     what: str,
     data: Any = None,
     level: float | None = 0.95,
@@ -159,7 +159,11 @@ def predict(
 
 
 def _check_groups(
-    fit: Fitted, groups: Sequence[Group], frame: pd.DataFrame, needed: list[str], excluded: set[str]
+    fit: FitData,
+    groups: Sequence[Group],
+    frame: pd.DataFrame,
+    needed: list[str],
+    excluded: set[str],
 ) -> None:
     """A grid that lacks a random effect's group is most often meant for a typical group."""
     terms = [term for group in groups for term in fit._binding.designs[group.formula].terms]
@@ -176,7 +180,7 @@ def _check_groups(
 
 
 def uncertainty_of(
-    fit: Fitted,
+    fit: FitData,
     level: float | None,
     posterior: Any = None,
     interval: str = "equal-tailed",
@@ -214,7 +218,7 @@ def scope_of(layout: Layout, what: str, terms: Any = None, exclude: Any = ()) ->
 
 
 def evaluate(
-    fit: Fitted, quantity: Quantity, blocks: Blocks, rows: int, uncertainty: Uncertainty | None
+    fit: FitData, quantity: Quantity, blocks: Blocks, rows: int, uncertainty: Uncertainty | None
 ) -> tuple[dict[str, np.ndarray], Reach]:
     """The table's numeric columns, each (curves, rows), and what the flat directions reach."""
     curves, limits = quantity.curves, fit._estimate.limits
@@ -284,7 +288,7 @@ def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
     return quantities.stationary(layout)
 
 
-def _cycle_name(fit: Fitted, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:
+def _cycle_name(fit: FitData, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:
     if cycle is None:
         cyclic = [name for name in cyclic_covariates(fit._layout) if name in needed]
         if len(cyclic) != 1:

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
-from numpyro_tpsmooth.markov.links import FreeStart, reachable
+from numpyro_tpsmooth.markov.links import EstimatedInitial, reachable
 from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import Regression
 from numpyro_tpsmooth.results.prediction.stationary import stationary_laws
@@ -127,7 +127,7 @@ def initial(layout: Layout) -> Quantity:
 
     def values(eta: Eta) -> list[np.ndarray]:
         logits = np.stack([eta[label] for label in layout.initial])
-        return list(FreeStart(len(states)).matrices(logits)[0])
+        return list(EstimatedInitial(len(states)).matrices(logits)[0])
 
     curves = [Curve((state,), LOGIT) for state in states]
     if len(states) == 2:

@@ -16,7 +16,7 @@ from numpyro_tpsmooth.markov.paths import choose
 from numpyro_tpsmooth.model.layout import Group, Layout, Variable
 from numpyro_tpsmooth.model.series import designs_at, stack
 from numpyro_tpsmooth.results.prediction.covariates import column_names, variables_of, with_lags
-from numpyro_tpsmooth.results.simulation.new_rows import Stage, by_state, response_columns
+from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state, response_columns
 from numpyro_tpsmooth.tables import is_factor, numbers
 
 
@@ -43,15 +43,15 @@ def groups_of(layout: Layout, variable: Variable | None) -> list[Group]:
     return [group for group in layout.groups if labels.intersection(group.labels)]
 
 
-def is_fed(layout: Layout, variable: Variable | None) -> bool:
+def reads_observations(layout: Layout, variable: Variable | None) -> bool:
     """Whether a variable's law, or else the transitions, depend on any observation."""
     inputs = () if variable is None else variable.law.inputs
     used = reads(layout, groups_of(layout, variable)).columns.union(inputs)
     return not used.isdisjoint(response_columns(layout))
 
 
-def has_feedback(layout: Layout) -> bool:
-    return any(is_fed(layout, variable) for variable in (None, *layout.variables))
+def is_autoregressive(layout: Layout) -> bool:
+    return any(reads_observations(layout, variable) for variable in (None, *layout.variables))
 
 
 class Drawn(NamedTuple):
@@ -65,14 +65,14 @@ class Drawn(NamedTuple):
 
 class Step(NamedTuple):
     rows: np.ndarray
-    """Among the stage's: one for each track that is long enough."""
+    """Among the new rows: one for each track that is long enough."""
     states: np.ndarray
     variables: dict[int, Drawn]
     values: dict[str, np.ndarray]
 
 
 def unroll(
-    stage: Stage,
+    new_rows: NewRows,
     vectors: np.ndarray,
     paths: np.ndarray,
     rng: np.random.Generator,
@@ -84,38 +84,38 @@ def unroll(
     Where the transitions read the observations, only the paths' first states are used: as those of
     the first rows, or, if the tracks are `resumed`, of the rows before them.
     """
-    layout, series = stage.series.layout, stage.series
-    order, moving = _drawing_order(layout), is_fed(layout, None)
+    layout, series = new_rows.series.layout, new_rows.series
+    order, moving = _drawing_order(layout), reads_observations(layout, None)
     if moving and series.allowed is not None and not series.allowed.all():
         raise InputError(
             "The transitions depend on the observations, so a simulation can't be steered through "
             f"known states. Drop the column {layout.model.known_states!r} from the table."
         )
-    table, read_now = _Table.of(stage), reads(layout, list(layout.groups)).now
-    lengths, copies = np.diff(series.starts, append=series.rows), len(vectors)
-    past, current = table.past(stage, copies), paths[:, series.starts]
+    table, read_now = _Table.of(new_rows), reads(layout, list(layout.groups)).now
+    lengths, copies = np.diff(series.first_rows, append=series.rows), len(vectors)
+    past, current = table.past(new_rows, copies), paths[:, series.first_rows]
     for step in range(lengths.max()):
         active = np.flatnonzero(lengths > step)
-        rows = series.starts[active] + step
+        rows = series.first_rows[active] + step
         now = table.at(rows, copies)
         for name, k in table.lags:
             now[_lag_name(name, k)] = past[name][k - 1][:, active].ravel()
         states = paths[:, rows]
         if moving and (step or resumed):
-            states = _move(stage, vectors, now, rows, current[:, active], rng)
+            states = _move(new_rows, vectors, now, rows, current[:, active], rng)
         current[:, active] = states
         drawn, values = {}, {}
         for index in order:
-            drawn[index] = _draw(stage, index, vectors, now, rows, states, rng)
-            for name, new in stage.columns(index, drawn[index].y).items():
+            drawn[index] = _draw(new_rows, index, vectors, now, rows, states, rng)
+            for name, new in new_rows.columns(index, drawn[index].y).items():
                 values[name] = np.where(
-                    drawn[index].lacking, table.own[name][stage.rows[rows]], new
+                    drawn[index].lacking, table.own[name][new_rows.rows[rows]], new
                 )
                 now[name] = values[name].ravel()
                 if name in read_now and (blank := pd.isna(values[name]).any(axis=0)).any():
                     raise InputError(
                         f"Another formula reads {name!r}, which lacks the lags, covariates or "
-                        f"trials to be simulated in {stage.where(rows[blank])}. Give it there."
+                        f"trials to be simulated in {new_rows.where(rows[blank])}. Give it there."
                     )
         for name, earlier in past.items():
             latest = np.empty(current.shape, values[name].dtype)
@@ -126,39 +126,43 @@ def unroll(
 
 @dataclass(frozen=True)
 class _Table:
-    """What the formulas with feedback need from the user's table."""
+    """What autoregressive formulas need from the user's table."""
 
     covariates: dict[str, Any]
-    """At the stage's rows, their lags included."""
+    """At the new rows, their lags included."""
     own: dict[str, np.ndarray]
     """The responses at all rows, in track order."""
     lags: list[Lag]
     """Those of responses."""
 
     @classmethod
-    def of(cls, stage: Stage) -> "_Table":
-        layout, order = stage.series.layout, stage.tracks.order
+    def of(cls, new_rows: NewRows) -> "_Table":
+        layout, order = new_rows.series.layout, new_rows.tracks.order
         responses = response_columns(layout)
         variables = variables_of(layout, layout.groups, set())
         lags = sorted(lag for lag in find_lags(variables) if lag[0] in responses)
         for name, k in lags:
-            for given in {_lag_name(name, k), f"lag({name},{k})", f"lag({name})"} & {*stage.frame}:
+            for given in {_lag_name(name, k), f"lag({name},{k})", f"lag({name})"} & {
+                *new_rows.frame
+            }:
                 raise InputError(f"The column {given!r} would hide the simulated lags. Drop it.")
         others = [x for x in variables if not set(find_lags([x])).intersection(lags)]
-        frame = with_lags(layout, stage.frame, others)
+        frame = with_lags(layout, new_rows.frame, others)
         names = {*column_names(others), *(n for v in layout.variables for n in v.law.inputs)}
-        covariates = {n: frame[n].array.take(order[stage.rows]) for n in names - set(responses)}
-        return cls(covariates, {name: _own_values(stage, name)[order] for name in responses}, lags)
+        covariates = {n: frame[n].array.take(order[new_rows.rows]) for n in names - set(responses)}
+        return cls(
+            covariates, {name: _own_values(new_rows, name)[order] for name in responses}, lags
+        )
 
     def at(self, rows: np.ndarray, copies: int) -> dict[str, Any]:
         tiled = np.tile(rows, copies)
         return {name: values.take(tiled) for name, values in self.covariates.items()}
 
-    def past(self, stage: Stage, copies: int) -> dict[str, deque[np.ndarray]]:
-        """Each lagged response's latest values before the stage begins, the last one first."""
-        begin, past = stage.rows[stage.series.starts], {}
+    def past(self, new_rows: NewRows, copies: int) -> dict[str, deque[np.ndarray]]:
+        """Each lagged response's latest values before the new rows, the last one first."""
+        begin, past = new_rows.rows[new_rows.series.first_rows], {}
         for name, depth in dict(self.lags).items():
-            sources = [_earlier(stage, begin, k) for k in range(1, depth + 1)]
+            sources = [_earlier(new_rows, begin, k) for k in range(1, depth + 1)]
             values = [np.where(source < 0, np.nan, self.own[name][source]) for source in sources]
             past[name] = deque((np.tile(v, (copies, 1)) for v in values), maxlen=depth)
         return past
@@ -168,14 +172,14 @@ def _lag_name(name: str, k: int) -> str:
     return f"lag({name}, {k})"
 
 
-def _earlier(stage: Stage, rows: np.ndarray, k: int) -> np.ndarray:
+def _earlier(new_rows: NewRows, rows: np.ndarray, k: int) -> np.ndarray:
     """In track order, the rows k before these, or -1 before a track begins."""
-    starts = np.repeat(stage.tracks.starts, stage.tracks.lengths)[rows]
+    starts = np.repeat(new_rows.tracks.first_rows, new_rows.tracks.lengths)[rows]
     return np.where(rows - k >= starts, rows - k, -1)
 
 
-def _own_values(stage: Stage, name: str) -> np.ndarray:
-    frame = stage.frame
+def _own_values(new_rows: NewRows, name: str) -> np.ndarray:
+    frame = new_rows.frame
     if name not in frame.columns:
         return np.full(len(frame), np.nan)
     if is_factor(frame, name) and pd.api.types.infer_dtype(frame[name]) != "boolean":
@@ -210,18 +214,18 @@ def _drawing_order(layout: Layout) -> list[int]:
 
 
 def _predictors(
-    stage: Stage,
+    new_rows: NewRows,
     variable: Variable | None,
     vectors: np.ndarray,
     now: Mapping[str, Any],
     rows: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each as (copies, rows), and where a lag is unknown."""
-    layout, shape = stage.series.layout, (len(vectors), len(rows))
+    layout, shape = new_rows.series.layout, (len(vectors), len(rows))
     groups, eta, lacking = groups_of(layout, variable), {}, np.zeros(shape, bool)
     formulas = list({group.formula for group in groups} - {"1"})
-    places = np.tile(stage.tracks.order[stage.rows[rows]], len(vectors))
-    blank = {formula: stage.blank[formula][places] for formula in formulas}
+    places = np.tile(new_rows.tracks.order[new_rows.rows[rows]], len(vectors))
+    blank = {formula: new_rows.blank[formula][places] for formula in formulas}
     designs = designs_at(layout, _frame(now, shape), formulas, optional=blank) if formulas else {}
     for group in groups:
         values = vectors[:, group.positions]
@@ -240,18 +244,18 @@ def _frame(now: Mapping[str, Any], shape: tuple[int, ...]) -> pd.DataFrame:
 
 
 def _move(
-    stage: Stage,
+    new_rows: NewRows,
     vectors: np.ndarray,
     now: Mapping[str, Any],
     rows: np.ndarray,
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    layout, gaps = stage.series.layout, stage.series.gaps
-    eta, lacking = _predictors(stage, None, vectors, now, rows)
+    layout, gaps = new_rows.series.layout, new_rows.series.gaps
+    eta, lacking = _predictors(new_rows, None, vectors, now, rows)
     if lacking.any():
         raise InputError(
-            f"The transitions lack a lag in {stage.where(rows[lacking.any(axis=0)])}. "
+            f"The transitions lack a lag in {new_rows.where(rows[lacking.any(axis=0)])}. "
             "Give the observations of the rows before it."
         )
     flat = stack(eta, layout.transitions).reshape(len(eta), -1)
@@ -261,7 +265,7 @@ def _move(
 
 
 def _draw(
-    stage: Stage,
+    new_rows: NewRows,
     index: int,
     vectors: np.ndarray,
     now: Mapping[str, Any],
@@ -269,9 +273,9 @@ def _draw(
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> Drawn:
-    variable = stage.series.layout.variables[index]
-    law, y = variable.law, stage.series.emissions[index].y[rows]
-    eta, lacking = _predictors(stage, variable, vectors, now, rows)
+    variable = new_rows.series.layout.variables[index]
+    law, y = variable.law, new_rows.series.emissions[index].y[rows]
+    eta, lacking = _predictors(new_rows, variable, vectors, now, rows)
     if law.inputs:
         y = law.read(_frame(now, states.shape), responses=False)[0].reshape(*states.shape, -1)
     own = [np.choose(states, values) for values in by_state(variable, eta)]
@@ -285,7 +289,7 @@ def _draw(
         exploded = True
     if exploded:
         raise InputError(
-            f"The simulated {law.name!r} grows without bound by {stage.where(rows[:1])}: "
+            f"The simulated {law.name!r} grows without bound by {new_rows.where(rows[:1])}: "
             "the autoregression is explosive. Under a log link, use log(lag(y)) or log1p(lag(y))."
         )
     return Drawn(own, y, lacking)

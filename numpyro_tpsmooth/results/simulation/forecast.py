@@ -12,21 +12,26 @@ from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.limits import row_bytes
 from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.model.series import varying_predictors
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     bound,
     chain_at,
+    checked_forward_backward,
     generator,
     shares,
-    smooth,
     table_of,
     tail_levels,
     uncertain_draws,
     with_columns,
 )
-from numpyro_tpsmooth.results.simulation.autoregression import has_feedback, is_fed, reads, unroll
+from numpyro_tpsmooth.results.simulation.autoregression import (
+    is_autoregressive,
+    reads,
+    reads_observations,
+    unroll,
+)
 from numpyro_tpsmooth.results.simulation.mixtures import Mixture
-from numpyro_tpsmooth.results.simulation.new_rows import Stage, by_state, response_columns
+from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state, response_columns
 from numpyro_tpsmooth.runtime.arguments import check_count
 from numpyro_tpsmooth.runtime.memory import check_memory
 from numpyro_tpsmooth.tables import column, split_tracks
@@ -40,11 +45,11 @@ _PREDICTOR_BYTES = 200
 """What Python takes for a small array and its name."""
 
 Piece = tuple[np.ndarray, dict[str, np.ndarray]]
-"""Some of the stage's rows, and some of the result's columns there."""
+"""Some of the new rows, and some of the result's columns there."""
 
 
 def forecast(
-    self: Fitted,
+    self: FitData,
     future: Any,
     *,
     data: Any = None,
@@ -97,21 +102,21 @@ def forecast(
     most = draws if posterior is None else min(draws, len(self._draws(posterior)))
     _check_room(history, length, max(int(most), 1))
     table = _future_table(self, history, future)
-    stage, origins = _stage(self, history, table)
+    new_rows, origins = _new_rows(self, history, table)
     vectors = uncertain_draws(self, posterior, draws, rng) if draws else self._coefficients[None]
 
     columns: dict[str, np.ndarray] = {}
-    for rows, values in _pieces(stage, history, origins, vectors, levels, rng):
+    for rows, values in _pieces(new_rows, history, origins, vectors, levels, rng):
         for name, value in values.items():
-            columns.setdefault(name, np.empty(len(stage.rows)))[rows] = value
-    stage.report_blanks(table, "forecast")
-    for name, lost in stage.report_undetermined("forecast").items():
+            columns.setdefault(name, np.empty(len(new_rows.rows)))[rows] = value
+    new_rows.report_blanks(table, "forecast")
+    for name, lost in new_rows.report_undetermined("forecast").items():
         for end in columns.keys() & {f"{name}.lower", f"{name}.upper"}:
             columns[end][lost] = np.nan
     # Blank rows at the end of the history may have been forecast too.
-    wanted = np.argsort(stage.tracks.order[stage.rows])[-len(table) :]
+    wanted = np.argsort(new_rows.tracks.order[new_rows.rows])[-len(table) :]
     tracks = split_tracks(table, self.model.track)
-    ahead = np.arange(1, len(table) + 1) - np.repeat(tracks.starts, tracks.lengths)
+    ahead = np.arange(1, len(table) + 1) - np.repeat(tracks.first_rows, tracks.lengths)
     result = {name: table[name].array for name in track_columns(self.model.track)}
     result["ahead"] = tracks.restore(ahead)
     for prefix in ("prob[", *(f"{name}." for name in response_columns(self._layout))):
@@ -130,7 +135,7 @@ def _check_room(history: Binding, rows: int, draws: int) -> None:
         + states * (len(history.tracks.names) + 3 * arguments + 10)
         + 3 * layout.penalties.size
     ) + _PREDICTOR_BYTES * sum(len(group.labels) for group in layout.groups)
-    paths = 16 * max(_PATHS, draws) * rows if has_feedback(layout) else 0
+    paths = 16 * max(_PATHS, draws) * rows if is_autoregressive(layout) else 0
     check_memory(
         f"A forecast of {rows:,} rows with {draws:,} draw{'s' * (draws > 1)}",
         table + draws * each_draw + paths + 8 * _BLOCK * (3 * arguments + 10),
@@ -138,14 +143,14 @@ def _check_room(history: Binding, rows: int, draws: int) -> None:
     )
 
 
-def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
+def _future_table(fit: FitData, history: Binding, future: Any) -> pd.DataFrame:
     """The columns that the model reads."""
     layout, model, keys = fit._layout, fit.model, track_columns(fit.model.track)
     used = reads(layout, list(layout.groups)).columns
     used |= {name for v in layout.variables for name in v.law.inputs}
     used |= set() if model.time is None else {model.time}
     needed = [c for c in history.frame if c in used and c not in [*response_columns(layout), *keys]]
-    heads = history.frame[keys].iloc[history.tracks.order[history.tracks.starts]]
+    heads = history.frame[keys].iloc[history.tracks.order[history.tracks.first_rows]]
     if isinstance(future, int | np.integer):
         if needed:
             raise InputError(f"The model needs {needed} in the rows to come. Give them as a table.")
@@ -168,52 +173,61 @@ def _future_table(fit: Fitted, history: Binding, future: Any) -> pd.DataFrame:
     return table[[*keys, *needed, *lags, *(c for c in table if c == model.known_states)]]
 
 
-def _stage(fit: Fitted, history: Binding, table: pd.DataFrame) -> tuple[Stage, np.ndarray]:
+def _new_rows(fit: FitData, history: Binding, table: pd.DataFrame) -> tuple[NewRows, np.ndarray]:
     """The rows to come, and for each of their tracks the history's row before them."""
     rows, tracks = len(history.frame), history.tracks
     frame = pd.concat([history.frame, table])
     try:
-        stage = Stage.of(fit, frame)
+        new_rows = NewRows.of(fit, frame)
     except InputError as error:
         note = f"Rows are counted through the history's {rows}, and on through `future`."
         raise InputError(f"{error} ({note})") from None
     coming = np.arange(len(frame)) >= rows
-    if has_feedback(fit._layout):
+    if is_autoregressive(fit._layout):
         # Blank rows at a track's end leave the next lags unknown, so they are simulated too.
         seen = frame[response_columns(fit._layout)].notna().any(axis=1).to_numpy()[tracks.order]
         latest = np.maximum.reduceat(
-            np.where(seen | tracks.first, np.arange(rows), 0), tracks.starts
+            np.where(seen | tracks.first, np.arange(rows), 0), tracks.first_rows
         )
         coming[tracks.order] = np.arange(rows) > np.repeat(latest, tracks.lengths)
-    ends = stage.tracks.order[stage.tracks.starts + stage.tracks.lengths - 1]
-    stage = stage.ends(coming[stage.tracks.order] & np.repeat(ends >= rows, stage.tracks.lengths))
-    before = stage.tracks.order[stage.rows[stage.series.starts] - 1]
-    return stage, np.argsort(tracks.order)[before]
+    ends = new_rows.tracks.order[new_rows.tracks.first_rows + new_rows.tracks.lengths - 1]
+    new_rows = new_rows.ends(
+        coming[new_rows.tracks.order] & np.repeat(ends >= rows, new_rows.tracks.lengths)
+    )
+    before = new_rows.tracks.order[new_rows.rows[new_rows.series.first_rows] - 1]
+    return new_rows, np.argsort(tracks.order)[before]
 
 
 def _pieces(
-    stage: Stage,
+    new_rows: NewRows,
     history: Binding,
     origins: np.ndarray,
     vectors: np.ndarray,
     levels: np.ndarray,
     rng: np.random.Generator,
 ) -> Iterator[Piece]:
-    series, layout = stage.series, stage.series.layout
-    befores = [smooth(history, chain_at(history, v)).filtered[:, origins] for v in vectors]
-    moving = is_fed(layout, None)
-    fed = [k for k, variable in enumerate(layout.variables) if moving or is_fed(layout, variable)]
-    for variable in (layout.variables[k] for k in fed):
-        if (blank := stage.blank_rows(variable)[stage.tracks.order[stage.rows]]).any():
+    series, layout = new_rows.series, new_rows.series.layout
+    befores = [
+        checked_forward_backward(history, chain_at(history, v)).filtered_probs[:, origins]
+        for v in vectors
+    ]
+    moving = reads_observations(layout, None)
+    autoregressive = [
+        k
+        for k, variable in enumerate(layout.variables)
+        if moving or reads_observations(layout, variable)
+    ]
+    for variable in (layout.variables[k] for k in autoregressive):
+        if (blank := new_rows.blank_rows(variable)[new_rows.tracks.order[new_rows.rows]]).any():
             raise InputError(
                 f"The forecast of {variable.law.name!r} is simulated row by row, so it needs its "
-                f"covariates in {stage.where(blank)}, counted through the history and on through "
-                "`future`. Give values there."
+                f"covariates in {new_rows.where(blank)}, counted through the history and on "
+                "through `future`. Give values there."
             )
     if not moving:
-        exact = [k for k in range(len(layout.variables)) if k not in fed]
-        yield from _exact(stage, vectors, befores, exact, levels)
-    if not fed:
+        exact = [k for k in range(len(layout.variables)) if k not in autoregressive]
+        yield from _exact(new_rows, vectors, befores, exact, levels)
+    if not autoregressive:
         return
     counts, paths = shares(max(_PATHS, len(vectors)), len(vectors)), []
     for vector, before, count in zip(vectors, befores, counts, strict=True):
@@ -221,20 +235,20 @@ def _pieces(
             earlier = choose(before[:, None], rng.random((count, len(origins))))
             paths.append(earlier[:, series.first.cumsum() - 1])
         else:
-            chain, smoothing = stage.states(series.predictors(vector), before)
-            paths.append(draw_paths(chain, smoothing.filtered, count, rng))
+            chain, state_posterior = new_rows.states(series.predictors(vector), before)
+            paths.append(draw_paths(chain, state_posterior.filtered_probs, count, rng))
     copies = np.repeat(vectors, counts, axis=0)
-    for step in unroll(stage, copies, np.concatenate(paths), rng, resumed=True):
+    for step in unroll(new_rows, copies, np.concatenate(paths), rng, resumed=True):
         if moving:
             probs = [(step.states == j).mean(axis=0) for j in range(series.states)]
-            yield step.rows, _state_columns(stage, np.array(probs))
-        for index in fed:
+            yield step.rows, _state_columns(new_rows, np.array(probs))
+        for index in autoregressive:
             law, (own, y, lacking) = layout.variables[index].law, step.variables[index]
             if lacking.any():
                 raise InputError(
                     f"The forecast of {law.name!r} needs a lag that is missing in the history, at "
-                    f"{stage.where(step.rows[lacking.any(axis=0)])}. End the history at complete "
-                    "rows, with data=, and put the later ones in `future`."
+                    f"{new_rows.where(step.rows[lacking.any(axis=0)])}. End the history at "
+                    "complete rows, with data=, and put the later ones in `future`."
                 )
             weights = np.full(lacking.T.shape, 1 / len(copies))
             mixture = Mixture(law, [values.T for values in own], y.swapaxes(0, 1), weights)
@@ -242,16 +256,18 @@ def _pieces(
 
 
 def _exact(
-    stage: Stage,
+    new_rows: NewRows,
     vectors: np.ndarray,
     befores: list[np.ndarray],
     variables: list[int],
     levels: np.ndarray,
 ) -> Iterator[Piece]:
-    series = stage.series
+    series = new_rows.series
     etas = [series.predictors(vector) for vector in vectors]
-    probs = np.stack([stage.states(*pair)[1].smoothed for pair in zip(etas, befores, strict=True)])
-    yield np.arange(series.rows), _state_columns(stage, probs.mean(axis=0))
+    probs = np.stack(
+        [new_rows.states(*pair)[1].smoothed_probs for pair in zip(etas, befores, strict=True)]
+    )
+    yield np.arange(series.rows), _state_columns(new_rows, probs.mean(axis=0))
     eta = {label: np.stack([one[label] for one in etas]) for label in etas[0]}
     weights = probs.reshape(-1, series.rows).T / len(vectors)
     for rows in np.array_split(
@@ -266,12 +282,12 @@ def _exact(
             own = [values.reshape(-1, len(rows)).T for values in own]
             y = np.broadcast_to(y[:, None], (*own[0].shape, y.shape[1]))
             columns = Mixture(variable.law, own, y, weights[rows]).describe(levels)
-            places, law = stage.tracks.order[stage.rows[rows]], variable.law
+            places, law = new_rows.tracks.order[new_rows.rows[rows]], variable.law
             for key, values in columns.items():
                 name = key.rpartition(".")[0] if law.ordered else law.name
-                columns[key] = np.where(stage.blank_rows(variable, name)[places], np.nan, values)
+                columns[key] = np.where(new_rows.blank_rows(variable, name)[places], np.nan, values)
             yield rows, columns
 
 
-def _state_columns(stage: Stage, probs: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"prob[{state}]": p for state, p in zip(stage.fit.model.states, probs, strict=True)}
+def _state_columns(new_rows: NewRows, probs: np.ndarray) -> dict[str, np.ndarray]:
+    return {f"prob[{state}]": p for state, p in zip(new_rows.fit.model.states, probs, strict=True)}

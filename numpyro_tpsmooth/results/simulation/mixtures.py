@@ -38,8 +38,8 @@ class Mixture(NamedTuple):
         def cdf(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
             y = self.y[rows]
             y[..., : len(law.columns)] = values[:, None, None]
-            upto = law.upto([values[rows] for values in self.eta], y)
-            return self._mix(upto if isinstance(law, ScalarLaw) else upto[..., index], rows)
+            at_most = law.cdf([values[rows] for values in self.eta], y)
+            return self._mix(at_most if isinstance(law, ScalarLaw) else at_most[..., index], rows)
 
         means = law.mean(self.eta, self.y)[..., index]
         centre = np.median(np.nan_to_num(means, posinf=0, neginf=0), axis=1)

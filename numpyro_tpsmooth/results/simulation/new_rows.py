@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.markov.forward_backward import Chain, Smoothing, forward_backward
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.model.binding import allowed_states, bind_table
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.series import Eta, Series
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.tables import Tracks, describe_rows, numbers
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    fit: Fitted
+class NewRows:
+    fit: FitData
     frame: pd.DataFrame
     tracks: Tracks
     rows: np.ndarray
@@ -30,7 +30,7 @@ class Stage:
     """For each formula, the table's rows that lack its covariates."""
 
     @classmethod
-    def of(cls, fit: Fitted, frame: pd.DataFrame) -> "Stage":
+    def of(cls, fit: FitData, frame: pd.DataFrame) -> "NewRows":
         binding = bind_table(fit._layout, with_columns(frame, _stand_ins(fit)), responses=False)
         series, tracks = binding.series, binding.tracks
         if fit.model.known_states is not None and fit.model.known_states in frame.columns:
@@ -38,27 +38,27 @@ class Stage:
         blank = {formula: design.blank for formula, design in binding.designs.items()}
         return cls(fit, frame, tracks, np.arange(len(frame)), series, blank)
 
-    def ends(self, kept: np.ndarray) -> "Stage":
+    def ends(self, kept: np.ndarray) -> "NewRows":
         """Only the end of each track. The law of its first state must then be given."""
         rows, states = np.flatnonzero(kept), self.series.states
         first = ~np.roll(kept, 1)[rows] | self.tracks.first[rows]
         series = replace(self.series.take(rows, first), initial=(1 / states,) * states)
         return replace(self, rows=rows, series=series)
 
-    def states(self, eta: Eta, before: np.ndarray | None = None) -> tuple[Chain, Smoothing]:
+    def states(self, eta: Eta, before: np.ndarray | None = None) -> tuple[Chain, StatePosterior]:
         """The chain given any known states. `before` is its law a row earlier, (states, tracks)."""
         series = self.series
         chain = series.chain(eta, np.zeros((series.states, series.rows)))
         if before is not None:
-            into = chain.gamma.take(series.starts, axis=-1, mode="clip")
+            into = chain.gamma.take(series.first_rows, axis=-1, mode="clip")
             chain = chain._replace(initial=(before[:, None] * into).sum(axis=0))
-        smoothing = forward_backward(chain)
-        if (impossible := ~np.isfinite(smoothing.log_predictive)).any():
+        state_posterior = forward_backward(chain)
+        if (impossible := ~np.isfinite(state_posterior.log_predictive)).any():
             raise InputError(
                 f"The known state can't be reached in {self.where(impossible)}. Check it against "
                 "the forbidden transitions and the initial law."
             )
-        return chain, smoothing
+        return chain, state_posterior
 
     def columns(self, index: int, y: np.ndarray) -> dict[str, np.ndarray]:
         """A variable's draws, written as in the fitted table."""
@@ -150,7 +150,7 @@ def by_state(variable: Variable, eta: Eta) -> list[list[np.ndarray]]:
     ]
 
 
-def _stand_ins(fit: Fitted) -> dict[str, object]:
+def _stand_ins(fit: FitData) -> dict[str, object]:
     """A value for each response, on which formulas that read it can be evaluated."""
     frame, values = fit._binding.frame, {}
     for name in response_columns(fit._layout):

@@ -10,7 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.paths import draw_paths
 from numpyro_tpsmooth.model.reading import check_series
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     bound,
     generator,
@@ -19,8 +19,8 @@ from numpyro_tpsmooth.results.inputs import (
     tail_levels,
     uncertain_draws,
 )
-from numpyro_tpsmooth.results.simulation.autoregression import has_feedback, reads, unroll
-from numpyro_tpsmooth.results.simulation.new_rows import Stage, by_state
+from numpyro_tpsmooth.results.simulation.autoregression import is_autoregressive, reads, unroll
+from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state
 from numpyro_tpsmooth.runtime.arguments import check_count
 from numpyro_tpsmooth.runtime.memory import check_memory
 from numpyro_tpsmooth.tables.tracks import track_columns
@@ -35,7 +35,12 @@ _RESULT_BYTES = 3000
 
 
 def simulate(
-    self: Fitted, data: Any = None, *, seed: Any = None, posterior: Any = None, state: str = "state"
+    self: FitData,
+    data: Any = None,
+    *,
+    seed: Any = None,
+    posterior: Any = None,
+    state: str = "state",
 ) -> pd.DataFrame:
     """A copy of a table, with new states and observations drawn from the model.
 
@@ -64,15 +69,15 @@ def simulate(
     rng, vector = generator(seed), self._coefficients
     if posterior is not None:
         vector = rng.choice(self._draws(posterior))
-    stage = Stage.of(self, table_of(self, data))
-    stage.report_undetermined("simulation")
+    new_rows = NewRows.of(self, table_of(self, data))
+    new_rows.report_undetermined("simulation")
     if data is not None:
-        check_series(self.model, stage.frame)
-    stage.report_blanks(stage.frame, "simulated value")
-    name = _state_column(stage, state)
-    states, values = next(_replicates(stage, vector[None], rng))
-    table = _table(stage, values)
-    table[name] = state_labels(self).take(stage.tracks.restore(states))
+        check_series(self.model, new_rows.frame)
+    new_rows.report_blanks(new_rows.frame, "simulated value")
+    name = _state_column(new_rows, state)
+    states, values = next(_replicates(new_rows, vector[None], rng))
+    table = _table(new_rows, values)
+    table[name] = state_labels(self).take(new_rows.tracks.restore(states))
     return table
 
 
@@ -101,7 +106,7 @@ class PredictiveCheck:
 
 
 def predictive_check(
-    self: Fitted,
+    self: FitData,
     statistic: Callable[[pd.DataFrame], Any],
     data: Any = None,
     *,
@@ -145,10 +150,10 @@ def predictive_check(
         int(draws) * (_RESULT_BYTES + 32 * (len(observed) + len(self._coefficients))),
         "Lower `draws`.",
     )
-    stage, vectors = Stage.of(self, frame), uncertain_draws(self, posterior, draws, rng)
+    new_rows, vectors = NewRows.of(self, frame), uncertain_draws(self, posterior, draws, rng)
     results = [
-        _as_numbers(statistic(_table(stage, values, missing)))
-        for _, values in _replicates(stage, vectors[np.arange(draws) % len(vectors)], rng)
+        _as_numbers(statistic(_table(new_rows, values, missing)))
+        for _, values in _replicates(new_rows, vectors[np.arange(draws) % len(vectors)], rng)
     ]
     replicates = pd.DataFrame([result.reindex(observed.index) for result in results])
     replicates.index = pd.RangeIndex(draws, name="draw")
@@ -168,49 +173,53 @@ def predictive_check(
     return PredictiveCheck(pd.DataFrame(table), replicates)
 
 
-def _replicates(stage: Stage, vectors: np.ndarray, rng: np.random.Generator) -> Iterator[Replicate]:
-    series = stage.series
-    if has_feedback(series.layout):
+def _replicates(
+    new_rows: NewRows, vectors: np.ndarray, rng: np.random.Generator
+) -> Iterator[Replicate]:
+    series = new_rows.series
+    if is_autoregressive(series.layout):
         batch = max(_BATCH // series.rows, 1)
         for start in range(0, len(vectors), batch):
-            yield from _fed_replicates(stage, vectors[start : start + batch], rng)
+            yield from _autoregressive_replicates(new_rows, vectors[start : start + batch], rng)
         return
     for vector in vectors:
         values: dict[str, np.ndarray] = {}
         eta = series.predictors(vector)
-        states = _path(stage, vector, rng)
+        states = _path(new_rows, vector, rng)
         for index, variable in enumerate(series.layout.variables):
             own = [np.choose(states, choices) for choices in by_state(variable, eta)]
-            values |= stage.columns(index, variable.law.draw(own, series.emissions[index].y, rng))
+            values |= new_rows.columns(
+                index, variable.law.draw(own, series.emissions[index].y, rng)
+            )
         yield states, values
 
 
-def _path(stage: Stage, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    chain, smoothing = stage.states(stage.series.predictors(vector))
-    return draw_paths(chain, smoothing.filtered, 1, rng)[0]
+def _path(new_rows: NewRows, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    chain, state_posterior = new_rows.states(new_rows.series.predictors(vector))
+    return draw_paths(chain, state_posterior.filtered_probs, 1, rng)[0]
 
 
-def _fed_replicates(
-    stage: Stage, vectors: np.ndarray, rng: np.random.Generator
+def _autoregressive_replicates(
+    new_rows: NewRows, vectors: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Replicate]:
-    paths = np.stack([_path(stage, vector, rng) for vector in vectors])
-    steps = [(s.rows, s.states, s.values) for s in unroll(stage, vectors, paths, rng)]
+    paths = np.stack([_path(new_rows, vector, rng) for vector in vectors])
+    steps = [(s.rows, s.states, s.values) for s in unroll(new_rows, vectors, paths, rng)]
     order = np.argsort(np.concatenate([rows for rows, _, _ in steps]))
     states = np.hstack([states for _, states, _ in steps])[:, order]
     values = {k: np.hstack([step[2][k] for step in steps])[:, order] for k in steps[0][2]}
-    _check_started(stage, {name: column[0] for name, column in values.items()})
+    _check_started(new_rows, {name: column[0] for name, column in values.items()})
     for copy in range(len(vectors)):
         yield states[copy], {name: column[copy] for name, column in values.items()}
 
 
-def _check_started(stage: Stage, values: Mapping[str, np.ndarray]) -> None:
-    layout = stage.series.layout
+def _check_started(new_rows: NewRows, values: Mapping[str, np.ndarray]) -> None:
+    layout = new_rows.series.layout
     for name, k in sorted(reads(layout, list(layout.groups)).lags):
         if name in values:
-            blank = np.logical_and.reduceat(pd.isna(values[name]), stage.series.starts)
+            blank = np.logical_and.reduceat(pd.isna(values[name]), new_rows.series.first_rows)
             message = (
                 f"An autoregression starts from the table's own values, but {name!r} has none in "
-                f"the track {stage.tracks.names[blank.argmax()]!r}, so it can't be simulated "
+                f"the track {new_rows.tracks.names[blank.argmax()]!r}, so it can't be simulated "
                 f"there. Give it in the first {k} row{'s' * (k > 1)} of each track."
             )
             if blank.all():
@@ -220,14 +229,16 @@ def _check_started(stage: Stage, values: Mapping[str, np.ndarray]) -> None:
 
 
 def _table(
-    stage: Stage, values: Mapping[str, np.ndarray], missing: Mapping[str, np.ndarray] | None = None
+    new_rows: NewRows,
+    values: Mapping[str, np.ndarray],
+    missing: Mapping[str, np.ndarray] | None = None,
 ) -> pd.DataFrame:
-    table, fitted = stage.frame.copy(), stage.fit._binding.frame
-    for variable in stage.series.layout.variables:
+    table, fitted = new_rows.frame.copy(), new_rows.fit._binding.frame
+    for variable in new_rows.series.layout.variables:
         law = variable.law
         for name in law.columns:
-            new = pd.Series(stage.tracks.restore(values[name]))
-            blank = stage.blank_rows(variable, name)
+            new = pd.Series(new_rows.tracks.restore(values[name]))
+            blank = new_rows.blank_rows(variable, name)
             new = new.mask(blank if missing is None else blank | missing[name])
             table[name] = (_like(new, fitted[name]) if law.discrete else new).array
     return table
@@ -248,7 +259,7 @@ def _like(new: pd.Series, old: pd.Series) -> pd.Series:
     return cast if cast.notna().equals(seen) and (cast[seen] == new[seen]).all() else new
 
 
-def _missing(fit: Fitted, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+def _missing(fit: FitData, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     masks: dict[str, np.ndarray] = {}
     for law in (variable.law for variable in fit._layout.variables):
         y, observed = law.read(frame)
@@ -256,10 +267,10 @@ def _missing(fit: Fitted, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return masks
 
 
-def _state_column(stage: Stage, name: str) -> str:
+def _state_column(new_rows: NewRows, name: str) -> str:
     if not isinstance(name, str):
         raise InputError(f"`state` must be the name for a column, not {name!r:.60}.")
-    layout, model, asked = stage.series.layout, stage.fit.model, name
+    layout, model, asked = new_rows.series.layout, new_rows.fit.model, name
     used = {*track_columns(model.track), model.time, model.known_states}
     used |= reads(layout, list(layout.groups)).columns
     used |= {n for v in layout.variables for n in (*v.law.columns, *v.law.inputs)}
@@ -270,7 +281,7 @@ def _state_column(stage: Stage, name: str) -> str:
             f"The model reads the column {asked!r}, so the simulated states are in {name!r}. "
             "Choose a name for them with state=."
         )
-    if name in stage.frame.columns:
+    if name in new_rows.frame.columns:
         warn(
             f"The simulated states replace the column {name!r} in the new table. To keep it, "
             "give them another name with state=."

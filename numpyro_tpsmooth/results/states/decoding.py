@@ -9,16 +9,16 @@ from numpyro_tpsmooth.errors import warn
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.paths import draw_paths, log_steps, viterbi
 from numpyro_tpsmooth.model.binding import Binding
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     bound,
     chain_at,
     check_possible,
+    checked_forward_backward,
     generator,
     impossible_rows,
     mode_or_draws,
     shares,
-    smooth,
     state_labels,
 )
 from numpyro_tpsmooth.runtime.arguments import check_count
@@ -28,7 +28,7 @@ _PATH_BYTES = 32
 """For each row of each path: its state, in the copies that ordering and labelling make."""
 
 
-def decode(self: Fitted, data: Any = None, *, posterior: Any = None) -> pd.Series:
+def decode(self: FitData, data: Any = None, *, posterior: Any = None) -> pd.Series:
     """The most probable sequence of states, by the Viterbi algorithm.
 
     Parameters
@@ -61,7 +61,7 @@ def best_path(binding: Binding, draws: np.ndarray) -> np.ndarray:
 
 
 def state_probs(
-    self: Fitted, data: Any = None, *, filtered: bool = False, posterior: Any = None
+    self: FitData, data: Any = None, *, filtered: bool = False, posterior: Any = None
 ) -> pd.DataFrame:
     """Each row's probability of each state, given all the observations of its track.
 
@@ -82,14 +82,14 @@ def state_probs(
     binding, draws = bound(self, data), mode_or_draws(self, posterior)
     total = np.zeros((binding.series.states, binding.series.rows))
     for coefficients in draws:
-        smoothing = smooth(binding, chain_at(binding, coefficients))
-        total += smoothing.filtered if filtered else smoothing.smoothed
+        state_posterior = checked_forward_backward(binding, chain_at(binding, coefficients))
+        total += state_posterior.filtered_probs if filtered else state_posterior.smoothed_probs
     probs = binding.tracks.restore((total / total.sum(axis=0)).T)
     return pd.DataFrame(probs, binding.frame.index, state_labels(self))
 
 
 def state_paths(
-    self: Fitted, data: Any = None, *, draws: int = 100, seed: Any = 0, posterior: Any = None
+    self: FitData, data: Any = None, *, draws: int = 100, seed: Any = 0, posterior: Any = None
 ) -> pd.DataFrame:
     """Random sequences of states, from their joint law given the observations.
 
@@ -123,12 +123,14 @@ def state_paths(
     vectors, paths = mode_or_draws(self, posterior, draws), []
     for coefficients, count in zip(vectors, shares(draws, len(vectors)), strict=True):
         chain = chain_at(binding, coefficients)
-        paths.append(draw_paths(chain, smooth(binding, chain).filtered, count, rng))
+        paths.append(
+            draw_paths(chain, checked_forward_backward(binding, chain).filtered_probs, count, rng)
+        )
     labels = state_labels(self).to_numpy()[binding.tracks.restore(np.concatenate(paths).T)]
     return pd.DataFrame(labels, binding.frame.index, pd.RangeIndex(draws, name="draw"))
 
 
-def score(self: Fitted, data: Any) -> float:
+def score(self: FitData, data: Any) -> float:
     """The log-likelihood of a table at the fitted parameters. Higher is better.
 
     Each track starts from the model's initial law. On data that were held out, the score compares

@@ -13,7 +13,7 @@ from numpyro_tpsmooth.markov.links import reachable
 from numpyro_tpsmooth.model.series import stack
 from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     POSTERIOR_DRAWS,
     generator,
@@ -29,7 +29,7 @@ from numpyro_tpsmooth.results.prediction.covariates import (
 from numpyro_tpsmooth.results.prediction.cycles import find_cycle
 from numpyro_tpsmooth.results.prediction.predict import warn_of_undetermined
 from numpyro_tpsmooth.results.prediction.quantities import transition_groups
-from numpyro_tpsmooth.results.simulation.autoregression import is_fed
+from numpyro_tpsmooth.results.simulation.autoregression import reads_observations
 from numpyro_tpsmooth.results.states.groups import Groups, Names, group_names
 from numpyro_tpsmooth.runtime.arguments import check_level
 from numpyro_tpsmooth.tables import spelling, split_tracks
@@ -37,7 +37,7 @@ from numpyro_tpsmooth.tables.tracks import track_columns
 
 
 def dwell_times(
-    self: Fitted,
+    self: FitData,
     data: Any = None,
     *,
     by: Names = None,
@@ -93,7 +93,7 @@ def dwell_times(
             "during a stay. With them held still, the mean is 1 / (1 - p), for the probability "
             "p of staying in predict('transitions', data)."
         )
-    if is_fed(self._layout, None):
+    if reads_observations(self._layout, None):
         warn(
             "The transitions depend on the observations, which these dwell times hold at the "
             "table's values. To let them follow the state, count the stays in `simulate`."
@@ -128,7 +128,7 @@ class _Course(NamedTuple):
 
 
 def _course(
-    fit: Fitted, data: Any, by: list[str], cycle: str | None, period: Any, step: Any
+    fit: FitData, data: Any, by: list[str], cycle: str | None, period: Any, step: Any
 ) -> _Course:
     layout, model = fit._layout, fit.model
     moves = transition_groups(layout)
@@ -152,7 +152,7 @@ def _course(
         keys = track_columns(model.track)
         tracks = split_tracks(frame, keys if {*keys} & {*frame} else None)
         lengths = np.repeat(tracks.lengths, tracks.lengths)
-        position = np.arange(len(frame)) - np.repeat(tracks.starts, tracks.lengths)
+        position = np.arange(len(frame)) - np.repeat(tracks.first_rows, tracks.lengths)
         rows = model.initial.rows if isinstance(model.initial, Periodic) else 1
         kept = (position < lengths // rows * rows) | (lengths < rows)
         lags = [name for name in needed if name.startswith("lag(")]
@@ -163,7 +163,7 @@ def _course(
 
 
 def _dwell(
-    fit: Fitted, course: _Course, coefficients: np.ndarray, durations: np.ndarray | None
+    fit: FitData, course: _Course, coefficients: np.ndarray, durations: np.ndarray | None
 ) -> np.ndarray:
     layout, groups = fit._layout, course.groups
     eta: dict[str, np.ndarray] = {}
@@ -186,7 +186,7 @@ def _dwell(
     return np.stack([groups.sum(weights * law.probability(r)) / total for r in durations])
 
 
-def _initial_law(fit: Fitted, coefficients: np.ndarray) -> np.ndarray | None:
+def _initial_law(fit: FitData, coefficients: np.ndarray) -> np.ndarray | None:
     """None if every state can be reached from every other, so that the start is forgotten."""
     series = fit._binding.series
     if reachable(series.states, fit._layout.pairs).all():
@@ -208,7 +208,7 @@ def _exponential(leaving: np.ndarray, groups: Groups, durations: np.ndarray | No
     return rate * np.exp(-rate * durations[:, None, None])
 
 
-def _durations(fit: Fitted, durations: Any) -> np.ndarray:
+def _durations(fit: FitData, durations: Any) -> np.ndarray:
     values, counted = np.atleast_1d(durations), fit.model.time is None
     if (
         values.ndim == 1

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     state_labels,
 )
@@ -34,7 +34,7 @@ class Groups(NamedTuple):
         return np.stack([np.bincount(self.codes, row) for row in values])
 
     def table(
-        self, fit: Fitted, durations: np.ndarray | None = None, **columns: np.ndarray
+        self, fit: FitData, durations: np.ndarray | None = None, **columns: np.ndarray
     ) -> pd.DataFrame:
         """From arrays of shape (states, groups), or (durations, states, groups)."""
         own = pd.DataFrame({"state": state_labels(fit)})

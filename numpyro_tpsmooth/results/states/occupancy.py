@@ -7,18 +7,18 @@ import pandas as pd
 
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.series import stack
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     bound,
+    checked_forward_backward,
     mode_or_draws,
-    smooth,
 )
 from numpyro_tpsmooth.results.states.decoding import best_path
 from numpyro_tpsmooth.results.states.groups import Groups, Names, group_names
 
 
 def occupancy(
-    self: Fitted, data: Any = None, *, by: Names = None, posterior: Any = None
+    self: FitData, data: Any = None, *, by: Names = None, posterior: Any = None
 ) -> pd.DataFrame:
     """The time that the series spent in each state, given its observations.
 
@@ -54,15 +54,15 @@ def _expected_time(binding: Binding, coefficients: np.ndarray) -> np.ndarray:
 
     series, states = binding.series, binding.series.states
     eta = series.predictors(coefficients)
-    smoothing = smooth(binding, series.chain(eta))
+    state_posterior = checked_forward_backward(binding, series.chain(eta))
     if series.gaps is None:
-        return smoothing.smoothed
+        return state_posterior.smoothed_probs
     # The time in a state is the log-likelihood's derivative in its diagonal rate. A block
     # matrix's exponential holds that derivative (Van Loan 1978).
     rates = series.layout.rates(stack(eta, series.layout.transitions)) * series.gaps
-    slope = smoothing.gamma_slope
-    size = np.maximum(slope.max(axis=(0, 1)), 1.0)
+    gamma_gradient = state_posterior.gamma_gradient
+    size = np.maximum(gamma_gradient.max(axis=(0, 1)), 1.0)
     blocks = np.zeros((series.rows, 2 * states, 2 * states))
     blocks[:, :states, :states] = blocks[:, states:, states:] = rates.T
-    blocks[:, :states, states:] = np.moveaxis(slope / size, -1, 0)
+    blocks[:, :states, states:] = np.moveaxis(gamma_gradient / size, -1, 0)
     return np.einsum("tii->it", expm(blocks)[:, :states, states:]) * size * series.gaps

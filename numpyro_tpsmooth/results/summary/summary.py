@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.posterior.laplace import RELIABLE_K, LaplaceCheck
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.summary import tables
 from numpyro_tpsmooth.results.summary.rendering import Section, as_html, as_text
 from numpyro_tpsmooth.runtime.arguments import check_level
@@ -16,7 +16,7 @@ from numpyro_tpsmooth.runtime.arguments import check_level
 _QUICK_CHECK = 8_000
 """Rows times states, up to which the Laplace check's gradients take a few seconds at most."""
 
-_checks: WeakKeyDictionary[Fitted, LaplaceCheck] = WeakKeyDictionary()
+_checks: WeakKeyDictionary[FitData, LaplaceCheck] = WeakKeyDictionary()
 """A fit never changes, so its check is run once."""
 
 
@@ -63,7 +63,7 @@ class Summary:
         return as_html(self._sections)
 
 
-def summary(self: Fitted, level: float = 0.95, *, check: bool | None = None) -> Summary:
+def summary(self: FitData, level: float = 0.95, *, check: bool | None = None) -> Summary:
     """The criteria, the estimates and all that needs a look.
 
     Parameters
@@ -117,15 +117,15 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _title(fit: Fitted) -> str:
+def _title(fit: FitData) -> str:
     return (
         f"Hidden Markov model: {_count(len(fit.model.states), 'state')}, "
-        f"{_count(fit._rows, 'row')} in {_count(len(fit._binding.tracks.starts), 'track')}, "
+        f"{_count(fit._rows, 'row')} in {_count(len(fit._binding.tracks.first_rows), 'track')}, "
         f"{_count(len(fit._coefficients), 'coefficient')}"
     )
 
 
-def _description(fit: Fitted) -> list[str]:
+def _description(fit: FitData) -> list[str]:
     model, record, series = fit.model, fit._estimate.record, fit._binding.series
     lines = [
         f"{own.law.name}: {family!r}, observed in {_count(int(own.observed.sum()), 'row')}"
@@ -141,13 +141,13 @@ def _description(fit: Fitted) -> list[str]:
     outcome = "Converged" if fit.converged else "NOT converged"
     if record.free.any():
         outcome += f" after {_count(len(record.history), 'round')} of {record.method.upper()}"
-    tried, best, _, notes = fit._starts
+    tried, best, _, notes = fit._start_counts
     starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
     advice = " Try more, with starts=." if best == 1 < tried < 5 else ""
     return [*lines, f"{outcome}, {starts}.{advice}", *notes]
 
 
-def _order(fit: Fitted) -> str:
+def _order(fit: FitData) -> str:
     series = fit._binding.series
     order = rising_means(series, series.predictors(fit._coefficients))
     states = ", ".join(map(str, fit.model.states))
@@ -162,7 +162,7 @@ def _basis_hint(smooths: pd.DataFrame) -> list[str]:
     return [hint] if smooths["note"].astype(str).str.startswith("k may").any() else []
 
 
-def _boundary_hint(fit: Fitted) -> list[str]:
+def _boundary_hint(fit: FitData) -> list[str]:
     meanings = {
         "infinity": "At infinity, what a lambda penalises has dropped out of the model.",
         "zero": "At zero, the data need no penalty from that lambda.",

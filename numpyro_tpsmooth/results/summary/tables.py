@@ -12,7 +12,7 @@ from numpyro_tpsmooth.families.links import LOGIT
 from numpyro_tpsmooth.formula.sites import Site
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.series import varying_predictors
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction import quantities
 from numpyro_tpsmooth.results.prediction.bands import (
     Uncertainty,
@@ -31,7 +31,7 @@ _CROWDED = 0.85
 """The share of a basis that a smooth can use before it seems to want a larger one."""
 
 
-def parameter_table(fit: Fitted, level: float) -> pd.DataFrame:
+def parameter_table(fit: FitData, level: float) -> pd.DataFrame:
     layout = fit._layout
     inputs = [
         [source for k in own if isinstance(source := row[k], str)]
@@ -42,7 +42,7 @@ def parameter_table(fit: Fitted, level: float) -> pd.DataFrame:
     return _natural_table(fit, quantities.observations(layout), inputs, level)
 
 
-def transition_table(fit: Fitted, level: float) -> pd.DataFrame:
+def transition_table(fit: FitData, level: float) -> pd.DataFrame:
     """In continuous time, the rates."""
     layout, states = fit._layout, fit.model.states
     quantity = quantities.transitions(layout, None)
@@ -60,7 +60,7 @@ def transition_table(fit: Fitted, level: float) -> pd.DataFrame:
     return table if len(states) > 1 else table.iloc[:0]
 
 
-def initial_table(fit: Fitted, level: float) -> pd.DataFrame:
+def initial_table(fit: FitData, level: float) -> pd.DataFrame:
     """Empty unless the initial law is estimated."""
     layout = fit._layout
     if not layout.initial:
@@ -69,7 +69,7 @@ def initial_table(fit: Fitted, level: float) -> pd.DataFrame:
     return _natural_table(fit, quantities.initial(layout), inputs, level)
 
 
-def coefficient_table(fit: Fitted, level: float) -> pd.DataFrame:
+def coefficient_table(fit: FitData, level: float) -> pd.DataFrame:
     """The parametric coefficients, on the link scale."""
     limits, reach, values = fit._estimate.limits, fit._estimate.reach, fit._coefficients
     errors = fit._laplace.standard_errors
@@ -90,11 +90,11 @@ def coefficient_table(fit: Fitted, level: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def smooth_table(fit: Fitted) -> pd.DataFrame:
+def smooth_table(fit: FitData) -> pd.DataFrame:
     rows = []
     for site, positions, term, random in _smooths(fit._layout):
         for label, places in zip(site.labels, positions, strict=True):
-            edf = float(fit._estimate.freedom[places].sum())
+            edf = float(fit._estimate.edf[places].sum())
             crowded = site.penalty is not None and not random and edf > _CROWDED * len(places)
             lost = fit._estimate.reach.undetermined[places].any()
             note = UNDETERMINED if lost else "k may be too small" * crowded
@@ -102,7 +102,7 @@ def smooth_table(fit: Fitted) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["predictor", "term", "coefficients", "edf", "note"])
 
 
-def lambda_table(fit: Fitted) -> pd.DataFrame:
+def lambda_table(fit: FitData) -> pd.DataFrame:
     found = fit._estimate
     notes = [
         "fixed" if not free else f"{BOUNDARY}: {side}" if side else UNDETERMINED * bool(idle)
@@ -115,7 +115,7 @@ def lambda_table(fit: Fitted) -> pd.DataFrame:
 
 
 def _natural_table(
-    fit: Fitted, quantity: Quantity, inputs: Sequence[Sequence[str]], level: float
+    fit: FitData, quantity: Quantity, inputs: Sequence[Sequence[str]], level: float
 ) -> pd.DataFrame:
     """`inputs` are the predictors on which each curve depends."""
     regressions = fit._binding.series.regressions
@@ -146,7 +146,7 @@ def _notes(reach: Reach) -> list[Any]:
     return np.select([reach.undetermined, reach.on_boundary], [UNDETERMINED, BOUNDARY], "").tolist()
 
 
-def _ranges(fit: Fitted, quantity: Quantity) -> np.ndarray:
+def _ranges(fit: FitData, quantity: Quantity) -> np.ndarray:
     """Each curve's least and greatest value where it is determined, and whether it ever isn't."""
     series, curves, ends = fit._binding.series, quantity.curves, []
     blocks = row_blocks(quantity, series.regressions, np.arange(series.rows))

@@ -7,14 +7,14 @@ import pandas as pd
 
 from numpyro_tpsmooth.formula.recipes import SplineMargin
 from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.results.fit_data import Fitted
+from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
 from numpyro_tpsmooth.runtime.arguments import check_level
 
 _COLUMNS = ["lambda", "variance", "se", "lower", "upper", "sd", "note"]
 
 
-def variance_components(self: Fitted, level: float = 0.95) -> pd.DataFrame:
+def variance_components(self: FitData, level: float = 0.95) -> pd.DataFrame:
     """The variance that each lambda stands for, with its standard error and interval.
 
     For a `bs="re"` term it is the variance of the random intercepts or slopes, on the link scale.
@@ -48,7 +48,7 @@ def variance_components(self: Fitted, level: float = 0.95) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object), _COLUMNS)
 
 
-def _note(fit: Fitted, k: int, spread: float) -> str:
+def _note(fit: FitData, k: int, spread: float) -> str:
     if not fit._estimate.record.free[k]:
         return "fixed"
     if (side := fit._estimate.boundary[k]) is not None:

@@ -47,9 +47,9 @@ def test_rates_transitions_and_the_stationary_law(fit, generator):
 
 
 def test_periodic_law_solves_the_forward_equation(fit, generator):
-    def slope(time, law):
+    def derivative(time, law):
         return law @ generator(2 * time)
 
-    expected = solve_ivp(slope, (0, 4 * 12 + 3.5), [1.0, 0.0], rtol=1e-6, atol=1e-8).y[:, -1]
+    expected = solve_ivp(derivative, (0, 4 * 12 + 3.5), [1.0, 0.0], rtol=1e-6, atol=1e-8).y[:, -1]
     result = fit.predict("periodic", {"hour": [7.0]}, None)
     np.testing.assert_allclose(result["estimate"], expected, atol=1e-4)
