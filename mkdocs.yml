@@ -33,6 +33,7 @@ nav:
       - Performance: performance.md
   - Background:
       - The method: method.md
+      - The Hessian: hessian.md
       - Against the paper: paper.md
       - Architecture: architecture.md
   - Reference: reference.md

@@ -14,16 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.hessian.assembly import Assembly, Group, Laws, Piece, piece_rows
+from numpyro_tpsmooth.hessian.assembly import Assembly, Group, InitialSteps, Piece, piece_rows
 from numpyro_tpsmooth.hessian.coupling import RowCoupling
 from numpyro_tpsmooth.hessian.louis import initial_coupling, likelihood_coupling
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
 from numpyro_tpsmooth.hessian.vector_products import (
-    Arrays,
+    ChainArrays,
     ratio,
-    resolved,
     rows_of,
     step_gradients,
+    with_exact_steps,
 )
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Block, Moments
@@ -36,7 +36,7 @@ Posteriors = Mapping[str, tuple[Chain, StatePosterior]]
 class Response(NamedTuple):
     """To one direction in the vector and the predictors."""
 
-    changes: Mapping[str, Arrays]
+    changes: Mapping[str, ChainArrays]
     """Of each chain."""
     gradient_change: np.ndarray
     """The change of the gradient, with the gradients in the chains' arrays held.
@@ -105,7 +105,9 @@ class RowStructure:
 
         # The rows' own Hessians go with the first chain, to share its matrix products.
         parts = [
-            self._of_chain(*resolved(*posteriors[name]), jacobians[name], None if k else within)
+            self._of_chain(
+                *with_exact_steps(*posteriors[name]), jacobians[name], None if k else within
+            )
             for k, name in enumerate(posteriors)
         ] or [self._of_row_hessians(within)]
         total = np.sum(parts, axis=0) + self._of_openings(openings)
@@ -117,7 +119,7 @@ class RowStructure:
         self,
         chain: Chain,
         posterior: StatePosterior,
-        jacobian: Arrays,
+        jacobian: ChainArrays,
         row_hessians: np.ndarray | None,
     ) -> np.ndarray:
         inputs, states, _ = jacobian.log_probs.shape
@@ -128,13 +130,15 @@ class RowStructure:
                 coupling = _coupling(chain, posterior, jacobian, rows, self.count)
                 if row_hessians is not None:
                     coupling.within[:] += row_hessians[..., rows].T
-                yield Piece(rows, coupling, self._laws(chain, posterior, jacobian.initial, rows))
+                yield Piece(
+                    rows, coupling, self._initial_steps(chain, posterior, jacobian.initial, rows)
+                )
 
         return dict(self._assembly.hessians(pieces, step))[0]
 
-    def _laws(
+    def _initial_steps(
         self, chain: Chain, posterior: StatePosterior, effects: np.ndarray, rows: slice
-    ) -> Laws | None:
+    ) -> InitialSteps | None:
         tracks = np.arange(*np.searchsorted(self._first_rows, [rows.start, rows.stop]))
         if not len(tracks):
             return None
@@ -143,7 +147,7 @@ class RowStructure:
         law = chain.initial[:, own]
         initial_gradient = ratio(posterior.smoothed_probs[:, first_rows], law)
         coupling = initial_coupling(law, initial_gradient, effects[:, :, own], self.count)
-        return Laws(first_rows, self._opening_rows[own].ravel(), [coupling])
+        return InitialSteps(first_rows, self._opening_rows[own].ravel(), [coupling])
 
     def _of_row_hessians(self, row_hessians: np.ndarray) -> np.ndarray:
         def pieces(block: slice) -> list[Piece]:
@@ -163,11 +167,11 @@ class RowStructure:
         half = self._assembly.merged(0, coupling, self._opening_rows.ravel()).half
         return half + half.T
 
-    def _blank(self, chain: Chain) -> Arrays:
+    def _blank(self, chain: Chain) -> ChainArrays:
         """Derivatives in a row's inputs; for the initial laws, in those of each opening row."""
         inputs = self.count + len(self.others)
         by_row = (np.zeros((inputs, *array.shape)) for array in (chain.gamma, chain.log_probs))
-        return Arrays(np.zeros((inputs, *chain.initial.shape, max(self.opening, 1))), *by_row)
+        return ChainArrays(np.zeros((inputs, *chain.initial.shape, max(self.opening, 1))), *by_row)
 
     @cached_property
     def _assembly(self) -> Assembly:
@@ -205,22 +209,22 @@ def places_in_track(first: np.ndarray) -> np.ndarray:
 
 
 def _coupling(
-    chain: Chain, posterior: StatePosterior, jacobian: Arrays, rows: slice, varying: int
+    chain: Chain, posterior: StatePosterior, jacobian: ChainArrays, rows: slice, varying: int
 ) -> RowCoupling:
     """The recursion's own share of the Hessian."""
     first, smoothed = chain.first[rows], posterior.smoothed_probs[:, rows]
     gamma = rows_of(chain.gamma, rows)
-    pairs = step_gradients(chain, posterior, rows) * gamma
+    pair_probs = step_gradients(chain, posterior, rows) * gamma
     # No step leads into a first row, so the state is paired with itself there.
-    pairs[..., first] = np.eye(len(pairs))[..., None] * smoothed[:, first]
+    pair_probs[..., first] = np.eye(len(pair_probs))[..., None] * smoothed[:, first]
     moves = jacobian.gamma if chain.gamma.shape[-1] == 1 else jacobian.gamma[..., rows]
-    moves = ratio(moves, gamma) * np.where(first, 0.0, pairs)
+    moves = ratio(moves, gamma) * np.where(first, 0.0, pair_probs)
     densities = np.where(smoothed > 0, jacobian.log_probs[..., rows], 0.0)
-    by_origin = moves.sum(axis=2) + np.einsum("kjt,ijt->kit", densities, pairs)
+    by_origin = moves.sum(axis=2) + np.einsum("kjt,ijt->kit", densities, pair_probs)
     arriving, weighted = moves.sum(axis=1), densities * smoothed
     # The rows' own Hessians hold the second derivatives of gamma and of the log densities.
     half = np.einsum("kjt,ljt->klt", densities, arriving + weighted / 2)
     second = Block(np.arange(len(half)), half + half.swapaxes(0, 1))
     return likelihood_coupling(
-        pairs, Moments(by_origin, arriving + weighted, [second]), [], varying
+        pair_probs, Moments(by_origin, arriving + weighted, [second]), [], varying
     )

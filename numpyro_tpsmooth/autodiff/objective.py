@@ -20,7 +20,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.dense import DenseInformation
 from numpyro_tpsmooth.estimation.objective import Basis, Penalties, Vector
 from numpyro_tpsmooth.estimation.probes import matches_product
-from numpyro_tpsmooth.hessian.vector_products import Arrays, chain_gradients, hessian_product
+from numpyro_tpsmooth.hessian.vector_products import ChainArrays, chain_gradients, hessian_product
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.runtime.threads import cores, in_parallel
 
@@ -45,7 +45,7 @@ class _Point(NamedTuple):
     def hessian_product(self, changes: dict[str, Any]) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             return {
-                name: tuple(hessian_product(*self.chains[name], Arrays(*change)))
+                name: tuple(hessian_product(*self.chains[name], ChainArrays(*change)))
                 for name, change in changes.items()
             }
 
@@ -135,7 +135,7 @@ class AutodiffObjective:
 
         def response(number: int) -> Response:
             changes, gradient_change = respond(Inputs(*structure.direction(number)), still)
-            changes = {name: Arrays(*change) for name, change in changes.items()}
+            changes = {name: ChainArrays(*change) for name, change in changes.items()}
             other = number < len(structure.others)
             return Response(
                 changes, programs.vector_gradient(gradient_change) if other else gradient_change.eta

@@ -1,4 +1,9 @@
-"""The exact Hessian in one pass over the rows. `hessian.coupling` has the mathematics."""
+"""Assembles the Hessian from the rows' couplings, in one pass over the rows.
+
+Threads take blocks of rows. In each piece of a block, the initial distributions' steps are put
+before their tracks, neighbours are merged, and `chain_rule` takes the steps to the model's columns.
+All the steps of a group of tracks are then merged into one. See "Merging steps" in docs/hessian.md.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -36,24 +41,28 @@ class Group(NamedTuple):
     """At some rows, one for each regression."""
 
 
-class Laws(NamedTuple):
+class InitialSteps(NamedTuple):
     """The steps that make some tracks' initial laws."""
 
     first_rows: np.ndarray
     rows: np.ndarray
-    """For each step of a lap, the row whose predictors it takes. Each track has equally many."""
+    """For each step of a coupling, the row whose predictors it takes. Tracks have equally many."""
     couplings: Sequence[RowCoupling]
 
 
 class Piece(NamedTuple):
+    """The couplings of some adjacent rows."""
+
     span: slice
     coupling: RowCoupling
-    laws: Laws | None
+    initial: InitialSteps | None
     """Of the tracks that begin in the span."""
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
+    """All that the Hessian needs to know of a table's model matrices."""
+
     rows: int
     counts: Sequence[int]
     """How many varying predictors share each regression's matrix."""
@@ -109,8 +118,8 @@ class Assembly:
         parts, rows = [piece.coupling], np.arange(piece.span.start, piece.span.stop)
         # Steps are sorted by the row that they go before, and then by their order of arrival here.
         places, sources = [2 * rows + 1], [rows]
-        if piece.laws is not None:
-            first_rows, taken, couplings = piece.laws
+        if piece.initial is not None:
+            first_rows, taken, couplings = piece.initial
             parts += couplings
             places += [np.repeat(2 * first_rows, len(taken) // len(first_rows))] * len(couplings)
             sources += [taken] * len(couplings)

@@ -1,4 +1,8 @@
-"""The wide part of the Hessian: from a coupling in predictors to one in the model's columns."""
+"""The chain rule: from a coupling in the predictors to one in the model's columns.
+
+A predictor is X b, so `within` becomes X' within X, and `incoming` and `outgoing` are multiplied by
+X. This is most of the Hessian's cost. Only blocks on and under the diagonal are made, for `half`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
@@ -71,7 +75,7 @@ def _in_columns(
 
     # The incoming and the outgoing are stacked, so that each matrix is read once.
     own = xp.concatenate([coupling.incoming, coupling.outgoing], axis=1)
-    memory, depth = own.shape[1] // 2, own.shape[1]
+    contrasts, depth = own.shape[1] // 2, own.shape[1]
     own = own.reshape(steps, depth, length, varying).mT
     parts = [
         times(own[:, :, span].reshape(steps, depth * count, length), x).reshape(steps, depth, width)
@@ -79,7 +83,9 @@ def _in_columns(
     ]
     both = xp.concatenate([*parts, xp.concatenate(coupling.shared[1:3], axis=1)], axis=2)
     half = xp.concatenate([*lines, last])
-    return merged(Coupling(half, both[:, :memory], both[:, memory:], coupling.shared.transfer))
+    return merged(
+        Coupling(half, both[:, :contrasts], both[:, contrasts:], coupling.shared.transfer)
+    )
 
 
 def _between(

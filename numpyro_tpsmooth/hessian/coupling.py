@@ -1,11 +1,13 @@
-"""How the Hessian couples the steps of a chain, and how neighbouring steps merge.
+"""The covariances between the steps' scores, and how neighbouring steps merge.
 
-Every pair of steps is coupled, but only through the state between them. For s < t the term is
+Every pair of steps is coupled, but only through the state between them. For s < t,
 
-    outgoing[s] . passage[s+1] ... passage[t-1] . incoming[t]
+    Cov(u_t, u_s) = incoming[t]' transfer[t-1] ... transfer[s+1] outgoing[s],
 
-with a memory of N - 1 numbers, as probabilities sum to one. Two neighbours merge into one step of
-the same form. So there is no loop over rows, and parts of a series need not wait for each other.
+where the inner axis has the N - 1 contrasts of the states with the last one. Two neighbours merge
+into one step of the same form. So there is no loop over rows, and parts of a series need not wait
+for each other. docs/hessian.md has the derivation. Sarkka and Garcia-Fernandez (2021, IEEE
+Transactions on Automatic Control 66, 299-306) likewise merge the steps of a smoother.
 """
 
 from collections.abc import Sequence
@@ -23,10 +25,12 @@ class Coupling(NamedTuple):
 
     half: Float[Array, "shared shared"]
     """Added to its transpose, the Hessian within the steps, summed over them."""
-    incoming: Float[Array, "steps memory shared"]
-    outgoing: Float[Array, "steps memory shared"]
-    transfer: Float[Array, "steps memory memory"]
-    """From the memory before a step, on the last axis, to that after it."""
+    incoming: Float[Array, "steps contrasts shared"]
+    """The score's covariance with the indicator of each state before the step."""
+    outgoing: Float[Array, "steps contrasts shared"]
+    """The score's expectation given each state after the step, less that given the last."""
+    transfer: Float[Array, "steps contrasts contrasts"]
+    """From the contrasts before a step, on the last axis, to those after it."""
 
 
 class RowCoupling(NamedTuple):
@@ -34,9 +38,11 @@ class RowCoupling(NamedTuple):
 
     shared: Coupling
     within: Float[Array, "steps own own"]
+    """The step's own Hessian, in its own coordinates."""
     across: Float[Array, "steps own shared"]
-    incoming: Float[Array, "steps memory own"]
-    outgoing: Float[Array, "steps memory own"]
+    """Likewise, between its own coordinates and the shared ones."""
+    incoming: Float[Array, "steps contrasts own"]
+    outgoing: Float[Array, "steps contrasts own"]
 
     @classmethod
     def of(cls, half: Array, by_step: Sequence[Array]) -> "RowCoupling":
@@ -44,7 +50,7 @@ class RowCoupling(NamedTuple):
 
     @classmethod
     def apart(cls, within: np.ndarray, shared: int) -> "RowCoupling":
-        """Steps that have no memory, and don't touch the shared coordinates."""
+        """Steps that are independent, and don't touch the shared coordinates."""
         steps, own, _ = within.shape
         none = [np.zeros((steps, 0, width)) for width in (shared, shared, 0, own, own)]
         by_step = [*none[:3], within, np.zeros((steps, own, shared)), *none[3:]]
@@ -61,9 +67,9 @@ class RowCoupling(NamedTuple):
 
 def arranged(parts: Sequence[RowCoupling], order: np.ndarray) -> RowCoupling:
     """Some couplings' steps, end to end, in the given order. Step -1 changes nothing."""
-    idle = [np.zeros((1, *x.shape[1:])) for x in parts[0].by_step]
-    idle[2][0] = np.eye(idle[2].shape[1])
-    stacks = zip(*(part.by_step for part in parts), idle, strict=True)
+    identity = [np.zeros((1, *x.shape[1:])) for x in parts[0].by_step]
+    identity[2][0] = np.eye(identity[2].shape[1])
+    stacks = zip(*(part.by_step for part in parts), identity, strict=True)
     return RowCoupling.of(
         sum(part.shared.half for part in parts), [taken(x, order) for x in stacks]
     )
@@ -79,7 +85,7 @@ def doubled(coupling: RowCoupling) -> RowCoupling:
         [second.across + times(second.incoming.mT, first.shared.outgoing)],
     ]
     return RowCoupling(
-        Coupling(half, *_one_after_another(first.shared[1:], second.shared[1:])),
+        Coupling(half, *_composed(first.shared[1:], second.shared[1:])),
         blocks([[first.within, between], [between.mT, second.within]]),
         blocks(across),
         blocks([[first.incoming, times(first.shared.transfer.mT, second.incoming)]]),
@@ -96,7 +102,7 @@ def merged(coupling: Coupling) -> Coupling:
         first, second = _neighbours(steps)
         later.append(second[0])
         earlier.append(first[1])
-        pairs = zip(_one_after_another(first, second), steps, strict=True)
+        pairs = zip(_composed(first, second), steps, strict=True)
         steps = [xp.concatenate([new, old[-1:]]) if count % 2 else new for new, old in pairs]
     if later:
         half = half + summed_outer(xp.concatenate(later), xp.concatenate(earlier))
@@ -113,8 +119,8 @@ def _neighbours(stacks: Sequence[Array]) -> tuple[list[Array], list[Array]]:
     return [x[:-1:2] for x in stacks], [x[1::2] for x in stacks]
 
 
-def _one_after_another(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
-    """Each is an incoming, an outgoing and a passage."""
+def _composed(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+    """The incoming, outgoing and transfer of two steps as one, from those three of each."""
     return [
         first[0] + times(first[2].mT, second[0]),
         second[1] + times(second[2], first[1]),

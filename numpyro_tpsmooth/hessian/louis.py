@@ -1,7 +1,8 @@
-"""Each row's coupling, in its few linear predictors.
+"""Each row's terms of the Hessian, in its few linear predictors, by Louis's identity.
 
-By Louis's identity the Hessian is the posterior mean of the complete-data Hessian, plus the
-posterior variance of the complete-data score.
+The Hessian is the posterior mean of the complete-data Hessian, plus the posterior variance of the
+complete-data score (Louis 1982, Journal of the Royal Statistical Society B 44, 226-233).
+docs/hessian.md derives each array here, under the same name. Rows are the last axis.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,52 +16,60 @@ from numpyro_tpsmooth.hessian.stacks import times
 from numpyro_tpsmooth.markov.links import Block, Moments
 
 
-class Scores(NamedTuple):
-    """A log density's derivatives in one state."""
+class DensityDerivatives(NamedTuple):
+    """A log density's derivatives in one state, in the predictors at `places`."""
 
     state: int
     places: np.ndarray
-    first: Float[np.ndarray, "predictors rows"]
-    second: Float[np.ndarray, "predictors predictors rows"]
+    score: Float[np.ndarray, "predictors rows"]
+    hessian: Float[np.ndarray, "predictors predictors rows"]
 
 
 def likelihood_coupling(
-    pairs: Float[np.ndarray, "states states rows"],
-    moves: Moments,
-    densities: Sequence[Scores],
+    pair_probs: Float[np.ndarray, "states states rows"],
+    transitions: Moments,
+    densities: Sequence[DensityDerivatives],
     varying: int,
 ) -> RowCoupling:
-    """From the posterior law of (S_t-1, S_t), and the transitions' moments under that law.
+    """Each row's `within`, `incoming`, `outgoing` and `transfer`.
 
-    The first `varying` predictors vary by row. `moves` is overwritten.
+    `pair_probs` is P(S_t-1, S_t | y), and `transitions` has the moments of gamma's derivatives
+    under it, and is overwritten. The first `varying` predictors vary by row. The others are
+    constant, so their block of `within` is kept only as `summed` over the rows.
     """
-    by_origin, by_target, blocks = moves
-    departure, arrival = pairs.sum(axis=1), pairs.sum(axis=0)
-    mean = by_origin.sum(axis=1)
-    within, summed = _less_square(mean, varying)
-    for j, places, first, _ in densities:
-        by_origin[places] = first[:, None] * pairs[:, j]
-        mean[places] = by_target[places, j] = first * arrival[j]
-    for j, places, first, _ in densities:
-        # A density's score is nonzero in one state alone, which makes its covariances simple.
-        centred, own = by_target[:, j] - mean * arrival[j], places < varying
-        within[:, places] = centred[:varying, None] * first
-        within[places[own]] = first[own, None] * centred
+    by_origin, by_target, blocks = transitions
+    earlier_probs, smoothed_probs = pair_probs.sum(axis=1), pair_probs.sum(axis=0)
+    mean_score = by_origin.sum(axis=1)
+    # The transitions' own block is E[D^2 gamma / gamma], from `blocks`, less this outer product.
+    within, summed = _minus_outer(mean_score, varying)
+    for j, places, score, _ in densities:
+        by_origin[places] = score[:, None] * pair_probs[:, j]
+        mean_score[places] = by_target[places, j] = score * smoothed_probs[j]
+    for j, places, score, _ in densities:
+        # A density's score is `score` times the indicator of state j, so its covariance with any
+        # score is `score` times the indicator's.
+        state_covariance, own = by_target[:, j] - mean_score * smoothed_probs[j], places < varying
+        within[:, places] = state_covariance[:varying, None] * score
+        within[places[own]] = score[own, None] * state_covariance
         constants = places[~own] - varying
-        summed[constants] = first[~own] @ centred[varying:].T
+        summed[constants] = score[~own] @ state_covariance[varying:].T
         summed[:, constants] = summed[constants].T
-    density_hessians = [Block(places, second * arrival[j]) for j, places, _, second in densities]
+    density_hessians = [
+        Block(places, hessian * smoothed_probs[j]) for j, places, _, hessian in densities
+    ]
     _add_blocks(within, summed, [*blocks, *density_hessians])
 
-    # A state that can't be reached has no weight later on, so any law for its origin will do.
-    inverse = np.divide(1.0, arrival, out=np.zeros(arrival.shape), where=arrival > 1e-300)
-    gain, origin = by_target * inverse, pairs[:-1] * inverse
+    # A state that can't be reached has no weight later on, so any `backward_probs` will do.
+    inverse = np.divide(
+        1.0, smoothed_probs, out=np.zeros(smoothed_probs.shape), where=smoothed_probs > 1e-300
+    )
+    expected_score, backward_probs = by_target * inverse, pair_probs[:-1] * inverse
     return _coupling(
         within,
         summed,
-        incoming=by_origin[:, :-1] - mean[:, None] * departure[:-1],
-        outgoing=gain[:, :-1] - gain[:, -1:],
-        transfer=origin[:, :-1] - origin[:, -1:],
+        incoming=by_origin[:, :-1] - mean_score[:, None] * earlier_probs[:-1],
+        outgoing=expected_score[:, :-1] - expected_score[:, -1:],
+        transfer=backward_probs[:, :-1] - backward_probs[:, -1:],
     )
 
 
@@ -73,21 +82,24 @@ def periodic_initial_couplings(
     varying: int,
     steps: int,
 ) -> tuple[RowCoupling, RowCoupling]:
-    """A periodic initial law, as two laps of its cycle that go before the track's first row.
+    """A periodically stationary initial distribution d, as its cycle put twice before the track.
 
-    Each track has `steps` adjacent rows, with `before` and `after` from `cycle_sensitivity`, and
-    `initial_gradient` the log-likelihood's slope in the law. The memory is the law's change. The
-    first lap adds that up. The second gives the law's curvature, and ends by turning the change to
-    a score.
+    Each track has `steps` adjacent rows, with `before` and `after` from `cycle_sensitivity`.
+    `initial_gradient` is g, the log-likelihood's gradient in d. These steps pass on a change in the
+    distribution. `first_order` adds up Dd, and gives -m m' for m = g Dd. `second_order` gives
+    g D^2 d, and ends by turning Dd into the score of log d.
     """
-    value, flows = np.einsum("jkt,kt->jt", after, initial_gradient), before[:, None] * gamma
-    probs_change, gradient_change = moments(flows).by_target, moments(gamma * value).by_origin
-    first_order = _changes(
+    later_gradient = np.einsum("jkt,kt->jt", after, initial_gradient)
+    pair_probs = before[:, None] * gamma
+    probs_change = moments(pair_probs).by_target
+    gradient_change = moments(gamma * later_gradient).by_origin
+    # `probs_change` is before DG, so each step's effect on d is that times `after`.
+    first_order = _summed_effects(
         np.einsum("kjt,jlt->klt", probs_change, after), initial_gradient, varying, steps
     )
     within = np.zeros((varying, *probs_change[:, 0].shape))
     summed = np.zeros(first_order.shared.half.shape)
-    _add_blocks(within, summed, moments(flows * value).second)
+    _add_blocks(within, summed, moments(pair_probs * later_gradient).second)
     incoming = gradient_change[:, :-1] - gradient_change[:, -1:]
     transfer = gamma[:-1, :-1] - gamma[-1:, :-1]
     second_order = _coupling(within, summed, incoming, probs_change[:, :-1], transfer)
@@ -96,53 +108,58 @@ def periodic_initial_couplings(
 
 
 def initial_coupling(
-    law: Float[np.ndarray, "states tracks"],
+    initial: Float[np.ndarray, "states tracks"],
     initial_gradient: Float[np.ndarray, "states tracks"],
     effects: Float[np.ndarray, "predictors states tracks steps"],
     varying: int,
 ) -> RowCoupling:
-    """Any initial law, as one lap, from its derivatives in the predictors of each step's row.
+    """Any initial distribution d, from `effects`, its derivatives in each step's predictors.
 
-    The law's own curvature is left out.
+    This is `first_order` alone, so the caller adds g D^2 d.
     """
     steps, by_step = effects.shape[-1], effects.reshape(*effects.shape[:2], -1)
-    coupling = _changes(by_step.copy(), np.repeat(initial_gradient, steps, axis=1), varying, steps)
-    _end_in_score(coupling, law, steps)
+    coupling = _summed_effects(
+        by_step.copy(), np.repeat(initial_gradient, steps, axis=1), varying, steps
+    )
+    _end_in_score(coupling, initial, steps)
     return coupling
 
 
-def forget(coupling: RowCoupling, steps: slice | np.ndarray) -> None:
+def start_afresh(coupling: RowCoupling, steps: slice | np.ndarray) -> None:
     """Cuts some steps off from all that came before, as at the start of a track."""
     for array in (coupling.incoming, coupling.shared.incoming, coupling.shared.transfer):
         array[steps] = 0
 
 
-def _changes(
+def _summed_effects(
     effects: np.ndarray, initial_gradient: np.ndarray, varying: int, steps: int
 ) -> RowCoupling:
-    """A lap that adds up each step's effect on the law."""
-    mean, memory = np.einsum("klt,lt->kt", effects, initial_gradient), len(initial_gradient) - 1
-    incoming = mean[:, None] * (initial_gradient[-1:] - initial_gradient[:-1])
-    transfer = np.repeat(np.eye(memory)[..., None], len(initial_gradient.T), axis=2)
-    coupling = _coupling(*_less_square(mean, varying), incoming, effects[:, :-1], transfer)
-    forget(coupling, slice(None, None, steps))
+    """Steps that add up their effects on the initial distribution, and give -m m'."""
+    mean_score = np.einsum("klt,lt->kt", effects, initial_gradient)
+    contrasts = len(initial_gradient) - 1
+    incoming = mean_score[:, None] * (initial_gradient[-1:] - initial_gradient[:-1])
+    transfer = np.repeat(np.eye(contrasts)[..., None], len(initial_gradient.T), axis=2)
+    coupling = _coupling(*_minus_outer(mean_score, varying), incoming, effects[:, :-1], transfer)
+    start_afresh(coupling, slice(None, None, steps))
     return coupling
 
 
-def _end_in_score(coupling: RowCoupling, law: np.ndarray, steps: int) -> None:
-    """At each track's last step, turns the memory from the law's change to that of its log."""
-    inverse = np.divide(1.0, law.T, out=np.zeros(law.T.shape), where=law.T > 1e-300)
-    scoring = inverse[:, :-1, None] * np.eye(len(law) - 1) + inverse[:, -1:, None]
+def _end_in_score(coupling: RowCoupling, initial: np.ndarray, steps: int) -> None:
+    """At each track's last step, turns Dd into the contrasts of the score Dd / d."""
+    inverse = np.divide(1.0, initial.T, out=np.zeros(initial.T.shape), where=initial.T > 1e-300)
+    to_score = inverse[:, :-1, None] * np.eye(len(initial) - 1) + inverse[:, -1:, None]
     for array in (coupling.outgoing, coupling.shared.outgoing, coupling.shared.transfer):
-        array[steps - 1 :: steps] = times(scoring, array[steps - 1 :: steps])
+        array[steps - 1 :: steps] = times(to_score, array[steps - 1 :: steps])
 
 
-def _less_square(mean: np.ndarray, varying: int) -> tuple[np.ndarray, np.ndarray]:
+def _minus_outer(mean_score: np.ndarray, varying: int) -> tuple[np.ndarray, np.ndarray]:
     """Minus the mean score's outer product: by row, and for constant predictors summed."""
-    return np.einsum("kt,lt->klt", -mean[:varying], mean), -mean[varying:] @ mean[varying:].T
+    by_row = np.einsum("kt,lt->klt", -mean_score[:varying], mean_score)
+    return by_row, -mean_score[varying:] @ mean_score[varying:].T
 
 
 def _add_blocks(within: np.ndarray, summed: np.ndarray, blocks: Sequence[Block]) -> None:
+    """In place, each entry to the array that holds it."""
     varying = len(within)
     for places, values in blocks:
         own = places < varying

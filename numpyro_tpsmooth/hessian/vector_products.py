@@ -1,9 +1,10 @@
-"""The log-likelihood's first and second derivatives in the chain's own arrays.
+"""The gradient in a chain's own arrays, and the Hessian there times some directions.
 
 This serves models whose dependence on the coefficients only JAX knows. A change in the chain
-changes the log probability of each path by a sum over rows. Its expectation given the state at
-row t splits into a part up to t and a part after t, and each obeys a linear recursion whose
-matrices are conditional probabilities, so nothing can overflow.
+changes the log probability of each path by a sum over rows. By Louis's identity (1982), the change
+in the gradient is then a posterior covariance with that sum. Its expectation given the state at row
+t splits into `past`, up to t, and `future`, after t. Each obeys a linear recursion whose matrices
+are conditional probabilities, so nothing can overflow.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ _ENTRIES = 2**16
 """In a piece of rows by states by directions, which then stays in the processor's cache."""
 
 
-class Arrays(NamedTuple):
+class ChainArrays(NamedTuple):
     """One array for each of a chain's. Changes have a last axis for several directions."""
 
     initial: np.ndarray
@@ -26,26 +27,29 @@ class Arrays(NamedTuple):
     log_probs: np.ndarray
 
 
-def chain_gradients(chain: Chain, posterior: StatePosterior) -> Arrays:
+def chain_gradients(chain: Chain, posterior: StatePosterior) -> ChainArrays:
+    """The log-likelihood's gradient in each of the chain's arrays."""
     initial = _by_track(chain, posterior.predicted_gradient[:, chain.first])
-    return Arrays(initial, posterior.gamma_gradient, posterior.smoothed_probs)
+    return ChainArrays(initial, posterior.gamma_gradient, posterior.smoothed_probs)
 
 
-def resolved(chain: Chain, posterior: StatePosterior) -> tuple[Chain, StatePosterior]:
+def with_exact_steps(chain: Chain, posterior: StatePosterior) -> tuple[Chain, StatePosterior]:
     """The same pass, in a form from which `step_gradients` is exact.
 
-    A constant gamma's slopes are kept only as a sum. They can be rebuilt for each row unless the
+    A constant gamma's gradient is kept only as a sum. It can be rebuilt for each row unless the
     data favour a state that the earlier rows all but rule out.
     """
-    upset = (posterior.predicted_probs < 1e-100) & (posterior.smoothed_probs > 0) & ~chain.first
-    if chain.gamma.shape[-1] > 1 or not upset.any():
+    underflowed = (
+        (posterior.predicted_probs < 1e-100) & (posterior.smoothed_probs > 0) & ~chain.first
+    )
+    if chain.gamma.shape[-1] > 1 or not underflowed.any():
         return chain, posterior
     chain = chain._replace(gamma=np.repeat(chain.gamma, len(chain.first), axis=-1))
     return chain, forward_backward(chain)
 
 
 def step_gradients(chain: Chain, posterior: StatePosterior, piece: slice) -> np.ndarray:
-    """The slope in some rows' own matrices. Times gamma, it is the law of (S_t-1, S_t)."""
+    """The gradient in some rows' own matrices. Times gamma, it is P(S_t-1, S_t | y)."""
     if chain.gamma.shape[-1] > 1:
         values = posterior.gamma_gradient[..., piece]
     else:
@@ -54,9 +58,9 @@ def step_gradients(chain: Chain, posterior: StatePosterior, piece: slice) -> np.
     return np.where((rows_of(chain.gamma, piece) > 0) & ~chain.first[piece], values, 0.0)
 
 
-def hessian_product(chain: Chain, posterior: StatePosterior, change: Arrays) -> Arrays:
+def hessian_product(chain: Chain, posterior: StatePosterior, change: ChainArrays) -> ChainArrays:
     """The Hessian times `change`, which must leave exact zeros as they are."""
-    chain, posterior = resolved(chain, posterior)
+    chain, posterior = with_exact_steps(chain, posterior)
     first, predicted_gradient = chain.first, posterior.predicted_gradient
     earlier = np.where(first, 0.0, np.roll(posterior.filtered_probs, 1, axis=1))
     states, rows, width = change.log_probs.shape
@@ -64,29 +68,32 @@ def hessian_product(chain: Chain, posterior: StatePosterior, change: Arrays) -> 
 
     track = np.cumsum(first) - 1 if chain.initial.shape[1] > 1 else np.zeros(rows, int)
     past = np.zeros((states, rows + 1, width))  # Entry t is for row t - 1.
+    # Forwards, by P(S_t-1 | S_t, y).
     for piece in pieces:
         weights = ratio(step_gradients(chain, posterior, piece), posterior.smoothed_probs[:, piece])
-        gain = _contract(weights, rows_of(change.gamma, piece)) + change.log_probs[:, piece]
+        increment = _contract(weights, rows_of(change.gamma, piece)) + change.log_probs[:, piece]
         new = np.flatnonzero(first[piece])
         which = track[piece][new]
-        gain[:, new] += ratio(change.initial[:, which], chain.initial[:, which, None])
+        increment[:, new] += ratio(change.initial[:, which], chain.initial[:, which, None])
         transfer = (weights * rows_of(chain.gamma, piece)).T
-        values = linear_recursion(transfer, gain.swapaxes(0, 1), past[:, piece.start])
+        values = linear_recursion(transfer, increment.swapaxes(0, 1), past[:, piece.start])
         past[:, piece.start + 1 : piece.stop + 1] = values[1:].swapaxes(0, 1)
 
-    result = Arrays(np.zeros((states, first.sum(), width)), *map(np.zeros_like, change[1:]))
+    result = ChainArrays(np.zeros((states, first.sum(), width)), *map(np.zeros_like, change[1:]))
     carry, done = np.zeros((states, width)), first.sum()
+    # Backwards, by P(S_t | S_t-1, y).
     for piece in reversed(pieces):
         gamma, own = rows_of(chain.gamma, piece).swapaxes(0, 1), change.log_probs[:, piece]
         steps = step_gradients(chain, posterior, piece)
         weights = ratio(steps.swapaxes(0, 1), np.einsum("ijt,jit->it", steps, gamma))
-        gain = _contract(weights, rows_of(change.gamma, piece).swapaxes(0, 1))
-        gain += np.einsum("jit,jtb->itb", weights * gamma, own)
-        values = linear_recursion((weights * gamma).T[::-1], gain.swapaxes(0, 1)[::-1], carry)
+        increment = _contract(weights, rows_of(change.gamma, piece).swapaxes(0, 1))
+        increment += np.einsum("jit,jtb->itb", weights * gamma, own)
+        values = linear_recursion((weights * gamma).T[::-1], increment.swapaxes(0, 1)[::-1], carry)
         carry, future = values[-1], values[-2::-1].swapaxes(0, 1)
 
         smoothed = posterior.smoothed_probs[:, piece]
         so_far = past[:, piece.start + 1 : piece.stop + 1]
+        # Centred, so that its products with probabilities are covariances.
         future = future - np.einsum("jt,jtb->tb", smoothed, so_far + future)
         result.log_probs[:, piece] = np.einsum("jt,jtb->jtb", smoothed, so_far + future)
         arriving = np.einsum("jt,jtb->jtb", predicted_gradient[:, piece], future + own)

@@ -2,6 +2,8 @@
 
 In these raw columns a factor is a set of indicators, of which one track touches few. Contrasts
 and constraints, which would spread a track over all columns, are applied once, to the result.
+
+If the model matrix is X C, for raw columns X, its Hessian is C' H C, and `fold` multiplies by C'.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""The log-likelihood and its gradient, from one forward-backward pass."""
+"""The log-likelihood and its gradient, from one forward-backward pass.
+
+The gradient is the posterior mean of the complete-data score: Fisher's identity, as in Louis
+(1982). It is taken in each row's predictors, and then multiplied by the transposed model matrices.
+"""
 
 from typing import NamedTuple
 
@@ -58,6 +62,7 @@ def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _transition_gradients(series: Series, evaluation: SeriesEvaluation) -> dict[str, np.ndarray]:
+    """In the predictors of the transitions and of the initial law, by label."""
     layout, window, gamma = series.layout, series.window, evaluation.chain.gamma
     gamma_gradient, eta_gradients = evaluation.posterior.gamma_gradient, {}
     if window is not None:
@@ -66,18 +71,19 @@ def _transition_gradients(series: Series, evaluation: SeriesEvaluation) -> dict[
         initial_gradient = evaluation.posterior.predicted_gradient[:, series.first_rows].T
         if cycle.shape[1] == 1:
             initial_gradient = initial_gradient.sum(axis=0, keepdims=True)
-        extra = np.einsum(
+        # A change dG in a step of the cycle changes the initial law by before @ dG @ after.
+        through_initial = np.einsum(
             "smi,smj->ijsm", before, np.einsum("smjk,mk->smj", after, initial_gradient)
         )
         if isinstance(window.link, EstimatedInitial):
             eta, matrix = stack(evaluation.eta, window.labels), cycle[0, 0][..., None]
-            values = window.link.gradient(eta, None, matrix, extra[:, :, 0])
+            values = window.link.gradient(eta, None, matrix, through_initial[:, :, 0])
             eta_gradients = dict(zip(window.labels, values, strict=True))
         elif gamma.shape[-1] == 1:
-            gamma_gradient = gamma_gradient + extra[:, :, 0]
+            gamma_gradient = gamma_gradient + through_initial[:, :, 0]
         else:
             gamma_gradient = gamma_gradient.copy()
-            gamma_gradient[:, :, window.rows] += extra
+            gamma_gradient[:, :, window.rows] += through_initial
     values = layout.link.gradient(
         stack(evaluation.eta, layout.transitions), series.gaps, gamma, gamma_gradient
     )

@@ -1,4 +1,8 @@
-"""The exact Hessian: derivatives in each row's few predictors, which `sweep` takes to columns."""
+"""The formula level's exact Hessian, by Louis's identity (1982), as docs/hessian.md derives it.
+
+This file gathers each row's derivatives in its few predictors, from the transitions' link and from
+the families. The package `hessian` takes them to the coefficients.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,15 +10,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from numpyro_tpsmooth.hessian.assembly import Laws, Piece, piece_rows
+from numpyro_tpsmooth.hessian.assembly import InitialSteps, Piece, piece_rows
 from numpyro_tpsmooth.hessian.coupling import RowCoupling
 from numpyro_tpsmooth.hessian.louis import (
-    Scores,
-    forget,
+    DensityDerivatives,
     likelihood_coupling,
     periodic_initial_couplings,
+    start_afresh,
 )
-from numpyro_tpsmooth.hessian.vector_products import resolved, step_gradients
+from numpyro_tpsmooth.hessian.vector_products import step_gradients, with_exact_steps
 from numpyro_tpsmooth.likelihood.columns import RawColumns
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
@@ -52,13 +56,16 @@ class _RowDerivatives:
         densities, series = list(self._densities(block)), self.raw.series
         for rows in spans(block.start, block.stop, self.step):
             part = slice(rows.start - block.start, rows.stop - block.start)
-            own = [Scores(j, at, a[..., part], b[..., part]) for j, at, a, b in densities]
-            tracks, laws = slice(*np.searchsorted(series.first_rows, [rows.start, rows.stop])), None
+            own = [
+                DensityDerivatives(j, at, a[..., part], b[..., part]) for j, at, a, b in densities
+            ]
+            tracks = slice(*np.searchsorted(series.first_rows, [rows.start, rows.stop]))
+            initial = None
             if series.window is not None and tracks.stop > tracks.start:
-                laws = self._laws(series.window, tracks)
-            yield Piece(rows, self._coupling(rows, own), laws)
+                initial = self._initial_steps(series.window, tracks)
+            yield Piece(rows, self._coupling(rows, own), initial)
 
-    def _laws(self, window: Window, tracks: slice) -> Laws:
+    def _initial_steps(self, window: Window, tracks: slice) -> InitialSteps:
         series, evaluation, steps = self.raw.series, self.evaluation, len(window.rows)
         rows = window.rows[:, tracks].T.ravel()
         cycle = series.cycle(evaluation.eta, evaluation.chain.gamma, tracks)
@@ -75,37 +82,37 @@ class _RowDerivatives:
         couplings = periodic_initial_couplings(
             before, gamma, after, initial_gradient, moments, self.raw.varying, steps
         )
-        return Laws(series.first_rows[tracks], rows, couplings)
+        return InitialSteps(series.first_rows[tracks], rows, couplings)
 
     @cached_property
-    def _resolved(self) -> tuple[Chain, StatePosterior]:
-        return resolved(self.evaluation.chain, self.evaluation.posterior)
+    def _with_exact_steps(self) -> tuple[Chain, StatePosterior]:
+        return with_exact_steps(self.evaluation.chain, self.evaluation.posterior)
 
-    def _densities(self, block: slice) -> Iterator[Scores]:
+    def _densities(self, block: slice) -> Iterator[DensityDerivatives]:
         eta = {label: _at(values, block) for label, values in self.evaluation.eta.items()}
         for emission, scores in zip(self.raw.series.emissions, self.evaluation.scores, strict=True):
             places = [self._places(emission.labels(j)) for j in range(len(scores))]
             free = any(map(len, places))
-            for j, second in enumerate(emission.take(block).curvatures(eta) if free else ()):
-                first, kept = scores[j][:, block], places[j] >= 0
+            for j, hessian in enumerate(emission.take(block).curvatures(eta) if free else ()):
+                score, kept = scores[j][:, block], places[j] >= 0
                 if not kept.all():
-                    first, second = first[kept], second[kept][:, kept]
+                    score, hessian = score[kept], hessian[kept][:, kept]
                 # Where a state is impossible, its derivatives count for nothing.
                 if not (possible := self.evaluation.posterior.smoothed_probs[j, block] > 0).all():
-                    first, second = (np.where(possible, x, 0.0) for x in (first, second))
-                yield Scores(j, places[j][kept], first, second)
+                    score, hessian = (np.where(possible, x, 0.0) for x in (score, hessian))
+                yield DensityDerivatives(j, places[j][kept], score, hessian)
 
-    def _coupling(self, rows: slice, densities: list[Scores]) -> RowCoupling:
+    def _coupling(self, rows: slice, densities: list[DensityDerivatives]) -> RowCoupling:
         series, layout = self.raw.series, self.raw.series.layout
         gamma, first = _at(self.evaluation.chain.gamma, rows), np.flatnonzero(series.first[rows])
-        pairs = step_gradients(*self._resolved, rows) * gamma
-        moves = self._moments(layout.link, layout.transitions, rows, gamma, pairs)
+        pair_probs = step_gradients(*self._with_exact_steps, rows) * gamma
+        transitions = self._moments(layout.link, layout.transitions, rows, gamma, pair_probs)
         # No step leads into a first row, so the state is paired with itself there.
         smoothed = self.evaluation.posterior.smoothed_probs[:, rows.start + first]
-        pairs[:, :, first] = np.eye(series.states)[..., None] * smoothed
-        coupling = likelihood_coupling(pairs, moves, densities, self.raw.varying)
+        pair_probs[:, :, first] = np.eye(series.states)[..., None] * smoothed
+        coupling = likelihood_coupling(pair_probs, transitions, densities, self.raw.varying)
         if series.window is None:
-            forget(coupling, first)
+            start_afresh(coupling, first)
         return coupling
 
     def _moments(

@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from scipy.special import softmax
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.hessian.vector_products import Arrays, chain_gradients, hessian_product
+from numpyro_tpsmooth.hessian.vector_products import ChainArrays, chain_gradients, hessian_product
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
 
 # These programs run for far less time than they would take to optimise.
@@ -120,7 +120,7 @@ def derivatives_by_hand(arrays, direction, other, first):
     with np.errstate(all="ignore"):
         state_posterior = forward_backward(chain)
         moves = hessian_product(
-            chain, state_posterior, Arrays(*(x[..., None] for x in rows_last(*other)))
+            chain, state_posterior, ChainArrays(*(x[..., None] for x in rows_last(*other)))
         )
     return inner(chain_gradients(chain, state_posterior), direction), inner(moves, direction)
 
