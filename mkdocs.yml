@@ -35,6 +35,7 @@ nav:
       - The method: method.md
       - The Hessian: hessian.md
       - Against the paper: paper.md
+      - Glossary: glossary.md
       - Architecture: architecture.md
   - Reference: reference.md
 

@@ -1,4 +1,7 @@
-"""An empirical-Bayes estimate: the mode at the chosen lambdas, and the criteria."""
+"""An empirical-Bayes estimate: the mode at the chosen lambdas, and the criteria.
+
+For the effective degrees of freedom, see Wood (2017), Generalized Additive Models, section 6.1.2.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""What the working model leaves out: H changes as the mode moves with the lambdas."""
+"""What the working model leaves out: H changes as the mode moves with the lambdas.
+
+Wood, Pya and Saefken (2016, Journal of the American Statistical Association 111, 1548-1563) take
+these terms from third and fourth derivatives. Here they are differences of exact Hessians.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,9 @@
-"""Chooses the lambdas: rounds of a penalised mode, a new Hessian, and steps in log lambda."""
+"""Chooses the lambdas: rounds of a penalised mode, a new Hessian, and steps in log lambda.
+
+The lambdas solve the equations of the extended Fellner-Schall method of Wood and Fasiolo (2017,
+Biometrics 73, 1071-1081), which Koslik (2025, arXiv:2507.01555) applies to HMMs. docs/method.md
+lists the steps.
+"""
 
 from collections.abc import Iterator
 from itertools import islice

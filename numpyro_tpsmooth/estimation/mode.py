@@ -2,6 +2,8 @@
 
 A Hessian costs as much as tens of gradients, so the search is L-BFGS that starts from the last
 factorised Hessian, and takes a new one only when that one has stopped helping.
+
+For L-BFGS, see Nocedal and Wright (2006), Numerical Optimization, section 7.2.
 """
 
 from typing import NamedTuple

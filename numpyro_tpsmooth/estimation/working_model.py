@@ -3,6 +3,9 @@
 With H held fixed, its gradient in rho = log(lambda) is exactly the one that the extended
 Fellner-Schall update drives to zero. So several steps in rho can share one Hessian, and each has
 a value by which to judge it.
+
+The update is that of Wood and Fasiolo (2017, Biometrics 73, 1071-1081). The derivatives in rho are
+those of Wood (2011, Journal of the Royal Statistical Society B 73, 3-36), for a constant H.
 """
 
 from dataclasses import dataclass

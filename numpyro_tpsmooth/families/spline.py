@@ -3,6 +3,8 @@
 Positions are counted in knot intervals, so that basis function j is centred on j, and the fitted
 range runs from 1 to k - 2. Beyond -1 and k, where the outer two functions are alone, they go on as
 exponential tails with the same value and slope. The density is thus positive on the whole line.
+
+See Langrock, Kneib, Sohn and DeRuiter (2015, Biometrics 71, 520-528).
 """
 
 from collections.abc import Mapping, Sequence

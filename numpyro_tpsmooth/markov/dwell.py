@@ -1,4 +1,8 @@
-"""How long a chain stays in a state, when each track's steps are a cycle that repeats."""
+"""How long a chain stays in a state, when each track's steps are a cycle that repeats.
+
+See Koslik and others (2023), Inference on the state process of periodically inhomogeneous hidden
+Markov models for animal behavior.
+"""
 
 from typing import NamedTuple
 

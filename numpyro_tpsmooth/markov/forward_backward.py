@@ -1,4 +1,8 @@
-"""The likelihood of a hidden Markov model, and the law of its states given the data."""
+"""The likelihood of a hidden Markov model, and the law of its states given the data.
+
+By the scaled forward and backward recursions: Zucchini, MacDonald and Langrock (2016), Hidden
+Markov Models for Time Series, chapters 3 to 5.
+"""
 
 from functools import reduce
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 Either way, each row gets a choice of state for every state that its neighbour might be in. That is
 done for all rows at once, and only the walk along those choices is a loop.
+
+The first is the Viterbi algorithm (Zucchini, MacDonald and Langrock (2016), Hidden Markov Models
+for Time Series, chapter 5). The second is forward filtering, backward sampling (Chib 1996).
 """
 
 import jax.numpy as jnp

@@ -4,6 +4,8 @@ The exponential is by scaling and squaring. Adding a multiple of the identity to
 leaves no negative entry, so its Taylor series and the squares only ever add and multiply
 non-negative numbers. Hence small probabilities keep their digits and zeros stay exact. No
 eigenvalue is needed, and each row of the table is squared only as often as it needs.
+
+Moler and Van Loan (2003, SIAM Review 45, 3-49) describe scaling and squaring.
 """
 
 from collections.abc import Callable, Iterator

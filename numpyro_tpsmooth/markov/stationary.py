@@ -1,4 +1,9 @@
-"""Stationary and periodically stationary laws. Here the states are the last axes, for `solve`."""
+"""Stationary and periodically stationary laws. Here the states are the last axes, for `solve`.
+
+For the first, see Zucchini, MacDonald and Langrock (2016), Hidden Markov Models for Time Series,
+chapter 1. For the second, see Koslik and others (2023), Inference on the state process of
+periodically inhomogeneous hidden Markov models for animal behavior.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""The Gaussian approximation to the posterior, in the coefficients that users see."""
+"""The Gaussian approximation to the posterior, in the coefficients that users see.
+
+Its covariance is J^-1 (Wood 2017, Generalized Additive Models, section 6.10), which may be widened
+for the uncertainty of the lambdas (Wood, Pya and Saefken 2016).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

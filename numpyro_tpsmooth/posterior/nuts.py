@@ -2,6 +2,9 @@
 
 The first half of the warm-up finds the few directions in which it is not, and the second tunes
 the step size for coordinates that are stretched along them. All of it compiles once.
+
+The sampler is that of Hoffman and Gelman (2014, Journal of Machine Learning Research 15,
+1593-1623).
 """
 
 from collections.abc import Callable, Iterator

@@ -1,4 +1,7 @@
-"""Constraints that make terms identifiable."""
+"""Constraints that make terms identifiable.
+
+See Wood (2017), Generalized Additive Models, sections 5.4.1 and 5.6.3.
+"""
 
 from collections.abc import Iterable
 

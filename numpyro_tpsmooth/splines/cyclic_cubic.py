@@ -1,4 +1,7 @@
-"""The cyclic cubic regression spline, `bs="cc"`: its last knot is its first."""
+"""The cyclic cubic regression spline, `bs="cc"`: its last knot is its first.
+
+See Wood (2017), Generalized Additive Models, section 5.3.2.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""The cyclic P-spline, `bs="cp"`."""
+"""The cyclic P-spline, `bs="cp"`.
+
+It is the P-spline of Eilers and Marx (1996), with its basis and its differences wrapped round.
+"""
 
 from dataclasses import dataclass
 

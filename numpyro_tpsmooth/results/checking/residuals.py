@@ -1,4 +1,8 @@
-"""One-step-ahead pseudo-residuals."""
+"""One-step-ahead pseudo-residuals.
+
+They are the forecast pseudo-residuals of Zucchini, MacDonald and Langrock (2016), Hidden Markov
+Models for Time Series, chapter 6, randomised for counts as by Dunn and Smyth (1996).
+"""
 
 from typing import Any, NamedTuple, cast
 

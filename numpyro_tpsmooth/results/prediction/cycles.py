@@ -1,4 +1,8 @@
-"""The periodically stationary law, on the cycle that the fitted series itself goes round."""
+"""The periodically stationary law, on the cycle that the fitted series itself goes round.
+
+See Koslik and others (2023), Inference on the state process of periodically inhomogeneous hidden
+Markov models for animal behavior.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""What comes after the last observations."""
+"""What comes after the last observations.
+
+For forecast distributions and state prediction, see Zucchini, MacDonald and Langrock (2016), Hidden
+Markov Models for Time Series, chapter 5.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,8 @@
-"""The states behind a table, and how well the model explains it."""
+"""The states behind a table, and how well the model explains it.
+
+For local and global decoding, see Zucchini, MacDonald and Langrock (2016), Hidden Markov Models for
+Time Series, chapter 5.
+"""
 
 from typing import Any
 
