@@ -20,6 +20,7 @@ from numpyro_tpsmooth.estimation.probes import matches_gradients
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arrays import fresh
 from numpyro_tpsmooth.runtime.devices import own_settings
+from numpyro_tpsmooth.runtime.types import GivenLambdas, Method
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,8 +68,8 @@ def efs(
     model: Callable[..., Any],
     *args: Any,
     start: Mapping[str, Any] | Result | None = None,
-    lambdas: Any = None,
-    method: str = "efs",
+    lambdas: GivenLambdas | None = None,
+    method: Method = "efs",
     max_rounds: int = 100,
     progress: bool = True,
     **kwargs: Any,

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from numpyro_tpsmooth.distributed.agreement import agreed_table, own_table
+from numpyro_tpsmooth.distributed.exchange import from_all
 from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
 from numpyro_tpsmooth.distributed.objective import SummedObjective
 from numpyro_tpsmooth.errors import InputError, warn
@@ -20,12 +21,16 @@ from numpyro_tpsmooth.model.limits import check_starts
 from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
-from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.arguments import check_count, whole_seed
 from numpyro_tpsmooth.runtime.devices import mesh_of, sharded_over
 from numpyro_tpsmooth.runtime.threads import small_blas
+from numpyro_tpsmooth.runtime.types import GivenLambdas, Method, Seed, Table
 from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
 from numpyro_tpsmooth.storage.checkpoints import Checkpoint
 from numpyro_tpsmooth.storage.fits import read_fit
+
+if TYPE_CHECKING:
+    import jax
 
 
 class HMM(Specification):
@@ -70,18 +75,18 @@ class HMM(Specification):
 
     def fit(
         self,
-        data: Any,
+        data: Table,
         start: Mapping[str, Any] | Fit | None = None,
-        lambdas: Any = None,
-        method: str = "efs",
+        lambdas: GivenLambdas | None = None,
+        method: Method = "efs",
         *,
         select: bool = False,
         starts: int | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
         max_rounds: int = 100,
         checkpoint: FileName | None = None,
         distributed: bool = False,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence["jax.Device"] | None = None,
         progress: bool = True,
     ) -> Fit:
         """Estimate the coefficients and the lambdas. Neither the model nor the table changes.
@@ -122,10 +127,13 @@ class HMM(Specification):
             Show a bar if the fit takes more than a few seconds.
         """
         check_settings(method, max_rounds)
-        _check_start(start, starts, seed)
+        _check_start(start, starts)
+        seed = whole_seed(seed)
         mesh = mesh_of(devices)
         # The fit keeps its own copy, so that later changes to the user's table can't reach it.
         frame = table_for(self, own_table(data) if distributed else data).copy()
+        if distributed:  # the processes must try the same starts
+            seed = from_all(partial(whole_seed, seed))[0]
         binding = bind_model(
             self, agreed_table(self, frame) if distributed else frame, select=select
         )
@@ -209,12 +217,11 @@ def load(
         return restored(saved)
 
 
-def _check_start(start: Any, starts: Any, seed: Any) -> None:
+def _check_start(start: object, starts: int | None) -> None:
     if starts is not None:
         check_count("starts", starts)
         if isinstance(start, Fit):
             raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
-    check_count("seed", seed, 0)
 
 
 def _first(

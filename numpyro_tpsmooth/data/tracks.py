@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta, tzinfo
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from numpyro_tpsmooth.data.gaps import blank_inserted, fill_within
 from numpyro_tpsmooth.data.geometry import steps_and_angles
 from numpyro_tpsmooth.data.schedule import Schedule, find_schedule
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import (
     Tracks,
     as_frame,
@@ -27,7 +27,7 @@ from numpyro_tpsmooth.tables.chronology import check_dates, spell
 
 
 def prepare_tracks(
-    table: Any,
+    table: Table,
     x: str | None = None,
     y: str | None = None,
     time: str | None = None,

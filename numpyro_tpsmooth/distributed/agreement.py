@@ -1,7 +1,6 @@
 """The table on which all processes settle knots, levels, constraints and starting values."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from pandas.api.types import union_categoricals
 from numpyro_tpsmooth.distributed.exchange import check_processes, from_all
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.model.specification import Periodic, Specification
+from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import Tracks, as_frame, split_tracks
 
 MAX_ROWS = 500_000
@@ -18,7 +18,7 @@ _STRETCH = 64
 _FEW_VALUES = 5000
 
 
-def own_table(data: Any) -> pd.DataFrame:
+def own_table(data: Table) -> pd.DataFrame:
     """If one process has no table, or an empty one, all of them say so."""
     check_processes()
     own: list[pd.DataFrame] = []

@@ -30,6 +30,7 @@ from numpyro_tpsmooth.estimation.working_model import WorkingPoint
 from numpyro_tpsmooth.runtime.arguments import check_count
 from numpyro_tpsmooth.runtime.progress import Progress
 from numpyro_tpsmooth.runtime.threads import small_blas
+from numpyro_tpsmooth.runtime.types import Method
 
 _NEGLIGIBLE = 1e-2
 """Degrees of freedom below which a penalty is taken to do everything, or nothing."""
@@ -189,7 +190,7 @@ def estimate(
     lambdas: Lambdas,
     free: np.ndarray,
     *,
-    method: str = "efs",
+    method: Method = "efs",
     max_rounds: int = 100,
     progress: bool = False,
     present: Callable[[Estimate], Any] = lambda partway: partway,

@@ -7,7 +7,7 @@ lists the steps.
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from numpyro_tpsmooth.estimation.mode import Mode, Position, find_mode, position
 from numpyro_tpsmooth.estimation.objective import Information, Lambdas, Objective, Vector
 from numpyro_tpsmooth.estimation.other_maxima import GAIN, higher_point
 from numpyro_tpsmooth.estimation.working_model import WorkingPoint, newton_step, update_lambdas
+from numpyro_tpsmooth.runtime.types import Method
 
-METHODS = ("efs", "reml")
+METHODS = get_args(Method)
 TOLERANCE = 1e-4
 """On the gradient in log lambda. In lambda itself it is tiny wherever lambda is large."""
 

@@ -7,7 +7,6 @@ the count, less half the deviance, and both of those stay small (Loader 2000).
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Integral
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Set
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
 from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_factorial, stirling_error
+from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import numbers
 
@@ -300,7 +300,7 @@ class Binomial(Family):
         super().__post_init__()
         if isinstance(self.trials, str):
             return
-        if not isinstance(self.trials, Integral) or self.trials < 1:
+        if not is_whole(self.trials, booleans=True) or self.trials < 1:
             raise InputError(
                 f"Binomial's trials can't be {self.trials!r}. Give a column's name, or a "
                 "positive whole number."

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
@@ -185,13 +185,6 @@ def by_state(setting: Any) -> tuple[Any, ...]:
 def show_arguments(arguments: Mapping[str, Any]) -> str:
     """Keyword arguments as a user would write them."""
     return ", ".join(f"{name}={_as_written(value)!r}" for name, value in arguments.items())
-
-
-def whole_number(value: Any, owner: str, low: int, high: int) -> int:
-    """A checked option."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{owner} can't be {value!r}. Give a whole number from {low} to {high}.")
-    return int(value)
 
 
 def _formulas(setting: Any) -> list[str]:

@@ -16,9 +16,10 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.families.family import Family, Key, Setting, whole_number
+from numpyro_tpsmooth.families.family import Family, Key, Setting
 from numpyro_tpsmooth.families.law import Eta, Law, ScalarLaw, moments, stack
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, Link, log_softmax
+from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.tables import numbers
 
@@ -167,8 +168,13 @@ class SplineDensity(Family):
     options = ("k", "m")
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "k", whole_number(self.k, "SplineDensity's k", 5, 100))
-        object.__setattr__(self, "m", whole_number(self.m, "SplineDensity's m", 2, 3))
+        for name, value, low, high in (("k", self.k, 5, 100), ("m", self.m, 2, 3)):
+            if not is_whole(value) or not low <= value <= high:
+                raise InputError(
+                    f"SplineDensity's {name} can't be {value!r}. Give a whole number from {low} "
+                    f"to {high}."
+                )
+            object.__setattr__(self, name, int(value))
 
     def bind(self, key: Key, frame: pd.DataFrame) -> Law:
         (name,) = self.column(key)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.designs import Design, Recipe
@@ -18,14 +19,15 @@ from numpyro_tpsmooth.formula.parametric import parametric_terms
 from numpyro_tpsmooth.formula.smooth_spec import SmoothSpec
 from numpyro_tpsmooth.formula.smooths import Draft, smooth_terms
 from numpyro_tpsmooth.formula.variables import Functions, Reader, names_of
+from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import as_frame, respelt
 
 
 def design(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    knots: Mapping[str, Any] | None = None,
+    knots: Mapping[str, ArrayLike] | None = None,
     select: bool = False,
     functions: Functions | None = None,
     track: str | Sequence[str] | None = None,
@@ -59,8 +61,8 @@ def design(
 
 def set_up(
     formula: str,
-    data: Any,
-    knots: Mapping[str, Any] | None,
+    data: Table,
+    knots: Mapping[str, ArrayLike] | None,
     select: bool,
     functions: Functions | None,
     track: str | Sequence[str] | None,

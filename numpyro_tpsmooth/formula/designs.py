@@ -1,6 +1,5 @@
 """A formula on a table, and the recipe that takes it to other tables."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,9 +13,8 @@ from numpyro_tpsmooth.formula.matrix import TermMatrix
 from numpyro_tpsmooth.formula.recipes import SplineMargin, TermRecipe
 from numpyro_tpsmooth.formula.syntax import Call, Name, label, parse
 from numpyro_tpsmooth.formula.variables import Functions, Reader, columns_of, functions_of, names_of
+from numpyro_tpsmooth.runtime.types import Names, Table
 from numpyro_tpsmooth.tables import as_frame, respelt
-
-Names = str | Sequence[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +61,7 @@ class Recipe:
 
     def at(
         self,
-        data: Any,
+        data: Table,
         *,
         exclude: Names = (),
         track: Names | None = None,
@@ -222,7 +220,7 @@ class Design:
             matrix[:, term.columns] = term.matrix.dense()
         return matrix
 
-    def at(self, data: Any, *, exclude: Names = (), track: Names | None = None) -> "Design":
+    def at(self, data: Table, *, exclude: Names = (), track: Names | None = None) -> "Design":
         """The same columns on another table, with the fitted knots, levels and constraints.
 
         Terms in `exclude` keep their columns but are zero, and their covariates aren't needed.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError, warn
@@ -87,7 +88,7 @@ class Marginal(NamedTuple):
 class Marginals:
     """Builds each distinct spline once."""
 
-    def __init__(self, evaluator: Evaluator, knots: Mapping[str, Any] | None) -> None:
+    def __init__(self, evaluator: Evaluator, knots: Mapping[str, ArrayLike] | None) -> None:
         if not isinstance(knots, Mapping | pd.DataFrame | None):
             raise InputError('knots must map covariates to knots, as in {"tod": (0, 24)}.')
         self.evaluator = evaluator

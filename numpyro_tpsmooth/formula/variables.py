@@ -32,6 +32,7 @@ from numpyro_tpsmooth.formula.syntax import (
     show,
     walk,
 )
+from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -73,7 +74,7 @@ class Reader:
 
     def __init__(
         self,
-        data: Any,
+        data: Table,
         variables: Sequence[str],
         functions: Functions | None,
         track: str | Sequence[str] | None,

@@ -12,12 +12,13 @@ from numpyro_tpsmooth.formula.outline import outline
 from numpyro_tpsmooth.formula.syntax import parse
 from numpyro_tpsmooth.formula.variables import names_of
 from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import as_frame, column, respelt, spelling, split_tracks
 from numpyro_tpsmooth.tables.chronology import check_dates
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 
-def table_for(model: Specification, data: Any, fitted: Collection[Any] = ()) -> pd.DataFrame:
+def table_for(model: Specification, data: Table, fitted: Collection[Any] = ()) -> pd.DataFrame:
     """The table, with the columns that the model names spelt as the model has them.
 
     `fitted` are the names in the fitted table, if this is another one.

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family
@@ -42,7 +43,7 @@ class Specification:
     transitions: str | Mapping[tuple[Any, Any], str] = "1"
     _: KW_ONLY
     forbidden: Sequence[tuple[Any, Any]] = ()
-    knots: Mapping[str, Any] | None = None
+    knots: Mapping[str, ArrayLike] | None = None
     initial: Any = "stationary"
     track: str | Sequence[str] | None = None
     time: str | None = None

@@ -4,17 +4,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.plot import row_tables, style
 from numpyro_tpsmooth.results.checking.densities import law_of
 from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.results.result import Result
+from numpyro_tpsmooth.runtime.types import Names, Seed
 
 _MUTED = ("#332288", "#88CCEE", "#117733", "#DDCC77", "#CC6677", "#882255", "#44AA99", "#999933")
 """From Paul Tol's muted scheme."""
 
 
-def densities(fit: Fit, variables: Any = None, *, bins: Any = None, ax: Any = None) -> Any:
+def densities(
+    fit: Fit,
+    variables: Names | None = None,
+    *,
+    bins: ArrayLike | None = None,
+    ax: style.Panels | None = None,
+) -> Any:
     """The states' densities, weighted by their shares of the rows, over the histogram.
 
     Parameters
@@ -61,7 +69,9 @@ def densities(fit: Fit, variables: Any = None, *, bins: Any = None, ax: Any = No
     return style.result(axes)
 
 
-def qq(fit: Fit, variables: Any = None, *, seed: int = 0, ax: Any = None) -> Any:
+def qq(
+    fit: Fit, variables: Names | None = None, *, seed: Seed = 0, ax: style.Panels | None = None
+) -> Any:
     """The pseudo-residuals against normal quantiles, with a pointwise 95% envelope.
 
     `seed` is for `Fit.residuals`. See `densities` for the rest.
@@ -78,7 +88,14 @@ def qq(fit: Fit, variables: Any = None, *, seed: int = 0, ax: Any = None) -> Any
     return style.result(axes)
 
 
-def acf(fit: Fit, variables: Any = None, *, lags: int = 40, seed: int = 0, ax: Any = None) -> Any:
+def acf(
+    fit: Fit,
+    variables: Names | None = None,
+    *,
+    lags: int = 40,
+    seed: Seed = 0,
+    ax: style.Panels | None = None,
+) -> Any:
     """The pseudo-residuals' autocorrelation within tracks, with the 95% limits of white noise.
 
     `lags` is the longest lag, and `seed` is for `Fit.residuals`. See `densities` for the rest.
@@ -93,7 +110,7 @@ def acf(fit: Fit, variables: Any = None, *, lags: int = 40, seed: int = 0, ax: A
     return style.result(axes)
 
 
-def trace(fit: Result, *, ax: Any = None) -> Any:
+def trace(fit: Result, *, ax: style.Panels | None = None) -> Any:
     """Each lambda in each round of the search, for a result of `HMM.fit` or of `efs`."""
     table = row_tables.trace(fit)
     (own,) = style.panels(1, ax, (6.4, 3.3))

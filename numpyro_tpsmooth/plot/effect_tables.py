@@ -11,10 +11,12 @@ from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
 from numpyro_tpsmooth.results.prediction.cycles import cyclic_covariates
 from numpyro_tpsmooth.results.prediction.grids import Covariates, Effect
-from numpyro_tpsmooth.results.prediction.predict import scope_of
+from numpyro_tpsmooth.results.prediction.predict import What, scope_of
+from numpyro_tpsmooth.runtime.types import Names, State
 from numpyro_tpsmooth.tables import spelling
 
 Held = Mapping[str, Any] | None
+Pairs = tuple[State, State] | Sequence[tuple[State, State]]
 
 _CURVE_POINTS, _SURFACE_POINTS = 121, 49
 
@@ -38,7 +40,7 @@ def transitions(
     x: str | None = None,
     y: str | None = None,
     *,
-    pairs: Any = None,
+    pairs: Pairs | None = None,
     at: Held = None,
     **options: Any,
 ) -> pd.DataFrame:
@@ -51,7 +53,7 @@ def stationary(
     x: str | None = None,
     y: str | None = None,
     *,
-    states: Any = None,
+    states: State | Sequence[State] | None = None,
     at: Held = None,
     **options: Any,
 ) -> pd.DataFrame:
@@ -64,7 +66,7 @@ def periodic(
     x: str | None = None,
     y: str | None = None,
     *,
-    states: Any = None,
+    states: State | Sequence[State] | None = None,
     at: Held = None,
     **options: Any,
 ) -> pd.DataFrame:
@@ -77,8 +79,8 @@ def observations(
     x: str | None = None,
     y: str | None = None,
     *,
-    parameters: Any = None,
-    states: Any = None,
+    parameters: Names | None = None,
+    states: State | Sequence[State] | None = None,
     at: Held = None,
     **options: Any,
 ) -> pd.DataFrame:
@@ -86,7 +88,9 @@ def observations(
     return observation_view(fit, x, y, parameters, states, at, options).table
 
 
-def terms(fit: Fit, terms: Any = None, *, predictors: Any = None, **options: Any) -> pd.DataFrame:
+def terms(
+    fit: Fit, terms: Names | None = None, *, predictors: Names | None = None, **options: Any
+) -> pd.DataFrame:
     """`predict("terms")`, each term on its own grid. Other terms' covariates are missing there."""
     tables = [view.table for view in term_views(fit, terms, predictors, options)]
     table = pd.concat(tables, ignore_index=True)
@@ -96,7 +100,7 @@ def terms(fit: Fit, terms: Any = None, *, predictors: Any = None, **options: Any
     return table[[*table.columns.difference(last, sort=False), *last]]
 
 
-def transition_view(fit: Fit, x: Any, y: Any, pairs: Any, at: Held, options: dict) -> View:
+def transition_view(fit: Fit, x: Any, y: Any, pairs: Pairs | None, at: Held, options: dict) -> View:
     states = check_fit(fit).model.states
     if len(states) == 1:
         raise InputError("One state has no transitions. Try plot.terms or plot.observations.")
@@ -112,7 +116,15 @@ def transition_view(fit: Fit, x: Any, y: Any, pairs: Any, at: Held, options: dic
     )
 
 
-def state_view(fit: Fit, what: str, x: Any, y: Any, states: Any, at: Held, options: dict) -> View:
+def state_view(
+    fit: Fit,
+    what: What,
+    x: Any,
+    y: Any,
+    states: State | Sequence[State] | None,
+    at: Held,
+    options: dict,
+) -> View:
     chosen = pick(states, check_fit(fit).model.states, "states")
     if what == "periodic":
         x = x or options.get("cycle") or next(iter(cyclic_covariates(fit._layout)), None)
@@ -121,7 +133,13 @@ def state_view(fit: Fit, what: str, x: Any, y: Any, states: Any, at: Held, optio
 
 
 def observation_view(
-    fit: Fit, x: Any, y: Any, parameters: Any, states: Any, at: Held, options: dict
+    fit: Fit,
+    x: Any,
+    y: Any,
+    parameters: Names | None,
+    states: State | Sequence[State] | None,
+    at: Held,
+    options: dict,
 ) -> View:
     chosen = pick(states, check_fit(fit).model.states, "states")
     view = _view(fit, "observations", x, y, at, options)
@@ -133,7 +151,9 @@ def observation_view(
     return _only(view, names.isin(pick(parameters, list(names.unique()), "parameters")))
 
 
-def term_views(fit: Fit, terms: Any, predictors: Any, options: dict) -> list[View]:
+def term_views(
+    fit: Fit, terms: Names | None, predictors: Names | None, options: dict
+) -> list[View]:
     """One for each predictor's term."""
     covariates = Covariates(check_fit(fit))
     wanted = None if terms is None else named_terms(fit._layout, terms, "terms")
@@ -173,7 +193,7 @@ def _spelt(name: Any, frame: pd.DataFrame) -> Any:
     return spelling(f"lag({lag[1]}, {lag[2] or 1})" if lag else name, frame.columns)
 
 
-def _view(fit: Fit, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
+def _view(fit: Fit, what: What, x: Any, y: Any, at: Held, options: dict) -> View:
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` must map covariates to values, as in {{'x': 1}}, not {at!r:.60}.")
     covariates, held, layout = Covariates(fit), dict(at or {}), fit._layout
@@ -224,7 +244,7 @@ def _term_view(covariates: Covariates, effect: Effect, options: dict) -> View:
 
 def _predicted(
     covariates: Covariates,
-    what: str,
+    what: What,
     grid: pd.DataFrame,
     x: str | None,
     y: str | None,

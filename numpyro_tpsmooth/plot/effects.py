@@ -1,6 +1,6 @@
 """Probabilities, parameters and terms against covariates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.plot import style
 from numpyro_tpsmooth.plot.effect_tables import (
     Held,
+    Pairs,
     View,
     observation_view,
     state_view,
@@ -17,6 +18,7 @@ from numpyro_tpsmooth.plot.effect_tables import (
     transition_view,
 )
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.runtime.types import Names, State
 
 
 class Look(NamedTuple):
@@ -30,9 +32,9 @@ def transitions(
     x: str | None = None,
     y: str | None = None,
     *,
-    pairs: Any = None,
+    pairs: Pairs | None = None,
     at: Held = None,
-    ax: Any = None,
+    ax: style.Panels | None = None,
     **options: Any,
 ) -> Any:
     """Transition probabilities against one covariate with bands, or against two as surfaces.
@@ -74,9 +76,9 @@ def stationary(
     x: str | None = None,
     y: str | None = None,
     *,
-    states: Any = None,
+    states: State | Sequence[State] | None = None,
     at: Held = None,
-    ax: Any = None,
+    ax: style.Panels | None = None,
     **options: Any,
 ) -> Any:
     """The stationary probabilities of `states`, by default all. See `transitions` for the rest."""
@@ -89,9 +91,9 @@ def periodic(
     x: str | None = None,
     y: str | None = None,
     *,
-    states: Any = None,
+    states: State | Sequence[State] | None = None,
     at: Held = None,
-    ax: Any = None,
+    ax: style.Panels | None = None,
     **options: Any,
 ) -> Any:
     """The periodically stationary probabilities of `states`. See `transitions` for the rest.
@@ -107,10 +109,10 @@ def observations(
     x: str | None = None,
     y: str | None = None,
     *,
-    parameters: Any = None,
-    states: Any = None,
+    parameters: Names | None = None,
+    states: State | Sequence[State] | None = None,
     at: Held = None,
-    ax: Any = None,
+    ax: style.Panels | None = None,
     **options: Any,
 ) -> Any:
     """Observation parameters in each of `states`. See `transitions` for the rest.
@@ -124,7 +126,12 @@ def observations(
 
 
 def terms(
-    fit: Fit, terms: Any = None, *, predictors: Any = None, ax: Any = None, **options: Any
+    fit: Fit,
+    terms: Names | None = None,
+    *,
+    predictors: Names | None = None,
+    ax: style.Panels | None = None,
+    **options: Any,
 ) -> Any:
     """Each term's own effect on the link scale, in a panel for each predictor and term.
 

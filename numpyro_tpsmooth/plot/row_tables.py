@@ -1,9 +1,11 @@
 """Tables made from the fitted rows: densities, decoded states, residuals and the search's trace."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
@@ -12,6 +14,7 @@ from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.types import Names, Seed
 from numpyro_tpsmooth.tables import column, is_factor, numbers, spelling
 
 DEGREES = (
@@ -26,7 +29,9 @@ _COORDINATES = (("x", "y"), ("easting", "northing"), *DEGREES)
 _LEVEL = 0.95
 
 
-def densities(fit: Fit, variables: Any = None, *, bins: Any = None) -> pd.DataFrame:
+def densities(
+    fit: Fit, variables: Names | None = None, *, bins: ArrayLike | None = None
+) -> pd.DataFrame:
     """Columns `variable`, `source`, `state`, `value`, `left`, `right` and `density`.
 
     The source "data" is the histogram. The source "model" is each state's density, times the
@@ -38,7 +43,11 @@ def densities(fit: Fit, variables: Any = None, *, bins: Any = None) -> pd.DataFr
 
 
 def decoded(
-    fit: Fit, variables: Any = None, *, x: str | None = None, tracks: Any = None
+    fit: Fit,
+    variables: Names | None = None,
+    *,
+    x: str | None = None,
+    tracks: Hashable | Sequence[Hashable] = None,
 ) -> pd.DataFrame:
     """Columns `variable`, `track`, `x`, `value` and `state`, track by track."""
     chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
@@ -57,7 +66,11 @@ def decoded(
 
 
 def track(
-    fit: Fit, x: str | None = None, y: str | None = None, *, tracks: Any = None
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    tracks: Hashable | Sequence[Hashable] = None,
 ) -> pd.DataFrame:
     """Columns `track`, `x`, `y` and `state`, track by track."""
     names = coordinates(fit, x, y)
@@ -67,7 +80,7 @@ def track(
     return table
 
 
-def qq(fit: Fit, variables: Any = None, *, seed: int = 0) -> pd.DataFrame:
+def qq(fit: Fit, variables: Names | None = None, *, seed: Seed = 0) -> pd.DataFrame:
     """Columns `variable`, `theoretical`, `residual`, and a pointwise 95% `lower` and `upper`."""
     from scipy.special import betaincinv, ndtri
 
@@ -89,7 +102,9 @@ def qq(fit: Fit, variables: Any = None, *, seed: int = 0) -> pd.DataFrame:
     return _stacked(parts)
 
 
-def acf(fit: Fit, variables: Any = None, *, lags: int = 40, seed: int = 0) -> pd.DataFrame:
+def acf(
+    fit: Fit, variables: Names | None = None, *, lags: int = 40, seed: Seed = 0
+) -> pd.DataFrame:
     """Columns `variable`, `lag`, `correlation`, and the 95% `lower` and `upper` of white noise.
 
     Only pairs of observed rows within one track count, and a lag with no such pair is left out.
@@ -150,7 +165,7 @@ def _values(frame: pd.DataFrame, name: str, rows: np.ndarray) -> Any:
     return numbers(frame, name, allow_missing=True)[rows]
 
 
-def _residuals(fit: Fit, variables: Any, seed: int) -> pd.DataFrame:
+def _residuals(fit: Fit, variables: Names | None, seed: Seed) -> pd.DataFrame:
     residuals = check_fit(fit).residuals(seed=seed).dropna(axis=1, how="all")
     if residuals.empty:
         raise InputError("Labels have no order, so a categorical variable has no residuals.")

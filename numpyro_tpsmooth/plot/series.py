@@ -1,6 +1,6 @@
 """The data in the colours of their decoded states."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,19 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot import row_tables, style
 from numpyro_tpsmooth.results.checking.densities import law_of
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.runtime.types import Names
 
 _MANY = 5000
 """More marks than this go into a vector file as an image."""
 
 
 def decoded(
-    fit: Fit, variables: Any = None, *, x: str | None = None, tracks: Any = None, ax: Any = None
+    fit: Fit,
+    variables: Names | None = None,
+    *,
+    x: str | None = None,
+    tracks: Hashable | Sequence[Hashable] = None,
+    ax: style.Panels | None = None,
 ) -> Any:
     """The observations in order, coloured by `Fit.decode`.
 
@@ -61,7 +67,12 @@ def decoded(
 
 
 def track(
-    fit: Fit, x: str | None = None, y: str | None = None, *, tracks: Any = None, ax: Any = None
+    fit: Fit,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    tracks: Hashable | Sequence[Hashable] = None,
+    ax: style.Panels | None = None,
 ) -> Any:
     """The path, with the step that leaves each position in the colour of that row's state.
 

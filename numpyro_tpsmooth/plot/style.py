@@ -1,14 +1,19 @@
 """What all figures share: colours, panels, and labels that stay plain text."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Panels: TypeAlias = Union["Axes", Sequence["Axes"], np.ndarray]
 
 OKABE_ITO = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
@@ -35,7 +40,7 @@ def state_name(state: Any) -> str:
 
 
 def panels(
-    count: int, ax: Any, size: tuple[float, float] = (4.4, 3.3), columns: int = 0
+    count: int, ax: Panels | None, size: tuple[float, float] = (4.4, 3.3), columns: int = 0
 ) -> list[Any]:
     """New axes, or the user's. One that must hold several panels is divided among them."""
     from matplotlib.axes import Axes

@@ -20,6 +20,7 @@ from numpyro_tpsmooth.formula.sites import (
     linear_predictor,
 )
 from numpyro_tpsmooth.primitives.prior import SmoothingPrior
+from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
@@ -48,7 +49,7 @@ def predictor(name: str, design: Design, size: int | None = None) -> Array:
     """
     if not isinstance(design, Design):
         raise InputError(f"The predictor {name!r} needs the result of tps.design(formula, table).")
-    if size is not None and (not isinstance(size, int | np.integer) or size < 1):
+    if size is not None and (not is_whole(size, booleans=True) or size < 1):
         raise InputError(f"The predictor {name!r} needs a positive whole size, not {size!r}.")
     labels = [name] if size is None else [f"{name}[{k}]" for k in range(size)]
     sites = coefficient_sites(name, labels, design)

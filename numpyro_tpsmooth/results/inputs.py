@@ -1,4 +1,4 @@
-"""The arguments that a fit's methods share: another table, a posterior, a seed and a count."""
+"""The arguments that a fit's methods share: another table, a posterior, a level and a count."""
 
 from typing import Any
 
@@ -11,19 +11,20 @@ from numpyro_tpsmooth.model.binding import Binding, bind_table
 from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.runtime.arguments import check_level
+from numpyro_tpsmooth.runtime.types import Posterior, Table
 from numpyro_tpsmooth.tables import describe_rows
 
 POSTERIOR_DRAWS = 400
 """An average over a posterior takes at most this many of its draws, as each costs a pass."""
 
 
-def table_of(fit: FitData, data: Any) -> pd.DataFrame:
+def table_of(fit: FitData, data: Table | None) -> pd.DataFrame:
     """The fitted table, or another one with its columns spelt as the model has them."""
     fitted = fit._binding.frame
     return fitted if data is None else table_for(fit.model, data, fitted.columns)
 
 
-def bound(fit: FitData, data: Any) -> Binding:
+def bound(fit: FitData, data: Table | None) -> Binding:
     """The fitted table, or another one, which may lack the column of known states."""
     if data is None:
         return fit._binding
@@ -67,7 +68,9 @@ def impossible_rows(binding: Binding, impossible: np.ndarray) -> str:
     )
 
 
-def mode_or_draws(fit: FitData, posterior: Any, most: int = POSTERIOR_DRAWS) -> np.ndarray:
+def mode_or_draws(
+    fit: FitData, posterior: Posterior | None, most: int = POSTERIOR_DRAWS
+) -> np.ndarray:
     """Rows of coefficients: the mode alone, or a posterior's draws, thinned evenly."""
     if posterior is None:
         return fit._coefficients[None]
@@ -77,7 +80,7 @@ def mode_or_draws(fit: FitData, posterior: Any, most: int = POSTERIOR_DRAWS) -> 
 
 
 def uncertain_draws(
-    fit: FitData, posterior: Any, count: int, rng: np.random.Generator
+    fit: FitData, posterior: Posterior | None, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """At most `count` rows from a posterior, or else from the Laplace approximation."""
     if posterior is not None:
@@ -93,16 +96,7 @@ def shares(total: int, parts: int) -> list[int]:
     return np.diff(np.arange(parts + 1) * total // parts).tolist()
 
 
-def generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"`seed` must be a whole number from 0 up, or a NumPy Generator, not {seed!r:.60}."
-        ) from None
-
-
-def tail_levels(level: Any) -> np.ndarray:
+def tail_levels(level: float) -> np.ndarray:
     """The probabilities below the two ends of an equal-tailed interval."""
     level = check_level(level)
     return np.array([1 - level, 1 + level]) / 2

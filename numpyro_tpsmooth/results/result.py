@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,10 @@ from numpyro_tpsmooth.posterior.laplace import (
     edf_correction,
     laplace_approximation,
 )
-from numpyro_tpsmooth.runtime.arguments import check_count, check_draws
+from numpyro_tpsmooth.runtime.arguments import check_count, check_draws, whole_seed
 from numpyro_tpsmooth.runtime.devices import own_settings
 from numpyro_tpsmooth.runtime.threads import IMPORTING
+from numpyro_tpsmooth.runtime.types import Posterior, Seed
 
 # What needs NumPyro is imported when a posterior is first asked for.
 if TYPE_CHECKING:
@@ -104,10 +105,10 @@ class Result(ABC):
         self,
         draws: int = 1000,
         chains: int = 4,
-        seed: int = 0,
+        seed: Seed = 0,
         *,
         warmup: int | None = None,
-        lambdas: str = "fixed",
+        lambdas: Literal["fixed", "sample"] = "fixed",
         lambda_prior: Any = None,
         target_accept: float = 0.85,
         log_likelihood: bool | None = None,
@@ -170,7 +171,7 @@ class Result(ABC):
         warmup = (400 if sampled else 200) if warmup is None else warmup
         check_count("draws", draws)
         check_count("chains", chains)
-        check_count("seed", seed, 0)
+        seed = whole_seed(seed)
         check_count("warmup", warmup, 10)
         self._check_room(chains, int(draws) + int(warmup), log_likelihood, posterior_predictive)
         with own_settings():
@@ -220,7 +221,7 @@ class Result(ABC):
         self,
         draws: int = 1000,
         chains: int = 2,
-        seed: int = 0,
+        seed: Seed = 0,
         *,
         lambda_uncertainty: bool = False,
         log_likelihood: bool | None = None,
@@ -242,7 +243,7 @@ class Result(ABC):
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        check_count("seed", seed, 0)
+        seed = whole_seed(seed)
         self._check_room(chains, draws, log_likelihood, posterior_predictive)
         if not self.converged:
             warn(
@@ -258,7 +259,7 @@ class Result(ABC):
         groups, _ = self._read(reader, vectors.reshape(chains, draws, -1), lambdas, *options)
         return self._to_arviz(groups, "laplace")
 
-    def laplace_check(self, draws: int = 1000, seed: int = 0) -> LaplaceCheck:
+    def laplace_check(self, draws: int = 1000, seed: Seed = 0) -> LaplaceCheck:
         """Whether the Laplace approximation can be trusted. If not, use `sample`.
 
         Parameters
@@ -274,7 +275,7 @@ class Result(ABC):
             With `pareto_k`, the shape of the ratios' tail, and `reliable`.
         """
         check_count("draws", draws, 100)
-        check_count("seed", seed, 0)
+        seed = whole_seed(seed)
         self._check_room(1, draws)
         return check_approximation(self._estimate, draws, np.random.default_rng(seed))
 
@@ -394,7 +395,7 @@ class Result(ABC):
             groups, {**attrs, _STAMP: self.log_likelihood, _MODE_STAMP: self._mode_stamp}
         )
 
-    def _draws(self, posterior: Any) -> np.ndarray:
+    def _draws(self, posterior: Posterior) -> np.ndarray:
         """An ArviZ object's draws as rows, each with the sites of `estimates` end to end."""
         variables, attrs = arviz_adapter.posterior_group(posterior)
         remedy = "Pass what this fit's own sample() or laplace() returned."

@@ -5,13 +5,13 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence, Set
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables.libraries import from_other_array, from_other_library, with_categories
 from numpyro_tpsmooth.tables.names import alike
 
@@ -20,7 +20,7 @@ _BYTE_ORDER_MARKS = ("\ufeff", "\xef\xbb\xbf")
 _SEPARATORS = (";", "\t", ",", "|")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Table) -> pd.DataFrame:
     """Return a pandas, polars or Arrow table, or a dict of arrays, as a DataFrame.
 
     A DataFrame comes back as it is, not copied, so callers must not write to the result.

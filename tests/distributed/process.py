@@ -62,7 +62,7 @@ def main(port, index, stall=False):
             print("ready", flush=True),
             time.sleep(99),
         )
-    fit = MODEL.fit(own, distributed=True)
+    fit = MODEL.fit(own, distributed=True, seed=None if int(index) else 0)
     some = HERD[(HERD["track"] > 5) == int(index)]
     mixed = MIXED.fit(some, lambdas=LAMBDAS, distributed=True, devices=jax.local_devices())
     agreement.MAX_ROWS = 500

@@ -4,7 +4,7 @@ They are the forecast pseudo-residuals of Zucchini, MacDonald and Langrock (2016
 Models for Time Series, chapter 6, randomised for counts as by Dunn and Smyth (1996).
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,15 @@ from numpyro_tpsmooth.model.series import Eta
 from numpyro_tpsmooth.results.angles import mean_vector, unwound_cdf
 from numpyro_tpsmooth.results.checking.tails import log_density, log_tail
 from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import bound, checked_forward_backward, generator
+from numpyro_tpsmooth.results.inputs import bound, checked_forward_backward
+from numpyro_tpsmooth.runtime.arguments import generator
+from numpyro_tpsmooth.runtime.types import Seed, Table
 
 _FAR = 1e-9
 """A distribution function's rounding error leaves a smaller tail with too few digits."""
 
 
-def residuals(self: FitData, data: Any = None, *, seed: Any = 0) -> pd.DataFrame:
+def residuals(self: FitData, data: Table | None = None, *, seed: Seed = 0) -> pd.DataFrame:
     """Each observation's place in its law given the earlier rows, on the standard normal scale.
 
     Under the right model each column is standard normal and has no autocorrelation. A count, or a

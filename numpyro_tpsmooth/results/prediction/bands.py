@@ -16,6 +16,7 @@ from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.posterior.laplace import Gaussian
 from numpyro_tpsmooth.results.prediction.quantities import Block, Blocks, Curve, Eta, Quantity
 from numpyro_tpsmooth.runtime.progress import Progress
+from numpyro_tpsmooth.runtime.types import Interval
 
 LAMBDA_UNCERTAINTY = True
 """Whether Laplace bands allow for the uncertainty of the lambdas, unless the user says."""
@@ -31,7 +32,7 @@ class Uncertainty:
     source: Gaussian | np.ndarray
     """The Laplace approximation, or posterior draws as rows."""
     level: float
-    interval: str = "equal-tailed"
+    interval: Interval = "equal-tailed"
     simultaneous: bool = False
     seed: int = 0
 

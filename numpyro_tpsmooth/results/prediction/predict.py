@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,12 @@ from numpyro_tpsmooth.results.prediction.covariates import (
 )
 from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
 from numpyro_tpsmooth.results.prediction.quantities import Blocks, Quantity
-from numpyro_tpsmooth.runtime.arguments import check_count, check_level
+from numpyro_tpsmooth.runtime.arguments import check_level, whole_seed
+from numpyro_tpsmooth.runtime.types import Interval, Posterior, Seed, Table
 from numpyro_tpsmooth.tables import column, describe_rows, spelling
 
-KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates")
+What = Literal["transitions", "stationary", "periodic", "observations", "terms", "rates"]
+KINDS = get_args(What)
 _OWNERS = {"cycle": "periodic", "period": "periodic", "step": "periodic"}
 _OWNERS |= {"terms": "terms", "gap": "transitions"}
 
@@ -51,8 +53,8 @@ class Scope(NamedTuple):
 
 def predict(
     self: FitData,
-    what: str,
-    data: Any = None,
+    what: What,
+    data: Table | None = None,
     level: float | None = 0.95,
     *,
     cycle: str | None = None,
@@ -61,11 +63,11 @@ def predict(
     gap: float | None = None,
     terms: str | Sequence[str] | None = None,
     exclude: str | Sequence[str] = (),
-    posterior: Any = None,
-    interval: str = "equal-tailed",
+    posterior: Posterior | None = None,
+    interval: Interval = "equal-tailed",
     simultaneous: bool = False,
     lambda_uncertainty: bool = LAMBDA_UNCERTAINTY,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
     """What the model implies at each row's covariates, with bands.
 
@@ -182,15 +184,15 @@ def _check_groups(
 def uncertainty_of(
     fit: FitData,
     level: float | None,
-    posterior: Any = None,
-    interval: str = "equal-tailed",
+    posterior: Posterior | None = None,
+    interval: Interval = "equal-tailed",
     simultaneous: bool = False,
     lambda_uncertainty: bool = LAMBDA_UNCERTAINTY,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Uncertainty | None:
     if interval not in ("equal-tailed", "hdi"):
         raise InputError(f"`interval` must be 'equal-tailed' or 'hdi', not {interval!r:.40}.")
-    check_count("seed", seed, 0, booleans=True)
+    seed = whole_seed(seed)
     if level is None:
         return None
     level = check_level(level)

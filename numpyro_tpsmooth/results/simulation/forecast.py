@@ -5,7 +5,6 @@ Markov Models for Time Series, chapter 5.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,6 @@ from numpyro_tpsmooth.results.inputs import (
     bound,
     chain_at,
     checked_forward_backward,
-    generator,
     shares,
     table_of,
     tail_levels,
@@ -36,8 +34,9 @@ from numpyro_tpsmooth.results.simulation.autoregression import (
 )
 from numpyro_tpsmooth.results.simulation.mixtures import Mixture
 from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state, response_columns
-from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.arguments import check_count, generator, is_whole
 from numpyro_tpsmooth.runtime.memory import check_memory
+from numpyro_tpsmooth.runtime.types import Posterior, Seed, Table, Whole
 from numpyro_tpsmooth.tables import column, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
 
@@ -54,13 +53,13 @@ Piece = tuple[np.ndarray, dict[str, np.ndarray]]
 
 def forecast(
     self: FitData,
-    future: Any,
+    future: Table | Whole,
     *,
-    data: Any = None,
+    data: Table | None = None,
     level: float = 0.95,
     draws: int = 200,
-    seed: Any = 0,
-    posterior: Any = None,
+    seed: Seed = 0,
+    posterior: Posterior | None = None,
 ) -> pd.DataFrame:
     """The states and the observations in the rows that follow each track's last one.
 
@@ -97,12 +96,12 @@ def forecast(
     if posterior is not None and not draws:
         raise InputError("draws=0 holds the parameters at their estimates. Leave out `posterior`.")
     levels, rng, history = tail_levels(level), generator(seed), bound(self, data)
-    if isinstance(future, int | np.integer):
+    if is_whole(future, booleans=True):
         check_count("future", future)
         length = int(future) * len(history.tracks.names)
     else:
-        future = table_of(self, future)
-        length = len(future)
+        future = table = table_of(self, future)
+        length = len(table)
     most = draws if posterior is None else min(draws, len(self._draws(posterior)))
     _check_room(history, length, max(int(most), 1))
     table = _future_table(self, history, future)
@@ -147,7 +146,7 @@ def _check_room(history: Binding, rows: int, draws: int) -> None:
     )
 
 
-def _future_table(fit: FitData, history: Binding, future: Any) -> pd.DataFrame:
+def _future_table(fit: FitData, history: Binding, future: Table | Whole) -> pd.DataFrame:
     """The columns that the model reads."""
     layout, model, keys = fit._layout, fit.model, track_columns(fit.model.track)
     used = reads(layout, list(layout.groups)).columns
@@ -155,7 +154,7 @@ def _future_table(fit: FitData, history: Binding, future: Any) -> pd.DataFrame:
     used |= set() if model.time is None else {model.time}
     needed = [c for c in history.frame if c in used and c not in [*response_columns(layout), *keys]]
     heads = history.frame[keys].iloc[history.tracks.order[history.tracks.first_rows]]
-    if isinstance(future, int | np.integer):
+    if is_whole(future, booleans=True):
         if needed:
             raise InputError(f"The model needs {needed} in the rows to come. Give them as a table.")
         return heads.iloc[np.repeat(np.arange(len(heads)), future)].reset_index(drop=True)

@@ -13,7 +13,6 @@ from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     bound,
-    generator,
     state_labels,
     table_of,
     tail_levels,
@@ -21,8 +20,9 @@ from numpyro_tpsmooth.results.inputs import (
 )
 from numpyro_tpsmooth.results.simulation.autoregression import is_autoregressive, reads, unroll
 from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state
-from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.arguments import check_count, generator
 from numpyro_tpsmooth.runtime.memory import check_memory
+from numpyro_tpsmooth.runtime.types import Posterior, Seed, Table
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 Replicate = tuple[np.ndarray, dict[str, np.ndarray]]
@@ -36,10 +36,10 @@ _RESULT_BYTES = 3000
 
 def simulate(
     self: FitData,
-    data: Any = None,
+    data: Table | None = None,
     *,
-    seed: Any = None,
-    posterior: Any = None,
+    seed: Seed = None,
+    posterior: Posterior | None = None,
     state: str = "state",
 ) -> pd.DataFrame:
     """A copy of a table, with new states and observations drawn from the model.
@@ -108,12 +108,12 @@ class PredictiveCheck:
 def predictive_check(
     self: FitData,
     statistic: Callable[[pd.DataFrame], Any],
-    data: Any = None,
+    data: Table | None = None,
     *,
     draws: int = 200,
     level: float = 0.95,
-    seed: Any = 0,
-    posterior: Any = None,
+    seed: Seed = 0,
+    posterior: Posterior | None = None,
 ) -> PredictiveCheck:
     """Compare a statistic of the data with its values on tables simulated from the posterior.
 

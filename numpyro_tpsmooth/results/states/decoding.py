@@ -4,8 +4,6 @@ For local and global decoding, see Zucchini, MacDonald and Langrock (2016), Hidd
 Time Series, chapter 5.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -19,20 +17,22 @@ from numpyro_tpsmooth.results.inputs import (
     chain_at,
     check_possible,
     checked_forward_backward,
-    generator,
     impossible_rows,
     mode_or_draws,
     shares,
     state_labels,
 )
-from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.arguments import check_count, generator
 from numpyro_tpsmooth.runtime.memory import check_memory
+from numpyro_tpsmooth.runtime.types import Posterior, Seed, Table
 
 _PATH_BYTES = 32
 """For each row of each path: its state, in the copies that ordering and labelling make."""
 
 
-def decode(self: FitData, data: Any = None, *, posterior: Any = None) -> pd.Series:
+def decode(
+    self: FitData, data: Table | None = None, *, posterior: Posterior | None = None
+) -> pd.Series:
     """The most probable sequence of states, by the Viterbi algorithm.
 
     Parameters
@@ -65,7 +65,11 @@ def best_path(binding: Binding, draws: np.ndarray) -> np.ndarray:
 
 
 def state_probs(
-    self: FitData, data: Any = None, *, filtered: bool = False, posterior: Any = None
+    self: FitData,
+    data: Table | None = None,
+    *,
+    filtered: bool = False,
+    posterior: Posterior | None = None,
 ) -> pd.DataFrame:
     """Each row's probability of each state, given all the observations of its track.
 
@@ -93,7 +97,12 @@ def state_probs(
 
 
 def state_paths(
-    self: FitData, data: Any = None, *, draws: int = 100, seed: Any = 0, posterior: Any = None
+    self: FitData,
+    data: Table | None = None,
+    *,
+    draws: int = 100,
+    seed: Seed = 0,
+    posterior: Posterior | None = None,
 ) -> pd.DataFrame:
     """Random sequences of states, from their joint law given the observations.
 
@@ -134,7 +143,7 @@ def state_paths(
     return pd.DataFrame(labels, binding.frame.index, pd.RangeIndex(draws, name="draw"))
 
 
-def score(self: FitData, data: Any) -> float:
+def score(self: FitData, data: Table) -> float:
     """The log-likelihood of a table at the fitted parameters. Higher is better.
 
     Each track starts from the model's initial law. On data that were held out, the score compares

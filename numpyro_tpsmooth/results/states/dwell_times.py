@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import widened
@@ -16,7 +17,6 @@ from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     POSTERIOR_DRAWS,
-    generator,
     table_of,
     uncertain_draws,
 )
@@ -30,24 +30,25 @@ from numpyro_tpsmooth.results.prediction.cycles import find_cycle
 from numpyro_tpsmooth.results.prediction.predict import warn_of_undetermined
 from numpyro_tpsmooth.results.prediction.quantities import transition_groups
 from numpyro_tpsmooth.results.simulation.autoregression import reads_observations
-from numpyro_tpsmooth.results.states.groups import Groups, Names, group_names
-from numpyro_tpsmooth.runtime.arguments import check_level
+from numpyro_tpsmooth.results.states.groups import Groups, group_names
+from numpyro_tpsmooth.runtime.arguments import check_level, generator
+from numpyro_tpsmooth.runtime.types import Names, Posterior, Seed, Table
 from numpyro_tpsmooth.tables import spelling, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 
 def dwell_times(
     self: FitData,
-    data: Any = None,
+    data: Table | None = None,
     *,
-    by: Names = None,
-    durations: Any = None,
+    by: Names | None = None,
+    durations: ArrayLike | None = None,
     cycle: str | None = None,
     period: float | None = None,
     step: float | None = None,
     level: float | None = 0.95,
-    seed: Any = 0,
-    posterior: Any = None,
+    seed: Seed = 0,
+    posterior: Posterior | None = None,
 ) -> pd.DataFrame:
     """How long a stay in each state lasts, by the model's own law and not by a decoded path.
 
@@ -128,7 +129,7 @@ class _Course(NamedTuple):
 
 
 def _course(
-    fit: FitData, data: Any, by: list[str], cycle: str | None, period: Any, step: Any
+    fit: FitData, data: Table | None, by: list[str], cycle: str | None, period: Any, step: Any
 ) -> _Course:
     layout, model = fit._layout, fit.model
     moves = transition_groups(layout)

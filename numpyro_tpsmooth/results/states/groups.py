@@ -1,6 +1,5 @@
 """Rows gathered by some columns, and tidy tables with a row for each group and state."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,8 @@ from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import (
     state_labels,
 )
+from numpyro_tpsmooth.runtime.types import Names
 from numpyro_tpsmooth.tables import column, spelling
-
-Names = str | Sequence[str] | None
 
 
 class Groups(NamedTuple):
@@ -46,5 +44,5 @@ class Groups(NamedTuple):
         return table.assign(**{name: values.T.ravel() for name, values in columns.items()})
 
 
-def group_names(by: Any) -> list[str]:
+def group_names(by: Names | None) -> list[Any]:
     return [] if by is None else list(dict.fromkeys(by)) if isinstance(by, list | tuple) else [by]

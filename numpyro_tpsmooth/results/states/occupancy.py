@@ -1,7 +1,5 @@
 """The share of time spent in each state."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,11 +12,16 @@ from numpyro_tpsmooth.results.inputs import (
     mode_or_draws,
 )
 from numpyro_tpsmooth.results.states.decoding import best_path
-from numpyro_tpsmooth.results.states.groups import Groups, Names, group_names
+from numpyro_tpsmooth.results.states.groups import Groups, group_names
+from numpyro_tpsmooth.runtime.types import Names, Posterior, Table
 
 
 def occupancy(
-    self: FitData, data: Any = None, *, by: Names = None, posterior: Any = None
+    self: FitData,
+    data: Table | None = None,
+    *,
+    by: Names | None = None,
+    posterior: Posterior | None = None,
 ) -> pd.DataFrame:
     """The time that the series spent in each state, given its observations.
 
