@@ -7,7 +7,7 @@ import numpyro_tpsmooth as tps
 TABLE = normal_series(2, (200,), seed=0)
 MODEL = tps.HMM(2, {"y": tps.Normal()})
 USES = {
-    "fit": lambda fit, seed: MODEL.fit(TABLE, seed=seed).coefficients["estimate"],
+    "fit": lambda fit, seed: MODEL.fit(TABLE, seed=seed).log_likelihood,
     "predict": lambda fit, seed: fit.predict("stationary", TABLE[:1], seed=seed)["upper"],
     "laplace_check": lambda fit, seed: repr(fit.laplace_check(100, seed)),
     "simulate": lambda fit, seed: fit.simulate(seed=seed)["y"],
