@@ -1,6 +1,7 @@
 """How a design's coefficients divide into sites, and the linear predictors that they give."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,35 @@ class Site(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.labels), len(self.columns)
+
+
+class Group(NamedTuple):
+    """Predictors that share a formula, such as all the transitions, or a mean in each state."""
+
+    name: str
+    labels: tuple[str, ...]
+    formula: str
+    sites: tuple[Site, ...]
+    positions: np.ndarray
+    """In the vector: a row for each predictor and a column for each of the design's."""
+
+
+class Regression(NamedTuple):
+    """A group's predictors on particular rows."""
+
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    offset: np.ndarray | None
+    positions: np.ndarray
+
+    @property
+    def constant(self) -> bool:
+        """Whether each predictor's derivative in its one coefficient is one at every row."""
+        return len(self.terms) == 1 and is_intercept(self.terms[0])
+
+    def take(self, rows: np.ndarray) -> "Regression":
+        terms = tuple(replace(term, matrix=term.matrix.take(rows)) for term in self.terms)
+        return self._replace(terms=terms, offset=None if self.offset is None else self.offset[rows])
 
 
 def coefficient_sites(name: str, labels: Sequence[str], design: Design) -> list[Site]:

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix, along, row_kronecker
+from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.hessian.assembly import Assembly, Group
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
 from numpyro_tpsmooth.likelihood.conditioning import Parametric, parametric
-from numpyro_tpsmooth.model.series import Regression, Series
+from numpyro_tpsmooth.model.series import Series
 
 _GROUP_ROWS = 128
 """Below this, a group's own overhead outweighs the columns that it saves."""

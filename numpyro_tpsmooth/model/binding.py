@@ -12,11 +12,12 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.build import set_up
+from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
-from numpyro_tpsmooth.model.series import Regression, Series, designs_at, varying_predictors
+from numpyro_tpsmooth.model.series import Series, designs_at, varying_predictors
 from numpyro_tpsmooth.model.specification import Periodic, Specification
 from numpyro_tpsmooth.tables import (
     Tracks,

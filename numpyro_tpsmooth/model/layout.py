@@ -16,7 +16,7 @@ from numpyro_tpsmooth.estimation.estimate import lambda_position
 from numpyro_tpsmooth.estimation.objective import Block, Penalties
 from numpyro_tpsmooth.families import Family, Law
 from numpyro_tpsmooth.formula import Design
-from numpyro_tpsmooth.formula.sites import Site, coefficient_sites, gather, lambda_names
+from numpyro_tpsmooth.formula.sites import Group, Site, coefficient_sites, gather, lambda_names
 from numpyro_tpsmooth.markov.links import Softmax, TransitionLink
 from numpyro_tpsmooth.markov.rates import Rates
 from numpyro_tpsmooth.model.specification import Specification, allowed_pairs, transition_formula
@@ -31,17 +31,6 @@ class Variable(NamedTuple):
     law: Law
     sources: tuple[tuple[Source, ...], ...]
     """For each state, for each of the law's predictors."""
-
-
-class Group(NamedTuple):
-    """Predictors that share a formula, such as all the transitions, or a mean in each state."""
-
-    name: str
-    labels: tuple[str, ...]
-    formula: str
-    sites: tuple[Site, ...]
-    positions: np.ndarray
-    """In the vector: a row for each predictor and a column for each of the design's."""
 
 
 @dataclass(frozen=True, eq=False)

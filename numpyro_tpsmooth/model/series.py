@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.formula import Design, Term
-from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
+from numpyro_tpsmooth.formula import Design
+from numpyro_tpsmooth.formula.sites import Regression, linear_predictor
 from numpyro_tpsmooth.markov.forward_backward import Chain
 from numpyro_tpsmooth.markov.links import EstimatedInitial, TransitionLink
 from numpyro_tpsmooth.markov.stationary import periodic_law
@@ -20,24 +20,6 @@ from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 Eta = Mapping[str, Array]
 """Each predictor's values, by label: one for each row, or one in all if it is constant."""
-
-
-class Regression(NamedTuple):
-    """A group's predictors on particular rows."""
-
-    labels: tuple[str, ...]
-    terms: tuple[Term, ...]
-    offset: np.ndarray | None
-    positions: np.ndarray
-
-    @property
-    def constant(self) -> bool:
-        """Whether each predictor's derivative in its one coefficient is one at every row."""
-        return len(self.terms) == 1 and is_intercept(self.terms[0])
-
-    def take(self, rows: np.ndarray) -> "Regression":
-        terms = tuple(replace(term, matrix=term.matrix.take(rows)) for term in self.terms)
-        return self._replace(terms=terms, offset=None if self.offset is None else self.offset[rows])
 
 
 class Window(NamedTuple):

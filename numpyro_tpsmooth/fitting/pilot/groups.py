@@ -16,7 +16,7 @@ from numpyro_tpsmooth.estimation.objective import Vector
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData
 from numpyro_tpsmooth.fitting.pilot.guesses import regressions_of
 from numpyro_tpsmooth.formula import Term
-from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.formula.sites import Regression
 
 _LASTING = 8
 """The least mean length, in rows, of a level's runs, for the levels to count as independent."""

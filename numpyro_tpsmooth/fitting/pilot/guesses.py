@@ -7,8 +7,9 @@ import numpy as np
 
 from numpyro_tpsmooth.families.circular import wrap
 from numpyro_tpsmooth.families.law import with_values
+from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.model.series import Eta, Regression, Series
+from numpyro_tpsmooth.model.series import Eta, Series
 
 _RARE = 0.05
 _WINDOW = 9

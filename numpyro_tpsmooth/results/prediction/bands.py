@@ -10,8 +10,7 @@ import numpy as np
 
 from numpyro_tpsmooth.estimation.limits import Limits, Reach, widened
 from numpyro_tpsmooth.families.links import IDENTITY
-from numpyro_tpsmooth.formula.sites import is_intercept, linear_predictor
-from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.formula.sites import Regression, is_intercept, linear_predictor
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.posterior.laplace import Gaussian
 from numpyro_tpsmooth.results.prediction.quantities import Block, Blocks, Curve, Eta, Quantity

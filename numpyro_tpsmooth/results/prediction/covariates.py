@@ -10,10 +10,10 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.formula.designs import Design, Recipe
 from numpyro_tpsmooth.formula.lags import Lag, as_lag, find_lags, find_sources, leaves
+from numpyro_tpsmooth.formula.sites import Group, Regression
 from numpyro_tpsmooth.formula.syntax import Name, Node, parse
 from numpyro_tpsmooth.model.blanks import optional_rows
-from numpyro_tpsmooth.model.layout import Group, Layout
-from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.model.layout import Layout
 
 
 def term_labels(recipe: Recipe) -> list[str]:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import Reach
-from numpyro_tpsmooth.model.layout import Group, Layout
+from numpyro_tpsmooth.formula.sites import Group
+from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import table_of
 from numpyro_tpsmooth.results.prediction import quantities

@@ -9,9 +9,9 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
+from numpyro_tpsmooth.formula.sites import Group, Regression
 from numpyro_tpsmooth.markov.links import EstimatedInitial, reachable
-from numpyro_tpsmooth.model.layout import Group, Layout, Variable
-from numpyro_tpsmooth.model.series import Regression
+from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.results.prediction.stationary import stationary_laws
 
 Eta = Mapping[str, np.ndarray]

@@ -11,9 +11,10 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.lags import Lag, find_lags
+from numpyro_tpsmooth.formula.sites import Group
 from numpyro_tpsmooth.formula.syntax import Name
 from numpyro_tpsmooth.markov.paths import choose
-from numpyro_tpsmooth.model.layout import Group, Layout, Variable
+from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.series import designs_at, stack
 from numpyro_tpsmooth.results.prediction.covariates import column_names, variables_of, with_lags
 from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state, response_columns
