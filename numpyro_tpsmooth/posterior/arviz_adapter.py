@@ -44,28 +44,6 @@ def stored_name(name: str) -> str:
     return name.replace("/", "|") + "_" * (name in ("chain", "draw", "sample", "row"))
 
 
-def posterior_group(posterior: Any) -> tuple[dict[str, np.ndarray], Mapping[str, Any]]:
-    """The variables, each with all its draws on axis 0, and the attributes.
-
-    The group itself will do, or what `az.extract` or NumPyro's `get_samples` returns.
-    """
-    group = getattr(posterior, "posterior", posterior)
-    if not hasattr(group, "data_vars"):
-        if not isinstance(group, Mapping):
-            raise InputError(
-                "`posterior` must be what fit.sample() or fit.laplace() returned, not "
-                f"{type(posterior).__name__}."
-            )
-        return {stored_name(name): np.asarray(x) for name, x in group.items()}, {}
-    variables = {}
-    for name, variable in group.data_vars.items():
-        leading = [dim for dim in ("chain", "draw", "sample") if dim in variable.dims]
-        values = variable.transpose(*leading, ...).values
-        count = np.prod(values.shape[: len(leading)], dtype=int)
-        variables[name] = values.reshape(count, *values.shape[len(leading) :])
-    return variables, group.attrs
-
-
 def pareto_k(log_ratios: np.ndarray) -> float:
     """The shape of importance ratios' right tail. A ratio that is undefined counts as zero."""
     finite = log_ratios[np.isfinite(log_ratios)]
@@ -137,13 +115,13 @@ def _dataset(group: Group, attrs: Mapping[str, Any]) -> Any:
             dim = axis.name.replace("/", "|")
             while dim in names or dim in own:
                 dim += "_"
-            own[dim] = _coordinates(axis.labels)
+            own[dim] = coordinates(axis.labels)
         variables[name] = (list(own), values)
         coords.update(own)
     return xarray.Dataset(variables, coords, dict(attrs))
 
 
-def _coordinates(labels: Sequence[Any] | np.ndarray) -> np.ndarray:
+def coordinates(labels: Sequence[Any] | np.ndarray) -> np.ndarray:
     """Numbers or text, which is all that netCDF holds."""
     values = np.asarray(labels)
     return (

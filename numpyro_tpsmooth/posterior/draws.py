@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import logsumexp
 
 from numpyro_tpsmooth.autodiff.density import Density
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
+from numpyro_tpsmooth.markov.forward_backward import forward_backward
+from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
 from numpyro_tpsmooth.runtime.arguments import check_draws
@@ -33,6 +33,10 @@ class Reading(NamedTuple):
     smoothed_probs: dict[str, Array]
     observed: dict[str, Array]
     replicates: dict[str, Array]
+    log_prior: dict[str, Array]
+    """Of each latent site's own value, so with no Jacobian."""
+    states: dict[str, Array]
+    """Drawn one row at a time, each given all the other rows' observations."""
 
 
 class Draws(NamedTuple):
@@ -40,13 +44,8 @@ class Draws(NamedTuple):
 
     groups: dict[str, dict[str, Variable]]
     swaps: dict[tuple[int, int], np.ndarray]
-
-
-def leave_one_out(chain: Chain, state_posterior: StatePosterior) -> Array:
-    """log p(y_t | all other y): the row's densities, mixed by the states' law without that row."""
-    others = state_posterior.log_given_others
-    terms = logsumexp(others + chain.log_probs, axis=0) - logsumexp(others, axis=0)
-    return jnp.where((chain.log_probs == 0).all(axis=0), 0.0, terms)
+    states: dict[str, np.ndarray]
+    """As in `Reading`, with the chain and the draw as first axes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +62,9 @@ class Reader:
     follow_states: bool
     """Whether to pass over the rows, for pointwise terms and state probabilities."""
     replicate: bool = False
+    """Whether to draw the observed sites anew."""
+    loo: bool = False
+    """Whether to draw each row's state given the other rows."""
     _found_axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)
     """Filled as the model is traced, in the order of its sites."""
 
@@ -112,7 +114,7 @@ class Reader:
 
         with Progress("Reading the draws", "draw", progress, shape[0] * shape[1]) as bar:
             run_side_by_side([fill(chain) for chain in range(shape[0])], bar)
-        stores["observed_data"] = mode.observed
+        states, stores["observed_data"] = stores.pop("states"), mode.observed
         groups = {
             group: {
                 name: Variable(part[name], self._axes_of(name, group))
@@ -121,7 +123,7 @@ class Reader:
             }
             for group, part in stores.items()
         }
-        return Draws(groups, {pair: found.mean(axis=1) for pair, found in swaps.items()})
+        return Draws(groups, {pair: found.mean(axis=1) for pair, found in swaps.items()}, states)
 
     @cached_property
     def _kept(self) -> dict[str, np.ndarray]:
@@ -143,10 +145,14 @@ class Reader:
                 name: np.asarray(x)[self._kept.get(name, ...)] for name, x in terms.items()
             },
             "posterior_predictive": reading.replicates,
+            "log_prior": reading.log_prior,
+            "states": reading.states,
         }
 
     def _axes_of(self, name: str, group: str) -> tuple[Axis, ...]:
         axes = self._found_axes[name]
+        if group == "log_prior":
+            return axes[: self.at_mode.log_prior[name].ndim]
         if group != "log_likelihood":
             return axes
         if name not in self._kept:
@@ -159,10 +165,13 @@ class Reader:
         return jax.jit(self._run)
 
     def _run(self, vector: Array, lambdas: Array, seed: Array) -> Reading:
-        reading = Reading({}, {}, {}, {}, {})
+        reading = Reading(*({} for _ in Reading._fields))
         for k, (name, site) in enumerate(self.density.evaluate(vector, lambdas).trace.items()):
             if name in self.density.positions or site["type"] == "deterministic":
                 reading.values[name] = site["value"]
+                if site["type"] == "sample":
+                    scale = 1.0 if site["scale"] is None else site["scale"]
+                    reading.log_prior[name] = scale * site["fn"].log_prob(site["value"])
             elif site["type"] == "sample" and site["is_observed"]:
                 self._observe(site, jax.random.fold_in(jax.random.key(seed), k), reading)
             else:
@@ -181,6 +190,9 @@ class Reader:
             state_posterior = forward_backward(chain)
             reading.pointwise[name] = leave_one_out(chain, state_posterior)
             reading.smoothed_probs[name] = state_posterior.smoothed_probs
+            if self.loo:
+                states = jax.random.categorical(key, state_posterior.log_given_others, axis=0)
+                reading.states[name] = states.astype(jnp.int16)
         factor = isinstance(law, dist.Unit) or site["infer"].get("is_auxiliary", False)
         if chain is None and (law.batch_shape or not factor):
             reading.pointwise[name] = law.log_prob(site["value"])
@@ -189,6 +201,21 @@ class Reader:
         if self.replicate and not factor:
             batch = reading.pointwise[name].shape
             reading.replicates[name] = law.expand(batch).sample(key)
+
+
+def latent_axes(
+    density: Density, vector: np.ndarray, lambdas: np.ndarray
+) -> dict[str, tuple[Axis, ...]]:
+    """As `Reader` names them, without compiling."""
+    axes = {}
+
+    def run(vector: Array, lambdas: Array) -> None:
+        trace = density.evaluate(vector, lambdas, chains=False).trace
+        axes.update({name: _own_axes(trace[name]) for name in density.positions})
+
+    with own_settings():
+        jax.eval_shape(run, vector, lambdas)
+    return axes
 
 
 def _own_axes(site: dict[str, Any]) -> tuple[Axis, ...]:

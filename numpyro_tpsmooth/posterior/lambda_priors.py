@@ -1,6 +1,6 @@
 """Priors for lambdas that are sampled."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate, lambda_position
+from numpyro_tpsmooth.runtime.devices import own_settings
 
 
 class LambdaPrior(NamedTuple):
@@ -66,6 +67,12 @@ def lambda_priors(estimate: Estimate, rho_covariance: np.ndarray, given: Any) ->
         spread = float(np.fmin(np.sqrt(variance), 2.0))
         priors.append(LambdaPrior(j, law, start if np.isfinite(start) else 0.0, spread))
     return priors
+
+
+def log_densities(priors: Sequence[LambdaPrior], lambdas: np.ndarray) -> np.ndarray:
+    """Of draws of all the lambdas, on the last axis: one for each prior, as a density in lambda."""
+    with own_settings():
+        return np.stack([x.law.log_prob(lambdas[..., x.position]) for x in priors], axis=-1)
 
 
 def _check(name: str, law: Any, free: bool) -> None:

@@ -17,9 +17,15 @@ from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import Specification
-from numpyro_tpsmooth.posterior.arviz_adapter import Variable
+from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.diagnostics import improper_concerns
-from numpyro_tpsmooth.results.posterior_groups import by_row, responses, site_axes
+from numpyro_tpsmooth.results.posterior_groups import (
+    by_row,
+    loo_replicates,
+    observed_columns,
+    responses,
+    site_axes,
+)
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.progress import Progress
 from numpyro_tpsmooth.runtime.threads import IMPORTING
@@ -28,7 +34,7 @@ from numpyro_tpsmooth.runtime.threads import IMPORTING
 if TYPE_CHECKING:
     from numpyro_tpsmooth.autodiff.density import Density
     from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
-    from numpyro_tpsmooth.posterior.draws import Reader
+    from numpyro_tpsmooth.posterior.draws import Draws, Reader
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,19 +117,28 @@ class FitData(Result):
         undetermined, on_boundary = super()._flat_labels
         return undetermined, unexpected(self._layout, on_boundary)
 
-    def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
+    @cached_property
+    def _axes(self) -> Mapping[str, tuple[Axis, ...]]:
+        return site_axes(self._binding.series, self._coefficients)
+
+    def _reader(self, follow_states: bool, replicate: bool | str) -> "Reader":
         with IMPORTING:
             from numpyro_tpsmooth.posterior.draws import Reader
 
         mode, lambdas = self._coefficients, self._estimate.record.lambdas
-        axes, order = site_axes(self._binding.series, mode), self._binding.tracks.order
-        return Reader(self._density, mode, lambdas, axes, order, follow_states)
+        order, loo = self._binding.tracks.order, replicate == "loo"
+        return Reader(self._density, mode, lambdas, self._axes, order, follow_states, loo=loo)
 
     def _data_groups(
-        self, vectors: np.ndarray, replicate: bool, seed: int, progress: bool
+        self, found: "Draws", vectors: np.ndarray, replicate: bool | str, seed: int, progress: bool
     ) -> Mapping[str, dict[str, Variable]]:
-        observed = responses(self._layout, self._binding.frame)
-        replicates = self._replicates(vectors, seed, progress) if replicate else {}
+        if replicate == "loo":
+            (states,) = found.states.values()
+            observed = observed_columns(self._binding)
+            replicates = loo_replicates(self._binding, vectors, states, seed, progress)
+        else:
+            observed = responses(self._layout, self._binding.frame)
+            replicates = self._replicates(vectors, seed, progress) if replicate else {}
         return {"observed_data": by_row(observed), "posterior_predictive": by_row(replicates)}
 
     def _replicates(self, vectors: np.ndarray, seed: int, progress: bool) -> dict[str, np.ndarray]:

@@ -14,6 +14,7 @@ from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.lambda_uncertainty import rho_covariance
 from numpyro_tpsmooth.posterior import arviz_adapter, diagnostics
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
+from numpyro_tpsmooth.posterior.given import posterior_group
 from numpyro_tpsmooth.posterior.laplace import (
     Gaussian,
     LaplaceCheck,
@@ -22,6 +23,7 @@ from numpyro_tpsmooth.posterior.laplace import (
     edf_correction,
     laplace_approximation,
 )
+from numpyro_tpsmooth.posterior.loo_groups import loo_groups
 from numpyro_tpsmooth.runtime.arguments import check_count, check_draws, whole_seed
 from numpyro_tpsmooth.runtime.devices import own_settings
 from numpyro_tpsmooth.runtime.threads import IMPORTING
@@ -112,7 +114,7 @@ class Result(ABC):
         lambda_prior: Any = None,
         target_accept: float = 0.85,
         log_likelihood: bool | None = None,
-        posterior_predictive: bool = False,
+        posterior_predictive: bool | Literal["loo"] = False,
         progress: bool = True,
     ) -> Any:
         """Draw from the posterior by NUTS, in coordinates that the fit has whitened.
@@ -143,7 +145,10 @@ class Result(ABC):
             Whether to keep log p(y_t | all other y) for `az.loo`. By default it is kept if it
             takes under 1 GB.
         posterior_predictive
-            Whether to simulate the observations anew at each draw.
+            True simulates a new series at each draw, for `az.plot_ppc` and its kin. "loo" draws
+            each row from p(y_t | all other y) instead, and leaves the missing rows out. Only
+            "loo" suits `az.loo_pit`, `loo_expectations`, `loo_score`, `loo_metrics` and their
+            plots. Given new series, some of those raise and the others give wrong numbers.
         progress
             Show a bar if the work takes more than a few seconds.
 
@@ -153,7 +158,7 @@ class Result(ABC):
             Whichever the installed ArviZ uses.
         """
         with IMPORTING:
-            from numpyro_tpsmooth.posterior.lambda_priors import lambda_priors
+            from numpyro_tpsmooth.posterior.lambda_priors import lambda_priors, log_densities
             from numpyro_tpsmooth.posterior.nuts import Settings
             from numpyro_tpsmooth.posterior.sampling import sample_posterior
             from numpyro_tpsmooth.posterior.whitening import whitening
@@ -198,13 +203,15 @@ class Result(ABC):
             prepare=prepare,
         )
         options = log_likelihood, posterior_predictive, seed, progress
-        groups, swaps = self._read(reader, run.vectors, run.lambdas, *options)
+        groups, swaps, _ = self._read(reader, run.vectors, run.lambdas, *options)
         groups["sample_stats"] = {name: Variable(values) for name, values in run.stats.items()}
         which = [prior.position for prior in priors]
         names = list(self.lambdas.index[which])
         if priors:
             name = "lambdas" + "_" * ("lambdas" in groups["posterior"])
-            groups["posterior"][name] = Variable(run.lambdas[..., which], (Axis("penalty", names),))
+            axes = (Axis("penalty", names),)
+            groups["posterior"][name] = Variable(run.lambdas[..., which], axes)
+            groups["log_prior"][name] = Variable(log_densities(priors, run.lambdas), axes)
 
         moving = ~self._estimate.held
         labels = [x for x, moves in zip(self._labels, moving, strict=True) if moves]
@@ -225,7 +232,7 @@ class Result(ABC):
         *,
         lambda_uncertainty: bool = False,
         log_likelihood: bool | None = None,
-        posterior_predictive: bool = False,
+        posterior_predictive: bool | Literal["loo"] = False,
         progress: bool = True,
     ) -> Any:
         """Draw from the Gaussian approximation at the mode, in the form that `sample` returns.
@@ -254,9 +261,10 @@ class Result(ABC):
         gaussian = self._corrected_laplace if lambda_uncertainty else self._laplace
         vectors = gaussian.draw(chains * draws, np.random.default_rng(seed))
         lambdas = np.broadcast_to(self.lambdas.to_numpy(), (chains, draws, len(self.lambdas)))
-        reader = self._reader(log_likelihood is None or log_likelihood, posterior_predictive)
+        follow_states = log_likelihood is None or log_likelihood or posterior_predictive == "loo"
+        reader = self._reader(bool(follow_states), posterior_predictive)
         options = log_likelihood, posterior_predictive, seed, progress
-        groups, _ = self._read(reader, vectors.reshape(chains, draws, -1), lambdas, *options)
+        groups = self._read(reader, vectors.reshape(chains, draws, -1), lambdas, *options).groups
         return self._to_arviz(groups, "laplace")
 
     def laplace_check(self, draws: int = 1000, seed: Seed = 0) -> LaplaceCheck:
@@ -337,21 +345,35 @@ class Result(ABC):
         return list(compress(labels, reach.undetermined)), list(compress(labels, reach.on_boundary))
 
     def _check_room(
-        self, chains: int, draws: int, pointwise: bool | None = False, replicate: bool = False
+        self, chains: int, draws: int, pointwise: bool | None = False, replicate: bool | str = False
     ) -> None:
         """The least that draws take. `Reader` asks again, once it knows the model's own sites."""
+        if isinstance(replicate, str) and replicate != "loo":
+            raise InputError(
+                f"`posterior_predictive` must be True, False or 'loo', not {replicate!r:.40}."
+            )
         by_row = self._rows * (bool(pointwise) + 2 * bool(replicate))
         check_draws(chains, draws, 8 * (4 * len(self._estimate.record.vector) + 12 + by_row))
 
-    def _reader(self, follow_states: bool, replicate: bool) -> "Reader":
+    @cached_property
+    def _axes(self) -> Mapping[str, tuple[Axis, ...]]:
+        """The dimensions and labels that ArviZ is given for the latent sites."""
+        with IMPORTING:
+            from numpyro_tpsmooth.posterior.draws import latent_axes
+
+        record = self._estimate.record
+        return latent_axes(self._density, record.vector, record.lambdas)
+
+    def _reader(self, follow_states: bool, replicate: bool | str) -> "Reader":
         with IMPORTING:
             from numpyro_tpsmooth.posterior.draws import Reader
 
         mode, lambdas = self._laplace.mean, self._estimate.record.lambdas
-        return Reader(self._density, mode, lambdas, {}, None, follow_states, replicate)
+        kinds = bool(replicate), replicate == "loo"
+        return Reader(self._density, mode, lambdas, {}, None, follow_states, *kinds)
 
     def _data_groups(
-        self, vectors: np.ndarray, replicate: bool, seed: int, progress: bool
+        self, found: "Draws", vectors: np.ndarray, replicate: bool | str, seed: int, progress: bool
     ) -> Mapping[str, dict[str, Variable]]:
         """Observations and their replicates, where the model's own sites don't give them."""
         return {}
@@ -362,24 +384,29 @@ class Result(ABC):
         vectors: np.ndarray,
         lambdas: np.ndarray,
         pointwise: bool | None,
-        replicate: bool,
+        replicate: bool | str,
         seed: int,
         progress: bool,
     ) -> "Draws":
         size = reader.pointwise_bytes * vectors.shape[0] * vectors.shape[1]
-        if pointwise is None and size >= _POINTWISE_LIMIT:
+        loo = replicate == "loo"
+        if pointwise is None and not loo and size >= _POINTWISE_LIMIT:
             warn(
                 f"The log_likelihood group would take {size / 1e9:.1f} GB, so it is left out and "
                 "az.loo won't work. Pass log_likelihood=True to keep it, or False to agree."
             )
         keep = size < _POINTWISE_LIMIT if pointwise is None else pointwise
-        found = reader.read(vectors, lambdas, keep, seed, progress)
+        found = reader.read(vectors, lambdas, keep or loo, seed, progress)
         if (limits := self._estimate.limits) is not None:
             # Only the parameters are spread. So far out, a simulation could overflow.
             spread = limits.spread(vectors, np.random.default_rng([seed, 2]))
             wide = self._reader(False, False).read(spread, lambdas, False, seed, progress)
             found.groups["posterior"].update(wide.groups["posterior"])
-        found.groups.update(self._data_groups(vectors, replicate, seed, progress))
+        found.groups.update(self._data_groups(found, vectors, replicate, seed, progress))
+        if loo:
+            found.groups.update(loo_groups(found.groups))
+            if pointwise is not None and not pointwise:
+                del found.groups["log_likelihood"]
         return found
 
     @property
@@ -397,7 +424,8 @@ class Result(ABC):
 
     def _draws(self, posterior: Posterior) -> np.ndarray:
         """An ArviZ object's draws as rows, each with the sites of `estimates` end to end."""
-        variables, attrs = arviz_adapter.posterior_group(posterior)
+        axes = {name: self._axes[name] for name in self.estimates}
+        variables, attrs = posterior_group(posterior, axes)
         remedy = "Pass what this fit's own sample() or laplace() returned."
         if abs(attrs.get(_STAMP, self.log_likelihood) - self.log_likelihood) > 1e-3:
             raise InputError(
@@ -411,7 +439,7 @@ class Result(ABC):
             )
         sites = []
         for name, value in self.estimates.items():
-            draws = variables.get(arviz_adapter.stored_name(name), np.zeros(0))
+            draws = variables.get(name, np.zeros(0))
             if draws.shape[1:] != value.shape or not draws.size or not np.isfinite(draws).all():
                 raise InputError(
                     f"`posterior` must hold finite draws of {name!r}, each of shape "
