@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.plot import row_tables, style
-from numpyro_tpsmooth.results.checking.densities import law_of
+from numpyro_tpsmooth.results.checking.densities import laws_of
 from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.types import Names, Seed
@@ -44,7 +44,7 @@ def densities(
         edges = np.r_[bars["left"], bars["right"].iloc[-1]]
         own.stairs(bars["density"], edges, fill=True, color="#D9D9D9")
         total = model.groupby("left", sort=False).agg({"right": "first", "density": "sum"})
-        x, law = (total.index + total["right"]) / 2, law_of(fit, name)
+        x, law = (total.index + total["right"]) / 2, laws_of(fit, None)[name]
         discrete, ordered = law.discrete, law.ordered
         marks: dict[str, Any] = {"marker": "o", "markersize": 3} if discrete else {}
         handles = {}

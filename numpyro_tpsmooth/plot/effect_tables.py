@@ -8,10 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.results.fit import Fit
-from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
-from numpyro_tpsmooth.results.prediction.cycles import cyclic_covariates
 from numpyro_tpsmooth.results.prediction.grids import Covariates, Effect
-from numpyro_tpsmooth.results.prediction.predict import What, scope_of
 from numpyro_tpsmooth.runtime.types import Names, State
 from numpyro_tpsmooth.tables import spelling
 
@@ -118,7 +115,7 @@ def transition_view(fit: Fit, x: Any, y: Any, pairs: Pairs | None, at: Held, opt
 
 def state_view(
     fit: Fit,
-    what: What,
+    what: str,
     x: Any,
     y: Any,
     states: State | Sequence[State] | None,
@@ -127,7 +124,7 @@ def state_view(
 ) -> View:
     chosen = pick(states, check_fit(fit).model.states, "states")
     if what == "periodic":
-        x = x or options.get("cycle") or next(iter(cyclic_covariates(fit._layout)), None)
+        x = x or options.get("cycle") or next(iter(Covariates(fit).cyclic(what)), None)
     view = _view(fit, what, x, y, at, options)
     return _only(view, view.table["state"].isin(chosen))
 
@@ -156,8 +153,7 @@ def term_views(
 ) -> list[View]:
     """One for each predictor's term."""
     covariates = Covariates(check_fit(fit))
-    wanted = None if terms is None else named_terms(fit._layout, terms, "terms")
-    effects = [e for e in covariates.effects() if wanted is None or e.label in wanted]
+    effects = covariates.effects(terms)
     if not effects:
         raise InputError("There is no term with a covariate to draw. See fit.summary().")
     known = list(dict.fromkeys(label for effect in effects for label in effect.predictors))
@@ -193,16 +189,15 @@ def _spelt(name: Any, frame: pd.DataFrame) -> Any:
     return spelling(f"lag({lag[1]}, {lag[2] or 1})" if lag else name, frame.columns)
 
 
-def _view(fit: Fit, what: What, x: Any, y: Any, at: Held, options: dict) -> View:
+def _view(fit: Fit, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` must map covariates to values, as in {{'x': 1}}, not {at!r:.60}.")
-    covariates, held, layout = Covariates(fit), dict(at or {}), fit._layout
+    covariates, held = Covariates(fit), dict(at or {})
     x, y = _spelt(x, covariates.frame), _spelt(y, covariates.frame)
     held = {_spelt(name, covariates.frame): value for name, value in held.items()}
     named = [name for name in (x, y, *held) if name is not None]
     options = {"exclude": covariates.random_terms(named)} | options
-    groups, excluded = scope_of(layout, what, None, options["exclude"])
-    needed = column_names(variables_of(layout, groups, excluded))
+    needed = covariates.needed(what, options["exclude"])
     for name in named:
         if name not in needed:
             raise InputError(f"{name!r} plays no part in {what!r}, whose covariates are {needed}.")
@@ -244,7 +239,7 @@ def _term_view(covariates: Covariates, effect: Effect, options: dict) -> View:
 
 def _predicted(
     covariates: Covariates,
-    what: What,
+    what: str,
     grid: pd.DataFrame,
     x: str | None,
     y: str | None,

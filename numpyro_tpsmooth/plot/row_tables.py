@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
-from numpyro_tpsmooth.results.checking.densities import density_table, observed_columns
+from numpyro_tpsmooth.results.checking.densities import density_table, laws_of
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.inputs import series_of
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_count
@@ -38,8 +39,8 @@ def densities(
     state's share of the rows, and averaged over its rows if it has covariates. Where `left` equals
     `right`, the row is a point mass and `density` its probability.
     """
-    chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
-    return _stacked({name: density_table(fit, name, bins) for name in chosen})
+    chosen = pick(variables, list(laws_of(fit, None)), "variables")
+    return _stacked({name: density_table(fit, name, bins, None) for name in chosen})
 
 
 def decoded(
@@ -50,7 +51,7 @@ def decoded(
     tracks: Hashable | Sequence[Hashable] = None,
 ) -> pd.DataFrame:
     """Columns `variable`, `track`, `x`, `value` and `state`, track by track."""
-    chosen = pick(variables, observed_columns(check_fit(fit)), "variables")
+    chosen = pick(variables, list(laws_of(fit, None)), "variables")
     frame, rows, table = _by_track(fit, tracks)
     x = fit.model.time if x is None else spelling(x, [*frame.columns, frame.index.name])
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
@@ -110,7 +111,7 @@ def acf(
     Only pairs of observed rows within one track count, and a lag with no such pair is left out.
     """
     check_count("lags", lags, booleans=True)
-    residuals, tracks = _residuals(fit, variables, seed), fit._binding.tracks
+    residuals, tracks = _residuals(fit, variables, seed), series_of(fit).tracks
     number, parts = np.cumsum(tracks.first), {}
     for name, values in residuals.items():
         centred, rows = (values - values.mean()).to_numpy()[tracks.order], []
@@ -139,9 +140,9 @@ def trace(fit: Result) -> pd.DataFrame:
 def coordinates(fit: Fit, x: str | None, y: str | None) -> tuple[str, str]:
     """The columns of the positions."""
     if x is not None and y is not None:
-        own = check_fit(fit)._binding.frame.columns
+        own = series_of(fit).frame.columns
         return spelling(x, own), spelling(y, own)
-    names = {str(name).strip().lower(): name for name in check_fit(fit)._binding.frame.columns}
+    names = {str(name).strip().lower(): name for name in series_of(fit).frame.columns}
     for east, north in _COORDINATES if x is None and y is None else ():
         if east in names and north in names:
             return names[east], names[north]
@@ -150,7 +151,8 @@ def coordinates(fit: Fit, x: str | None, y: str | None) -> tuple[str, str]:
 
 def _by_track(fit: Fit, chosen: Any) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
     """The fitted table, the rows of some tracks, and those rows' tracks and decoded states."""
-    frame, tracks = check_fit(fit)._binding.frame, fit._binding.tracks
+    series = series_of(fit)
+    frame, tracks = series.frame, series.tracks
     names = pd.Index(tracks.names, tupleize_cols=False)
     wanted = names.isin(pick(chosen, tracks.names, "tracks"))
     rows = tracks.order[np.repeat(wanted, tracks.lengths)]

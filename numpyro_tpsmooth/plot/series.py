@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot import row_tables, style
-from numpyro_tpsmooth.results.checking.densities import law_of
+from numpyro_tpsmooth.results.checking.densities import laws_of
 from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.runtime.types import Names
 
@@ -49,7 +49,7 @@ def decoded(
     for (name, part), own in zip(parts, axes, strict=True):
         part = part.dropna(subset="value")
         values = part["value"]
-        if not law_of(fit, name).ordered:
+        if not laws_of(fit, None)[name].ordered:
             codes, levels = pd.factorize(values.astype(str), sort=True)
             own.set_yticks(range(len(levels)), list(levels), **style.PLAIN)
             values = pd.Series(codes)

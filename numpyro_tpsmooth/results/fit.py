@@ -4,6 +4,7 @@ from typing import Any
 
 from numpyro_tpsmooth.results.checking.residuals import residuals
 from numpyro_tpsmooth.results.fit_data import FitData
+from numpyro_tpsmooth.results.prediction.parts import part_prediction, part_scope
 from numpyro_tpsmooth.results.prediction.predict import predict
 from numpyro_tpsmooth.results.simulation.forecast import forecast
 from numpyro_tpsmooth.results.simulation.simulate import predictive_check, simulate
@@ -33,6 +34,8 @@ class Fit(FitData):
     simulate = simulate
     predictive_check = predictive_check
     forecast = forecast
+    _scope = part_scope
+    _prediction = part_prediction
 
     def save(self, path: FileName) -> None:
         """Write the fit to one file, which `load` opens in this release and in later ones.

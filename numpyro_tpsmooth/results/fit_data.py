@@ -3,22 +3,30 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.fitting.candidates import StartCounts
 from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected
 from numpyro_tpsmooth.fitting.stages import concerns
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
-from numpyro_tpsmooth.model.binding import Binding
+from numpyro_tpsmooth.markov.forward_backward import Chain
+from numpyro_tpsmooth.model.binding import Binding, bind_table
+from numpyro_tpsmooth.model.blanks import optional_rows
+from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.reading import check_series, table_for
+from numpyro_tpsmooth.model.series import Eta, Series, stack
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.diagnostics import improper_concerns
+from numpyro_tpsmooth.results.hidden_series import HiddenSeries
+from numpyro_tpsmooth.results.inputs import table_of, with_columns
 from numpyro_tpsmooth.results.posterior_groups import (
     by_row,
     loo_replicates,
@@ -26,9 +34,11 @@ from numpyro_tpsmooth.results.posterior_groups import (
     responses,
     site_axes,
 )
+from numpyro_tpsmooth.results.predictors import Predictors
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.progress import Progress
 from numpyro_tpsmooth.runtime.threads import IMPORTING
+from numpyro_tpsmooth.runtime.types import Table
 
 # What needs NumPyro is imported when it is first asked for.
 if TYPE_CHECKING:
@@ -79,9 +89,23 @@ class FitData(Result):
         return self._binding.series.rows
 
     @cached_property
-    def _coefficients(self) -> np.ndarray:
-        """The mode, laid out as `_layout` says."""
-        return self._objective.basis.to_coefficients(self._estimate.record.vector)
+    def _predictors(self) -> Predictors:
+        layout, frame = self._layout, self._binding.frame
+        return Predictors(
+            layout.groups,
+            self._binding.designs,
+            frame,
+            layout.model.track,
+            layout.sites,
+            layout.ties,
+            partial(table_for, layout.model, fitted=frame.columns),
+            partial(optional_rows, layout.model, layout.laws),
+        )
+
+    def _hidden_series(self, data: Table | None, site: str | None) -> HiddenSeries:
+        if site is not None:
+            raise InputError("`site` picks a chain of a NumPyro model. An HMM has only the one.")
+        return BoundSeries.of(bound(self, data))
 
     @cached_property
     def _density(self) -> "Density":
@@ -161,3 +185,50 @@ class FitData(Result):
             )
             for name in tables[0]
         }
+
+
+def bound(fit: FitData, data: Table | None) -> Binding:
+    """The fitted table, or another one, which may lack the column of known states."""
+    if data is None:
+        return fit._binding
+    frame, known = table_of(fit, data), fit.model.known_states
+    if known is not None and known not in frame.columns:
+        frame = with_columns(frame, {known: np.nan})
+    binding = bind_table(fit._layout, frame)
+    check_series(fit.model, frame)
+    return binding
+
+
+@dataclass(frozen=True, eq=False)
+class BoundSeries(HiddenSeries):
+    series: Series
+
+    @classmethod
+    def of(cls, binding: Binding) -> "BoundSeries":
+        series, model = binding.series, binding.series.layout.model
+        states = pd.Index(list(model.states), name="state")
+        return cls(binding.frame, binding.tracks, states, model.time, series.allowed, series)
+
+    def chain(self, coefficients: np.ndarray) -> Chain:
+        return self.series.chain(self.series.predictors(coefficients))
+
+    def observations(self, coefficients: np.ndarray) -> tuple[Sequence[Emission], Eta]:
+        return self.series.emissions, self.series.predictors(coefficients)
+
+    def expected_time(self, coefficients: np.ndarray) -> np.ndarray:
+        from scipy.linalg import expm
+
+        series, states = self.series, self.series.states
+        if series.gaps is None:
+            return super().expected_time(coefficients)
+        eta = series.predictors(coefficients)
+        state_posterior = self.state_posterior(series.chain(eta))
+        # The time in a state is the log-likelihood's derivative in its diagonal rate. A block
+        # matrix's exponential holds that derivative (Van Loan 1978).
+        rates = series.layout.rates(stack(eta, series.layout.transitions)) * series.gaps
+        gamma_gradient = state_posterior.gamma_gradient
+        size = np.maximum(gamma_gradient.max(axis=(0, 1)), 1.0)
+        blocks = np.zeros((series.rows, 2 * states, 2 * states))
+        blocks[:, :states, :states] = blocks[:, states:, states:] = rates.T
+        blocks[:, :states, states:] = np.moveaxis(gamma_gradient / size, -1, 0)
+        return np.einsum("tii->it", expm(blocks)[:, :states, states:]) * size * series.gaps

@@ -27,13 +27,18 @@ from numpyro_tpsmooth.posterior.loo_groups import loo_groups
 from numpyro_tpsmooth.runtime.arguments import check_count, check_draws, whole_seed
 from numpyro_tpsmooth.runtime.devices import own_settings
 from numpyro_tpsmooth.runtime.threads import IMPORTING
-from numpyro_tpsmooth.runtime.types import Posterior, Seed
+from numpyro_tpsmooth.runtime.types import Posterior, Seed, Table
 
 # What needs NumPyro is imported when a posterior is first asked for.
 if TYPE_CHECKING:
     from numpyro_tpsmooth.autodiff.density import Density
     from numpyro_tpsmooth.posterior.draws import Draws, Reader
+    from numpyro_tpsmooth.results.hidden_series import HiddenSeries
+    from numpyro_tpsmooth.results.prediction.predict import Prediction, Scope
+    from numpyro_tpsmooth.results.predictors import Predictors
 
+POSTERIOR_DRAWS = 400
+"""An average over a posterior takes at most this many of its draws, as each costs a pass."""
 _POINTWISE_LIMIT = 1e9
 """Bytes."""
 _MODE_STAMP = "fit_mode_checksum"
@@ -258,8 +263,8 @@ class Result(ABC):
             )
         for message in diagnostics.improper_concerns(*self._flat_labels):
             warn(message)
-        gaussian = self._corrected_laplace if lambda_uncertainty else self._laplace
-        vectors = gaussian.draw(chains * draws, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        vectors = self._vectors(None, chains * draws, rng, lambda_uncertainty=lambda_uncertainty)
         lambdas = np.broadcast_to(self.lambdas.to_numpy(), (chains, draws, len(self.lambdas)))
         follow_states = log_likelihood is None or log_likelihood or posterior_predictive == "loo"
         reader = self._reader(bool(follow_states), posterior_predictive)
@@ -305,6 +310,53 @@ class Result(ABC):
     @abstractmethod
     def _density(self) -> "Density":
         """Of `numpyro_model`. Its vector is laid out as `_laplace.mean` is."""
+
+    @property
+    def _predictors(self) -> "Predictors":
+        raise NotImplementedError
+
+    def _hidden_series(self, data: Table | None, site: str | None) -> "HiddenSeries":
+        raise InputError("This needs what HMM.fit returns.")
+
+    def _scope(self, what: str, exclude: Any) -> "Scope":
+        """The predictors that a prediction of anything but "terms" reads."""
+        raise NotImplementedError
+
+    def _prediction(
+        self, what: str, data: Table | None, scope: "Scope", **options: Any
+    ) -> "Prediction":
+        """Of anything but "terms"."""
+        raise NotImplementedError
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """The mode."""
+        return self._estimate.objective.basis.to_coefficients(self._estimate.record.vector)
+
+    def _vectors(
+        self,
+        posterior: Posterior | None,
+        count: int | None = POSTERIOR_DRAWS,
+        rng: np.random.Generator | None = None,
+        *,
+        lambda_uncertainty: bool = True,
+        mirrored: bool = False,
+    ) -> np.ndarray:
+        """Draws of the coefficients, as rows.
+
+        A posterior's are thinned evenly to at most `count`. Without one they come from the Laplace
+        approximation, and without `rng` too there is only the mode. Mirrored pairs take the
+        first-order Monte Carlo error out of an average.
+        """
+        if posterior is not None:
+            draws = self._draws(posterior)
+            count = min(count or len(draws), len(draws))
+            return draws[np.arange(count) * len(draws) // count]
+        if rng is None or not count:
+            return self._coefficients[None]
+        gaussian = self._corrected_laplace if lambda_uncertainty else self._laplace
+        draws = gaussian.draw((count + 1) // 2 if mirrored else count, rng)
+        return np.concatenate([draws, 2 * gaussian.mean - draws])[:count] if mirrored else draws
 
     @cached_property
     def _laplace(self) -> Gaussian:
@@ -412,7 +464,7 @@ class Result(ABC):
     @property
     def _mode_stamp(self) -> float:
         """One number that changes with any coefficient, and with their order."""
-        mode = self._estimate.objective.basis.to_coefficients(self._estimate.record.vector)
+        mode = self._coefficients
         return float(np.arcsinh(mode) @ np.cos(np.arange(len(mode)) ** 2))
 
     def _to_arviz(self, groups: Mapping[str, arviz_adapter.Group], method: str) -> Any:

@@ -8,7 +8,8 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.results.fit_data import FitData
+from numpyro_tpsmooth.results.inputs import series_of
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.results.states.decoding import state_probs
 
 _ROWS = 200
@@ -17,18 +18,17 @@ _CELLS = 400
 _MOST_BARS = 60
 
 
-def observed_columns(fit: FitData) -> list[str]:
-    return [name for variable in fit._layout.variables for name in variable.law.columns]
+def laws_of(fit: Result, site: str | None) -> dict[str, Law]:
+    """By observed column."""
+    emissions, _ = series_of(fit, None, site).observations(fit._coefficients)
+    return {name: emission.law for emission in emissions for name in emission.law.columns}
 
 
-def law_of(fit: FitData, name: str) -> Law:
-    return next(law for law, _ in fit._layout.variables if name in law.columns)
-
-
-def density_table(fit: FitData, variable: str, bins: Any = None) -> pd.DataFrame:
+def density_table(fit: Result, variable: str, bins: Any, site: str | None) -> pd.DataFrame:
     """See `plot.tables.densities`."""
-    series = fit._binding.series
-    emission = next(e for e in series.emissions if variable in e.law.columns)
+    series = series_of(fit, None, site)
+    emissions, eta = series.observations(fit._coefficients)
+    emission = next(e for e in emissions if variable in e.law.columns)
     law, column = emission.law, emission.law.columns.index(variable)
     rows = np.flatnonzero(emission.observed & ~np.isnan(emission.y[:, column]))
     values, atoms = emission.y[rows, column], np.array(law.atoms, float)
@@ -55,9 +55,8 @@ def density_table(fit: FitData, variable: str, bins: Any = None) -> pd.DataFrame
 
     shares = (values[:, None] == atoms).mean(axis=0)
     parts = [part(None, bars, np.histogram(spread, bars)[0] / len(values), shares)]
-    eta = series.predictors(fit._coefficients)
-    probs = state_probs(fit).to_numpy()[fit._binding.tracks.order][rows]
-    for j, state in enumerate(fit.model.states):
+    probs = state_probs(fit, site=site).to_numpy()[series.tracks.order][rows]
+    for j, state in enumerate(series.states):
         less_than, at_most = probs[:, j].mean() * _mean_cdf(
             emission, emission.arguments(eta, j), column, rows, probs[:, j], np.r_[cells, atoms]
         )

@@ -16,8 +16,8 @@ from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.series import Eta
 from numpyro_tpsmooth.results.angles import mean_vector, unwound_cdf
 from numpyro_tpsmooth.results.checking.tails import log_density, log_tail
-from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import bound, checked_forward_backward
+from numpyro_tpsmooth.results.inputs import series_of
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import generator
 from numpyro_tpsmooth.runtime.types import Seed, Table
 
@@ -25,7 +25,9 @@ _FAR = 1e-9
 """A distribution function's rounding error leaves a smaller tail with too few digits."""
 
 
-def residuals(self: FitData, data: Table | None = None, *, seed: Seed = 0) -> pd.DataFrame:
+def residuals(
+    self: Result, data: Table | None = None, *, seed: Seed = 0, site: str | None = None
+) -> pd.DataFrame:
     """Each observation's place in its law given the earlier rows, on the standard normal scale.
 
     Under the right model each column is standard normal and has no autocorrelation. A count, or a
@@ -40,6 +42,8 @@ def residuals(self: FitData, data: Table | None = None, *, seed: Seed = 0) -> pd
         states are used if it has their column.
     seed
         For the random places.
+    site
+        In a NumPyro model with several hidden chains, the name of the one that is meant.
 
     Returns
     -------
@@ -48,20 +52,19 @@ def residuals(self: FitData, data: Table | None = None, *, seed: Seed = 0) -> pd
         observation is missing or lacks the lags that its formula needs, and throughout for
         `Categorical`, whose labels have no order.
     """
-    binding, rng = bound(self, data), generator(seed)
-    series = binding.series
-    eta = series.predictors(self._coefficients)
-    weights = checked_forward_backward(binding, series.chain(eta)).predicted_probs
+    series, rng = series_of(self, data, site), generator(seed)
+    emissions, eta = series.observations(self._coefficients)
+    weights = series.state_posterior(series.chain(self._coefficients)).predicted_probs
     if series.allowed is not None:
         weights = weights * series.allowed
         # A known state that the model all but rules out can have underflowed.
         weights = np.where(weights.any(axis=0), weights, series.allowed)
         weights = weights / weights.sum(axis=0)
     columns: dict[str, np.ndarray] = {}
-    for emission in series.emissions:
-        values = _residuals(emission, eta, weights, rng.random(series.rows))
-        columns.update(zip(emission.law.columns, binding.tracks.restore(values).T, strict=True))
-    return pd.DataFrame(columns, binding.frame.index)
+    for emission in emissions:
+        values = _residuals(emission, eta, weights, rng.random(len(series.frame)))
+        columns.update(zip(emission.law.columns, series.tracks.restore(values).T, strict=True))
+    return pd.DataFrame(columns, series.frame.index)
 
 
 class _Places(NamedTuple):

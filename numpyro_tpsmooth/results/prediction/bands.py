@@ -1,21 +1,20 @@
 """Estimates and their bands, in blocks of rows, from a Gaussian or from draws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from numpyro_tpsmooth.estimation.limits import Limits, Reach, widened
-from numpyro_tpsmooth.families.links import IDENTITY
-from numpyro_tpsmooth.formula.sites import Regression, is_intercept, linear_predictor
+from numpyro_tpsmooth.families.links import IDENTITY, Link
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.posterior.laplace import Gaussian
-from numpyro_tpsmooth.results.prediction.quantities import Block, Blocks, Curve, Eta, Quantity
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.progress import Progress
-from numpyro_tpsmooth.runtime.types import Interval
+from numpyro_tpsmooth.runtime.types import Interval, Posterior
 
 LAMBDA_UNCERTAINTY = True
 """Whether Laplace bands allow for the uncertainty of the lambdas, unless the user says."""
@@ -24,29 +23,67 @@ CELLS = 2**22
 """About how many numbers a block holds."""
 
 
+Eta = Mapping[str, np.ndarray]
+"""Each predictor's values, (rows, draws), with one row if it is constant."""
+
+
+class Curve(NamedTuple):
+    """One combination of keys."""
+
+    keys: tuple[Any, ...]
+    link: Link
+    """To a scale without bounds."""
+    predictor: str | None = None
+    """The one predictor, if any, that is this curve on that scale, but for `sign`."""
+    sign: int = 1
+    angle: bool = False
+
+
+class Block(NamedTuple):
+    """Some distinct rows, few enough to hold all their draws."""
+
+    rows: slice
+    values: Callable[[np.ndarray], Sequence[np.ndarray]]
+    """From coefficients as rows to, for each curve, an array that broadcasts to (rows, draws)."""
+    predictors: Callable[[np.ndarray], Eta] = lambda _: {}
+    """Likewise for the predictors that the curves name."""
+    standard_errors: Callable[[Gaussian], Eta] = lambda _: {}
+    """Of those predictors, (rows,)."""
+
+
+Blocks = Callable[[int], Iterator[Block]]
+"""Splits the rows, given the number of draws."""
+
+
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """Where bands come from, and of what kind they are."""
 
-    source: Gaussian | np.ndarray
-    """The Laplace approximation, or posterior draws as rows."""
+    fit: Result
     level: float
+    posterior: Posterior | None = None
+    lambda_uncertainty: bool = False
     interval: Interval = "equal-tailed"
     simultaneous: bool = False
     seed: int = 0
 
+    @property
+    def gaussian(self) -> Gaussian:
+        return self.fit._corrected_laplace if self.lambda_uncertainty else self.fit._laplace
+
     @cached_property
     def draws(self) -> np.ndarray:
-        if not isinstance(self.source, Gaussian):
-            return self.source
         # Enough that about 50 fall in each tail.
-        count = int(np.clip(round(100 / (1 - self.level)), 2000, 50_000))
-        return self.source.draw(count, np.random.default_rng(self.seed))
+        enough = int(np.clip(round(100 / (1 - self.level)), 2000, 50_000))
+        count, rng = enough if self.posterior is None else None, np.random.default_rng(self.seed)
+        return self.fit._vectors(
+            self.posterior, count, rng, lambda_uncertainty=self.lambda_uncertainty
+        )
 
     def is_exact(self, curve: Curve) -> bool:
         """Quantiles pass through a link, but a shortest interval doesn't."""
         passes = self.interval == "equal-tailed" or curve.link == IDENTITY
-        return isinstance(self.source, Gaussian) and curve.predictor is not None and passes
+        return self.posterior is None and curve.predictor is not None and passes
 
     def ends(self, values: np.ndarray) -> Sequence[np.ndarray]:
         """Of draws on the last axis."""
@@ -60,29 +97,13 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def row_blocks(quantity: Quantity, regressions: Sequence[Regression], rows: np.ndarray) -> Blocks:
-    """For a quantity that each of the regressions' `rows` gives by itself."""
-    width = sum(regression.positions.shape[1] for regression in regressions)
-
-    def blocks(draws: int) -> Iterator[Block]:
-        step = max(CELLS // (quantity.size * draws + width + 1), 1)
-        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            yield Block(part, [r.take(rows[part]) for r in regressions], quantity.values)
-
-    return blocks
-
-
-def values_at(block: Block, coefficients: np.ndarray) -> Sequence[np.ndarray]:
-    return block.values(_at_point(block.regressions, coefficients))
-
-
 def estimates(
     curves: Sequence[Curve], blocks: Blocks, rows: int, coefficients: np.ndarray
 ) -> np.ndarray:
     """(curves, rows)."""
     result = np.empty((len(curves), rows))
     for block in blocks(1):
-        for k, values in enumerate(values_at(block, coefficients)):
+        for k, values in enumerate(block.values(coefficients[None])):
             result[k, block.rows] = values[:, 0]
     return result
 
@@ -96,13 +117,14 @@ def bands(
     count = len(uncertainty.draws) if drawn else 1
     ends = np.empty((2, *estimate.shape))
     reach = np.zeros((len(curves), count))
-    covariances: dict[str, np.ndarray] = {}
-    for rows, regressions, function in _with_progress(blocks(count), estimate.shape[1]):
-        if exact.any() and isinstance(uncertainty.source, Gaussian):
-            centres = _at_point(regressions, uncertainty.source.mean)
-            errors = _standard_errors(regressions, uncertainty.source, covariances)
+    for rows, function, predictors, standard_errors in _with_progress(
+        blocks(count), estimate.shape[1]
+    ):
+        if exact.any():
+            centres = predictors(uncertainty.gaussian.mean[None])
+            errors = standard_errors(uncertainty.gaussian)
             sides = normal_quantile(uncertainty.level) * np.array([[-1], [1]])
-        draws = function(_at_draws(regressions, uncertainty.draws)) if drawn else []
+        draws = function(uncertainty.draws) if drawn else []
         for k, curve in enumerate(curves):
             own = estimate[k, rows]
             if exact[k]:
@@ -130,8 +152,8 @@ def reach_of(curves: Sequence[Curve], blocks: Blocks, rows: int, limits: Limits 
     if limits is None:
         return Reach(*result)
     for block in blocks(len(limits.probes)):
-        eta = _at_draws(block.regressions, limits.probes)
-        for k, (curve, values) in enumerate(zip(curves, block.values(eta), strict=True)):
+        eta = block.predictors(limits.probes)
+        for k, (curve, values) in enumerate(zip(curves, block.values(limits.probes), strict=True)):
             # A predictor still moves where its probability has rounded to a bound.
             linear = curve.predictor is not None
             values = curve.sign * eta[str(curve.predictor)] if linear else values
@@ -145,8 +167,8 @@ def widened_bands(
 ) -> np.ndarray:
     """Bands that hold the flat directions still, made to allow for them."""
     ends = ends.copy()
-    for rows, regressions, function in blocks(len(extremes)):
-        for k, values in enumerate(function(_at_draws(regressions, extremes))):
+    for rows, function, *_ in blocks(len(extremes)):
+        for k, values in enumerate(function(extremes)):
             own = Reach(*(x[k, rows] for x in reach))
             bounds: tuple[Any, Any] = curves[k].link.bounds
             if curves[k].angle:
@@ -161,46 +183,6 @@ def _with_progress(blocks: Iterator[Block], rows: int) -> Iterator[Block]:
         for block in blocks:
             yield block
             bar.advance(count=min(block.rows.stop, rows) - block.rows.start)
-
-
-def _at_point(regressions: Sequence[Regression], coefficients: np.ndarray) -> Eta:
-    eta: dict[str, np.ndarray] = {}
-    for labels, terms, offset, positions in regressions:
-        values = linear_predictor(terms, offset, coefficients[positions])
-        eta |= dict(zip(labels, values[..., None], strict=True))
-    return eta
-
-
-def _matrix(regression: Regression) -> np.ndarray:
-    """With one row if nothing varies."""
-    if all(map(is_intercept, regression.terms)):
-        return np.ones((1, len(regression.terms)))
-    return np.hstack([term.matrix.dense() for term in regression.terms])
-
-
-def _at_draws(regressions: Sequence[Regression], draws: np.ndarray) -> Eta:
-    eta = {}
-    for regression in regressions:
-        matrix, offset = _matrix(regression), regression.offset
-        for label, positions in zip(regression.labels, regression.positions, strict=True):
-            values = matrix @ draws[:, positions].T
-            eta[label] = values if offset is None else values + offset[:, None]
-    return eta
-
-
-def _standard_errors(
-    regressions: Sequence[Regression], gaussian: Gaussian, roots: dict[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """`roots` keeps a square root of each predictor's covariance from block to block."""
-    errors = {}
-    for regression in regressions:
-        matrix = _matrix(regression)
-        for label, positions in zip(regression.labels, regression.positions, strict=True):
-            if label not in roots:
-                # Not the covariance itself, which loses all digits for covariates far from zero.
-                roots[label] = np.transpose(np.linalg.qr(gaussian.root[positions].T, mode="r"))
-            errors[label] = np.linalg.norm(matrix @ roots[label], axis=1)
-    return errors
 
 
 def _unwound(angles: np.ndarray, centre: np.ndarray) -> np.ndarray:

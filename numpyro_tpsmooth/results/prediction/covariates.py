@@ -1,7 +1,7 @@
 """The covariates that a prediction reads, and the fitted formulas on them."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from numpyro_tpsmooth.formula.designs import Design, Recipe
 from numpyro_tpsmooth.formula.lags import Lag, as_lag, find_lags, find_sources, leaves
 from numpyro_tpsmooth.formula.sites import Group, Regression
 from numpyro_tpsmooth.formula.syntax import Name, Node, parse
-from numpyro_tpsmooth.model.blanks import optional_rows
-from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.results.predictors import Predictors
 
 
 def term_labels(recipe: Recipe) -> list[str]:
@@ -21,12 +20,12 @@ def term_labels(recipe: Recipe) -> list[str]:
     return [term.label for term in recipe.terms] + [f"offset({text})" for text in recipe.offsets]
 
 
-def named_terms(layout: Layout, names: Any, argument: str) -> set[str]:
+def named_terms(predictors: Predictors, names: Any, argument: str) -> set[str]:
     """The labels, in any of the model's formulas, that a user's names stand for."""
     names = [names] if isinstance(names, str) else [] if names is None else names
     if not np.iterable(names) or not all(isinstance(name, str) for name in names):
         raise InputError(f"`{argument}` takes a term's label or a list of them, not {names!r:.60}.")
-    recipes, found = layout.recipes.values(), set()
+    recipes, found = predictors.recipes.values(), set()
     for name in names:
         if not (own := [label for recipe in recipes for label in recipe.matches(name)]):
             known = list(dict.fromkeys(x for recipe in recipes for x in term_labels(recipe)))
@@ -35,10 +34,12 @@ def named_terms(layout: Layout, names: Any, argument: str) -> set[str]:
     return found
 
 
-def variables_of(layout: Layout, groups: Iterable[Group], excluded: set[str]) -> list[Node]:
+def variables_of(
+    recipes: Mapping[str, Recipe], groups: Iterable[Group], excluded: set[str]
+) -> list[Node]:
     """What the groups' formulas compute from a table, less the names that are constants."""
     nodes: list[Node] = []
-    for recipe in (layout.recipes[group.formula] for group in groups):
+    for recipe in (recipes[group.formula] for group in groups):
         texts = [x for term in recipe.terms if term.label not in excluded for x in term.variables]
         texts += [text for text in recipe.offsets if f"offset({text})" not in excluded]
         read = leaves_of(texts)
@@ -57,21 +58,23 @@ def column_names(variables: Iterable[Node]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def with_lags(layout: Layout, frame: pd.DataFrame, variables: Sequence[Node]) -> pd.DataFrame:
+def with_lags(
+    track: str | Sequence[str] | None, frame: pd.DataFrame, variables: Sequence[Node]
+) -> pd.DataFrame:
     """The table with a column for each lag, so that every row stands by itself."""
     columns = {}
     for lag in find_lags(variables):
-        undefined, _, sources = find_sources(frame, [lag], layout.model.track)
+        undefined, _, sources = find_sources(frame, [lag], track)
         name, rows = sources[lag]
         columns[_lag_name(lag)] = frame[name].iloc[rows].where(~undefined).array
     return frame.assign(**columns) if columns else frame
 
 
 def regressions_at(
-    layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
+    predictors: Predictors, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
 ) -> list[Regression]:
     """In the table's own order. Excluded terms are zero, and their covariates aren't read."""
-    designs = _designs(layout, groups, frame, excluded)
+    designs = _designs(predictors, groups, frame, excluded)
     return [
         Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)
         for g in groups
@@ -79,25 +82,28 @@ def regressions_at(
 
 
 def blank_rows(
-    layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
+    predictors: Predictors, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
 ) -> np.ndarray:
     """Where `regressions_at` means nothing: the observation is missing, and a covariate too."""
-    optional = optional_rows(layout.model, layout.laws, frame)
+    optional = predictors.optional(frame)
     gapped = [group for group in groups if np.any(optional.get(group.formula))]
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # They come twice.
-        blank = [design.blank for design in _designs(layout, gapped, frame, excluded).values()]
+        blank = [design.blank for design in _designs(predictors, gapped, frame, excluded).values()]
     return np.any([np.zeros(len(frame), bool), *blank], axis=0)
 
 
 def _designs(
-    layout: Layout, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
+    predictors: Predictors, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
 ) -> dict[str, Design]:
-    designs, optional = {}, optional_rows(layout.model, layout.laws, frame)
+    designs, optional = {}, predictors.optional(frame)
     for formula in dict.fromkeys(group.formula for group in groups):
-        recipe = layout.recipes[formula]
+        recipe = predictors.recipes[formula]
         own = [label for label in term_labels(recipe) if label in excluded]
         designs[formula] = recipe.at(
-            frame, exclude=own, functions=layout.model.functions, optional=optional.get(formula)
+            frame,
+            exclude=own,
+            functions=predictors.designs[formula].functions,
+            optional=optional.get(formula),
         )
     return designs
 

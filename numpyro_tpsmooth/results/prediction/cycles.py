@@ -17,15 +17,10 @@ from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.prediction.bands import CELLS
+from numpyro_tpsmooth.results.prediction.bands import CELLS, Block, Blocks, Eta
 from numpyro_tpsmooth.results.prediction.covariates import distinct_rows, regressions_at
-from numpyro_tpsmooth.results.prediction.quantities import (
-    Block,
-    Blocks,
-    Eta,
-    matrices,
-    transition_groups,
-)
+from numpyro_tpsmooth.results.prediction.quantities import matrices, transition_groups
+from numpyro_tpsmooth.results.prediction.regressions import composed
 from numpyro_tpsmooth.results.prediction.stationary import periodic_laws
 from numpyro_tpsmooth.tables import keyed_by_column, numbers
 
@@ -103,7 +98,7 @@ def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) ->
 
 
 def cycle_blocks(
-    layout: Layout, cycle: Cycle, covariates: pd.DataFrame, excluded: set[str]
+    fit: FitData, cycle: Cycle, covariates: pd.DataFrame, excluded: set[str]
 ) -> tuple[Blocks, np.ndarray]:
     """The blocks, and each row's place in them. Rows on one cycle share its work."""
     turns = np.round((numbers(covariates, cycle.name) - cycle.start) / cycle.step, 9)
@@ -114,6 +109,7 @@ def cycle_blocks(
     position = (position - position[first][which]) % cycle.steps
     cells, places = np.unique(which * cycle.steps + position, return_inverse=True)
     origins = numbers(covariates, cycle.name)[first]
+    layout = fit._layout
     groups = transition_groups(layout)
     width = sum(group.positions.shape[1] for group in groups)
 
@@ -126,10 +122,11 @@ def cycle_blocks(
             table[cycle.name] = cycle.phases(origins[own]).ravel()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ModelWarning)  # given already, for the user's rows
-                regressions = regressions_at(layout, groups, table, excluded)
+                regressions = regressions_at(fit._predictors, groups, table, excluded)
             rows = slice(*np.searchsorted(cells, np.array([start, start + count]) * cycle.steps))
             cycles, steps = np.divmod(cells[rows], cycle.steps)
-            yield Block(rows, regressions, partial(_laws, layout, cycle, steps, cycles - start))
+            laws = partial(_laws, layout, cycle, steps, cycles - start)
+            yield Block(rows, composed(laws, regressions))
 
     return blocks, places
 

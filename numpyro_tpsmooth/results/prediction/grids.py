@@ -10,14 +10,15 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.recipes import FactorMargin, TermRecipe
-from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.prediction.covariates import (
     column_names,
     leaves_of,
+    named_terms,
     variables_of,
     with_lags,
 )
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.tables import is_factor, labels, numbers
 
 _NEAR = 0.1
@@ -39,17 +40,28 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    fit: FitData
+    fit: Result
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        layout = self.fit._layout
-        variables = variables_of(layout, layout.groups, set())
-        frame = with_lags(layout, self.fit._binding.frame, variables)
+        predictors = self.fit._predictors
+        variables = variables_of(predictors.recipes, predictors.groups, set())
+        frame = with_lags(predictors.track, predictors.frame, variables)
         # An effort of zero on a day without a survey is no part of the covariate's range.
-        for design in (x for x in self.fit._binding.designs.values() if x.blank.any()):
+        for design in (x for x in self.fit._predictors.designs.values() if x.blank.any()):
             frame = with_columns(frame, {x: frame[x].mask(design.blank) for x in design.covariates})
         return frame
+
+    def needed(self, what: str, exclude: Any = ()) -> list[str]:
+        """Those that a prediction reads."""
+        return column_names(
+            variables_of(self.fit._predictors.recipes, *self.fit._scope(what, exclude))
+        )
+
+    def cyclic(self, what: str) -> list[str]:
+        """Those that have a period, in the formulas that a prediction reads."""
+        recipes, groups = self.fit._predictors.recipes, self.fit._scope(what, ()).groups
+        return [name for group in groups for name in recipes[group.formula].periods]
 
     def is_factor(self, name: str) -> bool:
         """Integers are labels too, where a formula takes them so."""
@@ -66,7 +78,7 @@ class Covariates:
         if self.is_factor(name):
             return self.combinations([name], np.arange(len(column)))[name]
         values = numbers(self.frame, name, allow_missing=True)
-        periods = (recipe.periods.get(name) for recipe in self.fit._layout.recipes.values())
+        periods = (recipe.periods.get(name) for recipe in self.fit._predictors.recipes.values())
         low, high = next(filter(None, periods), (np.nanmin(values), np.nanmax(values)))
         return self._like(name, np.linspace(low, high, points))
 
@@ -115,13 +127,15 @@ class Covariates:
             if not set(self._columns(margin.variables)) <= set(named)
         ]
 
-    def effects(self) -> list[Effect]:
+    def effects(self, terms: Any = None) -> list[Effect]:
+        """Of the terms that a user names, or of all."""
+        wanted = None if terms is None else named_terms(self.fit._predictors, terms, "terms")
         result = []
-        for group in self.fit._layout.groups:
-            design = self.fit._binding.designs[group.formula]
+        for group in self.fit._predictors.groups:
+            design = self.fit._predictors.designs[group.formula]
             for recipe, term in zip(design.recipe.terms, design.terms, strict=True):
                 names = self._columns([x for margin in recipe.margins for x in margin.variables])
-                if not names:
+                if not names or (wanted is not None and term.label not in wanted):
                     continue
                 weight = np.ones(design.rows) if term.matrix.weight is None else term.matrix.weight
                 by = [] if recipe.by is None else self._columns(recipe.by.variables)
@@ -137,7 +151,7 @@ class Covariates:
 
     @property
     def _terms(self) -> list[TermRecipe]:
-        return [term for recipe in self.fit._layout.recipes.values() for term in recipe.terms]
+        return [term for recipe in self.fit._predictors.recipes.values() for term in recipe.terms]
 
     def _columns(self, variables: Sequence[str]) -> list[str]:
         return [name for name in column_names(leaves_of(variables)) if name in self.frame]

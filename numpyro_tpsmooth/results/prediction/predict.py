@@ -1,26 +1,24 @@
 """Tidy tables of what a fit implies at given covariates, with bands."""
 
-from collections.abc import Sequence
-from numbers import Real
-from typing import Any, Literal, NamedTuple, get_args
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import Reach
-from numpyro_tpsmooth.formula.sites import Group
-from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.results.fit_data import FitData
+from numpyro_tpsmooth.formula.sites import Group, Regression
 from numpyro_tpsmooth.results.inputs import table_of
-from numpyro_tpsmooth.results.prediction import quantities
+from numpyro_tpsmooth.results.prediction import regressions
 from numpyro_tpsmooth.results.prediction.bands import (
     LAMBDA_UNCERTAINTY,
+    Blocks,
+    Curve,
     Uncertainty,
     bands,
     estimates,
     reach_of,
-    row_blocks,
     widened_bands,
 )
 from numpyro_tpsmooth.results.prediction.covariates import (
@@ -33,14 +31,13 @@ from numpyro_tpsmooth.results.prediction.covariates import (
     variables_of,
     with_lags,
 )
-from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
-from numpyro_tpsmooth.results.prediction.quantities import Blocks, Quantity
+from numpyro_tpsmooth.results.prediction.regressions import Quantity, row_blocks
+from numpyro_tpsmooth.results.predictors import Predictors
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_level, whole_seed
 from numpyro_tpsmooth.runtime.types import Interval, Posterior, Seed, Table
-from numpyro_tpsmooth.tables import column, describe_rows, spelling
+from numpyro_tpsmooth.tables import describe_rows
 
-What = Literal["transitions", "stationary", "periodic", "observations", "terms", "rates"]
-KINDS = get_args(What)
 _OWNERS = {"cycle": "periodic", "period": "periodic", "step": "periodic"}
 _OWNERS |= {"terms": "terms", "gap": "transitions"}
 
@@ -52,9 +49,30 @@ class Scope(NamedTuple):
     excluded: set[str]
 
 
+class Rows(NamedTuple):
+    """A table, as a prediction reads it."""
+
+    frame: pd.DataFrame
+    needed: list[str]
+    shown: list[str]
+    defined: np.ndarray
+    """The rows that have all that is needed."""
+    regressions: Sequence[Regression]
+
+
+class Prediction(NamedTuple):
+    """Some curves over a table's rows, as functions of the coefficients."""
+
+    rows: Rows
+    key_names: tuple[str, ...]
+    curves: Sequence[Curve]
+    split: Callable[[np.ndarray], tuple[Blocks, np.ndarray]]
+    """For some of the defined rows: their distinct ones in blocks, and each row's place there."""
+
+
 def predict(
-    self: FitData,
-    what: What,
+    self: Result,
+    what: str,
     data: Table | None = None,
     level: float | None = 0.95,
     *,
@@ -121,55 +139,74 @@ def predict(
         an end may lie beyond pi. What the data don't determine has a band over its whole range,
         and what lies on a boundary has a one-sided one.
     """
-    layout = self._layout
-    _check(layout, what, cycle=cycle, period=period, step=step, gap=gap, terms=terms)
     uncertainty = uncertainty_of(
         self, level, posterior, interval, simultaneous, lambda_uncertainty, seed
     )
-    groups, excluded = scope_of(layout, what, terms, exclude)
-    variables = variables_of(layout, groups, excluded)
-    needed = column_names(variables)
-    frame = with_lags(layout, table_of(self, data), variables)
-    shown = needed
-    if data is not None:
-        others = column_names(variables_of(layout, layout.groups, set()))
-        shown = [name for name in frame.columns if name in needed or name in others]
-    if what == "periodic":
-        cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)
-        shown = [*shown, cycle] if cycle not in shown and cycle in frame.columns else shown
-    if data is None and not shown:
-        frame = frame.iloc[:1]
-
-    _check_groups(self, groups, frame, needed, excluded)
-    regressions = regressions_at(layout, groups, frame, excluded)
-    defined = _defined_rows(frame, needed, blank_rows(layout, groups, frame, excluded))
-    covariates = frame[needed].iloc[defined]
-    if what == "terms":
-        quantity, regressions = quantities.terms(regressions, excluded)
-    else:
-        quantity = _quantity(layout, what, gap)
-    if cycle in needed:
-        found = find_cycle(self, str(cycle), period, step)
-        blocks, places = cycle_blocks(layout, found, covariates, excluded)
-    else:
-        first, places = distinct_rows((covariates[name] for name in needed), len(defined))
-        blocks = row_blocks(quantity, regressions, defined[first])
-    results, reach = evaluate(self, quantity, blocks, places.max() + 1, uncertainty)
+    prediction = prediction_of(
+        self, what, data, exclude, cycle=cycle, period=period, step=step, gap=gap, terms=terms
+    )
+    frame, _, shown, defined, _ = prediction.rows
+    blocks, places = prediction.split(defined)
+    results, reach = evaluate(self, prediction.curves, blocks, places.max() + 1, uncertainty)
     warn_of_undetermined(reach.undetermined[:, places])
     cells = np.full(len(frame), -1)
     cells[defined] = places
-    return tidy(frame[shown], quantity, results, cells)
+    return tidy(frame[shown], prediction, results, cells)
+
+
+def prediction_of(
+    fit: Result, what: str, data: Table | None, exclude: Any, **options: Any
+) -> Prediction:
+    scope = (
+        term_scope(fit._predictors, options.get("terms"), exclude)
+        if isinstance(what, str) and what == "terms"
+        else fit._scope(what, exclude)
+    )
+    for name, value in options.items():
+        if value is not None and what != _OWNERS[name]:
+            raise InputError(f"`{name}` is for {_OWNERS[name]!r}, and means nothing for {what!r}.")
+    if what != "terms":
+        return fit._prediction(what, data, scope, **options)
+    rows = rows_of(fit, scope, data)
+    quantity, parts = regressions.terms(rows.regressions, scope.excluded)
+    return row_by_row(quantity, rows._replace(regressions=parts))
+
+
+def rows_of(fit: Result, scope: Scope, data: Table | None, also: str | None = None) -> Rows:
+    """`also` is a column to show, whether or not it is needed."""
+    predictors, (groups, excluded) = fit._predictors, scope
+    variables = variables_of(predictors.recipes, groups, excluded)
+    shown = needed = column_names(variables)
+    frame = with_lags(predictors.track, table_of(fit, data), variables)
+    if data is not None:
+        others = column_names(variables_of(predictors.recipes, predictors.groups, set()))
+        shown = [name for name in frame.columns if name in needed or name in others]
+    shown = [*shown, also] if also is not None and also not in shown and also in frame else shown
+    if data is None and not shown:
+        frame = frame.iloc[:1]
+    _check_groups(predictors, groups, frame, needed, excluded)
+    found = regressions_at(predictors, groups, frame, excluded)
+    defined = _defined_rows(frame, needed, blank_rows(predictors, groups, frame, excluded))
+    return Rows(frame, needed, shown, defined, found)
+
+
+def row_by_row(quantity: Quantity, rows: Rows) -> Prediction:
+    def split(which: np.ndarray) -> tuple[Blocks, np.ndarray]:
+        first, places = distinct_rows((rows.frame[x].iloc[which] for x in rows.needed), len(which))
+        return row_blocks(quantity, rows.regressions, which[first]), places
+
+    return Prediction(rows, quantity.key_names, quantity.curves, split)
 
 
 def _check_groups(
-    fit: FitData,
+    predictors: Predictors,
     groups: Sequence[Group],
     frame: pd.DataFrame,
     needed: list[str],
     excluded: set[str],
 ) -> None:
     """A grid that lacks a random effect's group is most often meant for a typical group."""
-    terms = [term for group in groups for term in fit._binding.designs[group.formula].terms]
+    terms = [term for group in groups for term in predictors.designs[group.formula].terms]
     terms = [term for term in terms if term.label not in excluded]
     fixed = {name for term in terms if not term.random for name in term.covariates}
     for term in (term for term in terms if term.random):
@@ -183,7 +220,7 @@ def _check_groups(
 
 
 def uncertainty_of(
-    fit: FitData,
+    fit: Result,
     level: float | None,
     posterior: Posterior | None = None,
     interval: Interval = "equal-tailed",
@@ -196,23 +233,17 @@ def uncertainty_of(
     seed = whole_seed(seed)
     if level is None:
         return None
-    level = check_level(level)
-    if posterior is not None:
-        return Uncertainty(fit._draws(posterior), level, interval, simultaneous)
-    gaussian = fit._corrected_laplace if lambda_uncertainty else fit._laplace
-    return Uncertainty(gaussian, level, interval, simultaneous, seed)
+    return Uncertainty(
+        fit, check_level(level), posterior, lambda_uncertainty, interval, simultaneous, seed
+    )
 
 
-def scope_of(layout: Layout, what: str, terms: Any = None, exclude: Any = ()) -> Scope:
-    excluded = named_terms(layout, exclude, "exclude")
-    if what == "observations":
-        return Scope(quantities.observation_groups(layout), excluded)
-    if what != "terms":
-        return Scope(quantities.transition_groups(layout), excluded)
-    every = {label for recipe in layout.recipes.values() for label in term_labels(recipe)}
-    wanted = {term.label for recipe in layout.recipes.values() for term in recipe.terms}
-    wanted &= (every if terms is None else named_terms(layout, terms, "terms")) - excluded
-    groups = [g for g in layout.groups if wanted & set(term_labels(layout.recipes[g.formula]))]
+def term_scope(predictors: Predictors, terms: Any, exclude: Any) -> Scope:
+    excluded, recipes = named_terms(predictors, exclude, "exclude"), predictors.recipes
+    every = {label for recipe in recipes.values() for label in term_labels(recipe)}
+    wanted = {term.label for recipe in recipes.values() for term in recipe.terms}
+    wanted &= (every if terms is None else named_terms(predictors, terms, "terms")) - excluded
+    groups = [g for g in predictors.groups if wanted & set(term_labels(recipes[g.formula]))]
     if terms is None:
         groups = [group for group in groups if group.formula != "1"] or groups
     if not groups:
@@ -221,10 +252,10 @@ def scope_of(layout: Layout, what: str, terms: Any = None, exclude: Any = ()) ->
 
 
 def evaluate(
-    fit: FitData, quantity: Quantity, blocks: Blocks, rows: int, uncertainty: Uncertainty | None
+    fit: Result, curves: Sequence[Curve], blocks: Blocks, rows: int, uncertainty: Uncertainty | None
 ) -> tuple[dict[str, np.ndarray], Reach]:
     """The table's numeric columns, each (curves, rows), and what the flat directions reach."""
-    curves, limits = quantity.curves, fit._estimate.limits
+    limits = fit._estimate.limits
     estimate = estimates(curves, blocks, rows, fit._coefficients)
     reach = reach_of(curves, blocks, rows, limits)
     if uncertainty is None:
@@ -245,7 +276,10 @@ def warn_of_undetermined(undetermined: np.ndarray) -> None:
 
 
 def tidy(
-    covariates: pd.DataFrame, quantity: Quantity, results: dict[str, np.ndarray], cells: np.ndarray
+    covariates: pd.DataFrame,
+    quantity: Quantity | Prediction,
+    results: dict[str, np.ndarray],
+    cells: np.ndarray,
 ) -> pd.DataFrame:
     """`cells` is each row's place in the results, or -1 if it has none."""
     count, rows = len(quantity.curves), len(cells)
@@ -265,48 +299,6 @@ def tidy(
         ordered[cells < 0] = np.nan
         columns[name] = ordered.ravel()
     return pd.DataFrame(columns, copy=False)
-
-
-def _check(layout: Layout, what: Any, **options: Any) -> None:
-    if not isinstance(what, str) or what not in KINDS:
-        raise InputError(f"The first argument must be one of {list(KINDS)}, not {what!r:.40}.")
-    for name, value in options.items():
-        if value is not None and what != _OWNERS[name]:
-            raise InputError(f"`{name}` is for {_OWNERS[name]!r}, and means nothing for {what!r}.")
-    gap = options["gap"]
-    if layout.model.time is None and (what == "rates" or gap is not None):
-        raise InputError(
-            "Rates and `gap` belong to a model in continuous time, made with HMM(time=...). "
-            "This one moves row by row: use predict('transitions')."
-        )
-    if gap is not None and not (isinstance(gap, Real) and 0 < float(gap) < np.inf):
-        raise InputError(f"`gap` must be a positive number (of days, for dates), not {gap!r:.40}.")
-
-
-def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
-    if what in ("transitions", "rates"):
-        return quantities.transitions(layout, None if what == "rates" else float(gap or 1))
-    if what == "observations":
-        return quantities.observations(layout)
-    return quantities.stationary(layout)
-
-
-def _cycle_name(fit: FitData, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:
-    if cycle is None:
-        cyclic = [name for name in cyclic_covariates(fit._layout) if name in needed]
-        if len(cyclic) != 1:
-            choice = f": one of {cyclic or needed}" if needed else ""
-            raise InputError(f"Name the covariate that goes round, with cycle={choice}.")
-        return cyclic[0]
-    if not isinstance(cycle, str) or cycle not in fit._binding.frame.columns:
-        column(frame, cycle)
-    if needed and cycle not in needed:
-        warn(
-            f"The transitions depend on {needed}, which are held still, and not on {cycle!r}, so "
-            "this is the stationary law. If those are functions of the cycle, write them in the "
-            "formula, as in cos(2 * pi * hour / 24)."
-        )
-    return cycle
 
 
 def _defined_rows(frame: pd.DataFrame, needed: list[str], blank: np.ndarray) -> np.ndarray:

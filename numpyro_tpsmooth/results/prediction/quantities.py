@@ -1,56 +1,19 @@
 """What can be predicted, each as a function of the linear predictors."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
-from numpyro_tpsmooth.formula.sites import Group, Regression
+from numpyro_tpsmooth.formula.sites import Group
 from numpyro_tpsmooth.markov.links import EstimatedInitial, reachable
 from numpyro_tpsmooth.model.layout import Layout, Variable
+from numpyro_tpsmooth.results.prediction.bands import Curve, Eta
+from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.results.prediction.stationary import stationary_laws
-
-Eta = Mapping[str, np.ndarray]
-"""Each predictor's values, (rows, draws), with one row if it is constant."""
-
-Values = Callable[[Eta], Sequence[np.ndarray]]
-"""For each curve an array that broadcasts to (rows, draws)."""
-
-
-class Curve(NamedTuple):
-    """One combination of keys."""
-
-    keys: tuple[Any, ...]
-    link: Link
-    """To a scale without bounds."""
-    predictor: str | None = None
-    """The one predictor, if any, that is this curve on that scale, but for `sign`."""
-    sign: int = 1
-    angle: bool = False
-
-
-class Quantity(NamedTuple):
-    key_names: tuple[str, ...]
-    curves: Sequence[Curve]
-    values: Values
-    size: int
-    """About how many numbers `values` holds at once for each row and draw."""
-
-
-class Block(NamedTuple):
-    """Some distinct rows, few enough to hold all their draws."""
-
-    rows: slice
-    regressions: Sequence[Regression]
-    values: Values
-
-
-Blocks = Callable[[int], Iterator[Block]]
-"""Splits the rows, given the number of draws."""
 
 
 def transition_groups(layout: Layout) -> list[Group]:
@@ -148,25 +111,6 @@ def observations(layout: Layout) -> Quantity:
     curves = [curve for v in layout.variables for curve in _parameter_curves(v, states)]
     size = len(curves) + sum(len(group.labels) for group in observation_groups(layout))
     return Quantity(("variable", "parameter", "state"), curves, values, size)
-
-
-def terms(
-    regressions: Sequence[Regression], excluded: set[str]
-) -> tuple[Quantity, list[Regression]]:
-    """Each term becomes a regression of its own."""
-    curves, parts = [], []
-    for labels, own, _, positions in regressions:
-        kept = [term for term in own if term.label not in excluded]
-        curves += [Curve((x, t.label), IDENTITY, repr((x, t.label))) for x in labels for t in kept]
-        for term in kept:
-            names = tuple(repr((label, term.label)) for label in labels)
-            alone = replace(term, columns=slice(0, term.matrix.width))
-            parts.append(Regression(names, (alone,), None, positions[:, term.columns]))
-
-    def values(eta: Eta) -> list[np.ndarray]:
-        return [eta[str(curve.predictor)] for curve in curves]
-
-    return Quantity(("predictor", "term"), curves, values, len(curves)), parts
 
 
 def dependence(law: Law) -> dict[str, list[int]]:

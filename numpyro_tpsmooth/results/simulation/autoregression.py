@@ -33,7 +33,7 @@ class Reads(NamedTuple):
 
 
 def reads(layout: Layout, groups: list[Group]) -> Reads:
-    variables = variables_of(layout, groups, set())
+    variables = variables_of(layout.recipes, groups, set())
     return Reads({x.name for x in variables if isinstance(x, Name)}, set(find_lags(variables)))
 
 
@@ -140,7 +140,7 @@ class _Table:
     def of(cls, new_rows: NewRows) -> "_Table":
         layout, order = new_rows.series.layout, new_rows.tracks.order
         responses = response_columns(layout)
-        variables = variables_of(layout, layout.groups, set())
+        variables = variables_of(layout.recipes, layout.groups, set())
         lags = sorted(lag for lag in find_lags(variables) if lag[0] in responses)
         for name, k in lags:
             for given in {_lag_name(name, k), f"lag({name},{k})", f"lag({name})"} & {
@@ -148,7 +148,7 @@ class _Table:
             }:
                 raise InputError(f"The column {given!r} would hide the simulated lags. Drop it.")
         others = [x for x in variables if not set(find_lags([x])).intersection(lags)]
-        frame = with_lags(layout, new_rows.frame, others)
+        frame = with_lags(layout.model.track, new_rows.frame, others)
         names = {*column_names(others), *(n for v in layout.variables for n in v.law.inputs)}
         covariates = {n: frame[n].array.take(order[new_rows.rows]) for n in names - set(responses)}
         return cls(

@@ -15,17 +15,8 @@ from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.limits import row_bytes
 from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.model.series import varying_predictors
-from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import (
-    bound,
-    chain_at,
-    checked_forward_backward,
-    shares,
-    table_of,
-    tail_levels,
-    uncertain_draws,
-    with_columns,
-)
+from numpyro_tpsmooth.results.fit_data import BoundSeries, FitData, bound
+from numpyro_tpsmooth.results.inputs import shares, table_of, tail_levels, with_columns
 from numpyro_tpsmooth.results.simulation.autoregression import (
     is_autoregressive,
     reads,
@@ -102,11 +93,11 @@ def forecast(
     else:
         future = table = table_of(self, future)
         length = len(table)
-    most = draws if posterior is None else min(draws, len(self._draws(posterior)))
+    most = draws if posterior is None else min(draws, len(self._vectors(posterior, None)))
     _check_room(history, length, max(int(most), 1))
     table = _future_table(self, history, future)
     new_rows, origins = _new_rows(self, history, table)
-    vectors = uncertain_draws(self, posterior, draws, rng) if draws else self._coefficients[None]
+    vectors = self._vectors(posterior if draws else None, draws, rng, mirrored=True)
 
     columns: dict[str, np.ndarray] = {}
     for rows, values in _pieces(new_rows, history, origins, vectors, levels, rng):
@@ -210,10 +201,8 @@ def _pieces(
     rng: np.random.Generator,
 ) -> Iterator[Piece]:
     series, layout = new_rows.series, new_rows.series.layout
-    befores = [
-        checked_forward_backward(history, chain_at(history, v)).filtered_probs[:, origins]
-        for v in vectors
-    ]
+    past = BoundSeries.of(history)
+    befores = [past.state_posterior(past.chain(v)).filtered_probs[:, origins] for v in vectors]
     moving = reads_observations(layout, None)
     autoregressive = [
         k

@@ -10,14 +10,8 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.paths import draw_paths
 from numpyro_tpsmooth.model.reading import check_series
-from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import (
-    bound,
-    state_labels,
-    table_of,
-    tail_levels,
-    uncertain_draws,
-)
+from numpyro_tpsmooth.results.fit_data import FitData, bound
+from numpyro_tpsmooth.results.inputs import series_of, table_of, tail_levels
 from numpyro_tpsmooth.results.simulation.autoregression import is_autoregressive, reads, unroll
 from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state
 from numpyro_tpsmooth.runtime.arguments import check_count, generator
@@ -66,9 +60,8 @@ def simulate(
     DataFrame
         With the table's index and row order.
     """
-    rng, vector = generator(seed), self._coefficients
-    if posterior is not None:
-        vector = rng.choice(self._draws(posterior))
+    rng = generator(seed)
+    vector = rng.choice(self._vectors(posterior, None))
     new_rows = NewRows.of(self, table_of(self, data))
     new_rows.report_undetermined("simulation")
     if data is not None:
@@ -77,7 +70,7 @@ def simulate(
     name = _state_column(new_rows, state)
     states, values = next(_replicates(new_rows, vector[None], rng))
     table = _table(new_rows, values)
-    table[name] = state_labels(self).take(new_rows.tracks.restore(states))
+    table[name] = series_of(self).states.take(new_rows.tracks.restore(states))
     return table
 
 
@@ -150,7 +143,7 @@ def predictive_check(
         int(draws) * (_RESULT_BYTES + 32 * (len(observed) + len(self._coefficients))),
         "Lower `draws`.",
     )
-    new_rows, vectors = NewRows.of(self, frame), uncertain_draws(self, posterior, draws, rng)
+    new_rows, vectors = NewRows.of(self, frame), self._vectors(posterior, draws, rng, mirrored=True)
     results = [
         _as_numbers(statistic(_table(new_rows, values, missing)))
         for _, values in _replicates(new_rows, vectors[np.arange(draws) % len(vectors)], rng)

@@ -10,18 +10,9 @@ import pandas as pd
 from numpyro_tpsmooth.errors import warn
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.paths import draw_paths, log_steps, viterbi
-from numpyro_tpsmooth.model.binding import Binding
-from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import (
-    bound,
-    chain_at,
-    check_possible,
-    checked_forward_backward,
-    impossible_rows,
-    mode_or_draws,
-    shares,
-    state_labels,
-)
+from numpyro_tpsmooth.results.hidden_series import HiddenSeries
+from numpyro_tpsmooth.results.inputs import series_of, shares
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_count, generator
 from numpyro_tpsmooth.runtime.memory import check_memory
 from numpyro_tpsmooth.runtime.types import Posterior, Seed, Table
@@ -31,7 +22,11 @@ _PATH_BYTES = 32
 
 
 def decode(
-    self: FitData, data: Table | None = None, *, posterior: Posterior | None = None
+    self: Result,
+    data: Table | None = None,
+    *,
+    posterior: Posterior | None = None,
+    site: str | None = None,
 ) -> pd.Series:
     """The most probable sequence of states, by the Viterbi algorithm.
 
@@ -43,33 +38,36 @@ def decode(
     posterior
         From `sample` or `laplace`. The path is then the one whose log probability is highest on
         average over the draws (400 at most, evenly spaced).
+    site
+        In a NumPyro model with several hidden chains, the name of the one that is meant.
 
     Returns
     -------
     Series
         State labels, with the table's index and row order.
     """
-    binding = bound(self, data)
-    path = binding.tracks.restore(best_path(binding, mode_or_draws(self, posterior)))
-    return pd.Series(state_labels(self).take(path), binding.frame.index, name="state")
+    series = series_of(self, data, site)
+    path = series.tracks.restore(best_path(series, self._vectors(posterior)))
+    return pd.Series(series.states.take(path), series.frame.index, name="state")
 
 
-def best_path(binding: Binding, draws: np.ndarray) -> np.ndarray:
+def best_path(series: HiddenSeries, draws: np.ndarray) -> np.ndarray:
     """The states' positions, in track order."""
-    steps = log_steps(chain_at(binding, draws[0]))
+    steps = log_steps(series.chain(draws[0]))
     for coefficients in draws[1:]:
-        steps += log_steps(chain_at(binding, coefficients))
+        steps += log_steps(series.chain(coefficients))
     path, impossible = viterbi(steps)
-    check_possible(binding, impossible)
+    series.check_possible(impossible)
     return path
 
 
 def state_probs(
-    self: FitData,
+    self: Result,
     data: Table | None = None,
     *,
     filtered: bool = False,
     posterior: Posterior | None = None,
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Each row's probability of each state, given all the observations of its track.
 
@@ -81,28 +79,31 @@ def state_probs(
         Use only the observations up to and including each row, as one would in real time.
     posterior
         From `sample` or `laplace`, to average over its draws (400 at most, evenly spaced).
+    site
+        In a NumPyro model with several hidden chains, the name of the one that is meant.
 
     Returns
     -------
     DataFrame
         A column for each state, with the table's index and row order.
     """
-    binding, draws = bound(self, data), mode_or_draws(self, posterior)
-    total = np.zeros((binding.series.states, binding.series.rows))
+    series, draws = series_of(self, data, site), self._vectors(posterior)
+    total = np.zeros((len(series.states), len(series.frame)))
     for coefficients in draws:
-        state_posterior = checked_forward_backward(binding, chain_at(binding, coefficients))
+        state_posterior = series.state_posterior(series.chain(coefficients))
         total += state_posterior.filtered_probs if filtered else state_posterior.smoothed_probs
-    probs = binding.tracks.restore((total / total.sum(axis=0)).T)
-    return pd.DataFrame(probs, binding.frame.index, state_labels(self))
+    probs = series.tracks.restore((total / total.sum(axis=0)).T)
+    return pd.DataFrame(probs, series.frame.index, series.states)
 
 
 def state_paths(
-    self: FitData,
+    self: Result,
     data: Table | None = None,
     *,
     draws: int = 100,
     seed: Seed = 0,
     posterior: Posterior | None = None,
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Random sequences of states, from their joint law given the observations.
 
@@ -119,6 +120,8 @@ def state_paths(
         The same seed gives the same sequences.
     posterior
         From `sample` or `laplace`, to give each sequence parameters of its own.
+    site
+        In a NumPyro model with several hidden chains, the name of the one that is meant.
 
     Returns
     -------
@@ -126,24 +129,22 @@ def state_paths(
         State labels, with a column for each draw and the table's index and row order.
     """
     check_count("draws", draws)
-    binding, rng = bound(self, data), generator(seed)
-    rows = binding.series.rows
+    series, rng = series_of(self, data, site), generator(seed)
+    rows = len(series.frame)
     check_memory(
         f"Drawing {draws:,} paths of {rows:,} rows",
         _PATH_BYTES * int(draws) * rows,
         "Lower `draws`, or take them in batches with different seeds.",
     )
-    vectors, paths = mode_or_draws(self, posterior, draws), []
+    vectors, paths = self._vectors(posterior, draws), []
     for coefficients, count in zip(vectors, shares(draws, len(vectors)), strict=True):
-        chain = chain_at(binding, coefficients)
-        paths.append(
-            draw_paths(chain, checked_forward_backward(binding, chain).filtered_probs, count, rng)
-        )
-    labels = state_labels(self).to_numpy()[binding.tracks.restore(np.concatenate(paths).T)]
-    return pd.DataFrame(labels, binding.frame.index, pd.RangeIndex(draws, name="draw"))
+        chain = series.chain(coefficients)
+        paths.append(draw_paths(chain, series.state_posterior(chain).filtered_probs, count, rng))
+    labels = series.states.to_numpy()[series.tracks.restore(np.concatenate(paths).T)]
+    return pd.DataFrame(labels, series.frame.index, pd.RangeIndex(draws, name="draw"))
 
 
-def score(self: FitData, data: Table) -> float:
+def score(self: Result, data: Table) -> float:
     """The log-likelihood of a table at the fitted parameters. Higher is better.
 
     Each track starts from the model's initial law. On data that were held out, the score compares
@@ -155,9 +156,9 @@ def score(self: FitData, data: Table) -> float:
         A table with the covariates and the observations. Known states, if it has their column,
         count as data, as they do in `log_likelihood`.
     """
-    binding = bound(self, data)
-    terms = forward_backward(chain_at(binding, self._coefficients)).log_predictive
+    series = series_of(self, data)
+    terms = forward_backward(series.chain(self._coefficients)).log_predictive
     if (impossible := ~np.isfinite(terms)).any():
-        warn(impossible_rows(binding, impossible))
+        warn(series.impossible_rows(impossible))
         return -np.inf
     return float(terms.sum())

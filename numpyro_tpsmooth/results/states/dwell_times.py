@@ -15,11 +15,7 @@ from numpyro_tpsmooth.model.series import stack
 from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import (
-    POSTERIOR_DRAWS,
-    table_of,
-    uncertain_draws,
-)
+from numpyro_tpsmooth.results.inputs import series_of, table_of
 from numpyro_tpsmooth.results.prediction.covariates import (
     column_names,
     regressions_at,
@@ -29,6 +25,7 @@ from numpyro_tpsmooth.results.prediction.covariates import (
 from numpyro_tpsmooth.results.prediction.cycles import find_cycle
 from numpyro_tpsmooth.results.prediction.predict import warn_of_undetermined
 from numpyro_tpsmooth.results.prediction.quantities import transition_groups
+from numpyro_tpsmooth.results.result import POSTERIOR_DRAWS
 from numpyro_tpsmooth.results.simulation.autoregression import reads_observations
 from numpyro_tpsmooth.results.states.groups import Groups, group_names
 from numpyro_tpsmooth.runtime.arguments import check_level, generator
@@ -108,7 +105,7 @@ def dwell_times(
         reach = limits.reach(at(limits.probes), linear=False)
         warn_of_undetermined(reach.undetermined)
     if level is not None:
-        draws = uncertain_draws(self, posterior, POSTERIOR_DRAWS, generator(seed))
+        draws = self._vectors(posterior, POSTERIOR_DRAWS, generator(seed), mirrored=True)
         level, never_left = check_level(level), np.isinf(columns["estimate"])
         values = np.minimum(at(draws), 1e300).reshape(-1, len(draws))
         ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
@@ -117,7 +114,7 @@ def dwell_times(
             most = 1.0 if lengths is not None and self.model.time is None else np.inf
             ends = widened(ends, at(limits.extremes(level)), reach, (least, most))
         columns["lower"], columns["upper"] = np.where(never_left, np.inf, ends)
-    return course.groups.table(self, lengths, **columns)
+    return course.groups.table(series_of(self).states, lengths, **columns)
 
 
 class _Course(NamedTuple):
@@ -133,8 +130,8 @@ def _course(
 ) -> _Course:
     layout, model = fit._layout, fit.model
     moves = transition_groups(layout)
-    variables = variables_of(layout, moves, set())
-    frame = with_lags(layout, table_of(fit, data), variables)
+    variables = variables_of(layout.recipes, moves, set())
+    frame = with_lags(model.track, table_of(fit, data), variables)
     needed = column_names(variables)
     cycle, *by = (spelling(name, {*frame, *needed}) for name in (cycle, *by))
     if cycle is not None:
@@ -160,7 +157,9 @@ def _course(
         kept &= frame[lags].notna().all(axis=1).to_numpy()[tracks.order]
         frame = frame.iloc[tracks.order[kept]]
         first = np.diff(tracks.first.cumsum()[kept], prepend=0) > 0
-    return _Course(regressions_at(layout, moves, frame, set()), first, Groups.of(frame, by))
+    return _Course(
+        regressions_at(fit._predictors, moves, frame, set()), first, Groups.of(frame, by)
+    )
 
 
 def _dwell(

@@ -6,10 +6,6 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import (
-    state_labels,
-)
 from numpyro_tpsmooth.runtime.types import Names
 from numpyro_tpsmooth.tables import column, spelling
 
@@ -32,10 +28,10 @@ class Groups(NamedTuple):
         return np.stack([np.bincount(self.codes, row) for row in values])
 
     def table(
-        self, fit: FitData, durations: np.ndarray | None = None, **columns: np.ndarray
+        self, states: pd.Index, durations: np.ndarray | None = None, **columns: np.ndarray
     ) -> pd.DataFrame:
         """From arrays of shape (states, groups), or (durations, states, groups)."""
-        own = pd.DataFrame({"state": state_labels(fit)})
+        own = pd.DataFrame({"state": states})
         if durations is not None:
             own = own.merge(pd.DataFrame({"duration": durations}), how="cross")
         for name in {*own, *columns} & {*self.keys}:

@@ -18,11 +18,9 @@ from numpyro_tpsmooth.results.prediction.bands import (
     Uncertainty,
     normal_quantile,
     reach_of,
-    row_blocks,
-    values_at,
 )
 from numpyro_tpsmooth.results.prediction.predict import evaluate, tidy
-from numpyro_tpsmooth.results.prediction.quantities import Quantity
+from numpyro_tpsmooth.results.prediction.regressions import Quantity, row_blocks
 
 BOUNDARY = "on the boundary"
 UNDETERMINED = "not determined by the data"
@@ -120,7 +118,7 @@ def _natural_table(
     """`inputs` are the predictors on which each curve depends."""
     regressions = fit._binding.series.regressions
     blocks = row_blocks(quantity, regressions, np.zeros(1, int))
-    results, reach = evaluate(fit, quantity, blocks, 1, Uncertainty(fit._laplace, level))
+    results, reach = evaluate(fit, quantity.curves, blocks, 1, Uncertainty(fit, level))
     table = tidy(pd.DataFrame(), quantity, results, np.zeros(1, int))
     varying = varying_predictors(regressions)
     notes = [note if own else "fixed" for (note,), own in zip(_notes(reach), inputs, strict=True)]
@@ -152,7 +150,7 @@ def _ranges(fit: FitData, quantity: Quantity) -> np.ndarray:
     blocks = row_blocks(quantity, series.regressions, np.arange(series.rows))
     lost = reach_of(curves, blocks, series.rows, fit._estimate.limits).undetermined
     for block in blocks(1):
-        pairs = zip(values_at(block, fit._coefficients), lost[:, block.rows], strict=True)
+        pairs = zip(block.values(fit._coefficients[None]), lost[:, block.rows], strict=True)
         known = [np.broadcast_to(x[:, 0], out.shape)[~out] for x, out in pairs]
         ends.append([(x.min(initial=np.inf), x.max(initial=-np.inf)) for x in known])
     return np.stack([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1], lost.any(axis=1)])

@@ -11,7 +11,7 @@ from simulated import normal_series, softmax_matrices
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.markov.stationary import laws_round_cycle, stationary_law
-from numpyro_tpsmooth.results.prediction import bands, cycles
+from numpyro_tpsmooth.results.prediction import cycles, regressions
 from numpyro_tpsmooth.results.prediction.stationary import periodic_laws, stationary_laws
 
 KNOTS = {"hour": (0, 24)}
@@ -184,7 +184,7 @@ def test_bands_from_a_posterior_are_those_of_its_draws(three):
 @pytest.mark.parametrize("what", ["transitions", "periodic", "terms"])
 def test_small_blocks_change_nothing(three, what, monkeypatch):
     whole = three.predict(what, GRID, simultaneous=True)
-    for module in (bands, cycles):
+    for module in (regressions, cycles):
         monkeypatch.setattr(module, "CELLS", 1)
     pd.testing.assert_frame_equal(three.predict(what, GRID, simultaneous=True), whole, rtol=1e-9)
 

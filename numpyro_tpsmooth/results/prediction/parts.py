@@ -1,0 +1,87 @@
+"""What the formula level predicts of its three parts."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.results.fit_data import FitData
+from numpyro_tpsmooth.results.inputs import table_of
+from numpyro_tpsmooth.results.prediction import quantities
+from numpyro_tpsmooth.results.prediction.bands import Blocks
+from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
+from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
+from numpyro_tpsmooth.results.prediction.predict import Prediction, Scope, row_by_row, rows_of
+from numpyro_tpsmooth.results.prediction.regressions import Quantity
+from numpyro_tpsmooth.runtime.types import Table
+from numpyro_tpsmooth.tables import column, spelling
+
+KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates")
+
+
+def part_scope(self: FitData, what: str, exclude: Any) -> Scope:
+    if not isinstance(what, str) or what not in KINDS:
+        raise InputError(f"The first argument must be one of {list(KINDS)}, not {what!r:.40}.")
+    groups = (
+        quantities.observation_groups if what == "observations" else quantities.transition_groups
+    )
+    return Scope(groups(self._layout), named_terms(self._predictors, exclude, "exclude"))
+
+
+def part_prediction(
+    self: FitData, what: str, data: Table | None, scope: Scope, **options: Any
+) -> Prediction:
+    layout, cycle, gap = self._layout, options.get("cycle"), options.get("gap")
+    _check_gap(layout, what, gap)
+    if what == "periodic":
+        frame, needed = table_of(self, data), column_names(variables_of(layout.recipes, *scope))
+        cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)
+    rows = rows_of(self, scope, data, cycle)
+    prediction = row_by_row(_quantity(layout, what, gap), rows)
+    if cycle not in rows.needed:
+        return prediction
+    found = find_cycle(self, str(cycle), options.get("period"), options.get("step"))
+
+    def split(which: np.ndarray) -> tuple[Blocks, np.ndarray]:
+        return cycle_blocks(self, found, rows.frame[rows.needed].iloc[which], scope.excluded)
+
+    return prediction._replace(split=split)
+
+
+def _check_gap(layout: Layout, what: str, gap: Any) -> None:
+    if layout.model.time is None and (what == "rates" or gap is not None):
+        raise InputError(
+            "Rates and `gap` belong to a model in continuous time, made with HMM(time=...). "
+            "This one moves row by row: use predict('transitions')."
+        )
+    if gap is not None and not (isinstance(gap, Real) and 0 < float(gap) < np.inf):
+        raise InputError(f"`gap` must be a positive number (of days, for dates), not {gap!r:.40}.")
+
+
+def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
+    if what in ("transitions", "rates"):
+        return quantities.transitions(layout, None if what == "rates" else float(gap or 1))
+    if what == "observations":
+        return quantities.observations(layout)
+    return quantities.stationary(layout)
+
+
+def _cycle_name(fit: FitData, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:
+    if cycle is None:
+        cyclic = [name for name in cyclic_covariates(fit._layout) if name in needed]
+        if len(cyclic) != 1:
+            choice = f": one of {cyclic or needed}" if needed else ""
+            raise InputError(f"Name the covariate that goes round, with cycle={choice}.")
+        return cyclic[0]
+    if not isinstance(cycle, str) or cycle not in fit._binding.frame.columns:
+        column(frame, cycle)
+    if needed and cycle not in needed:
+        warn(
+            f"The transitions depend on {needed}, which are held still, and not on {cycle!r}, so "
+            "this is the stationary law. If those are functions of the cycle, write them in the "
+            "formula, as in cos(2 * pi * hour / 24)."
+        )
+    return cycle
