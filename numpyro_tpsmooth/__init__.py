@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from numpyro_tpsmooth import plot
     from numpyro_tpsmooth.empirical_bayes import efs
     from numpyro_tpsmooth.primitives import (
+        HiddenMarkov,
         SmoothingPrior,
         hmm_factor,
         predictor,
@@ -59,6 +60,7 @@ __all__ = [
     "Exponential",
     "Fit",
     "Gamma",
+    "HiddenMarkov",
     "InputError",
     "Interrupted",
     "LogNormal",
@@ -94,6 +96,7 @@ __all__ = [
 
 # NumPyro is slow to import, and a fit at the formula level should not wait for it.
 _ON_FIRST_USE = {
+    "HiddenMarkov": "primitives",
     "SmoothingPrior": "primitives",
     "efs": "empirical_bayes",
     "hmm_factor": "primitives",

@@ -14,8 +14,9 @@ from numpyro.primitives import Messenger
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.objective import Block, Penalties
-from numpyro_tpsmooth.primitives import ChainLikelihood, SmoothingPrior, gather
-from numpyro_tpsmooth.primitives.predictors import Predictor
+from numpyro_tpsmooth.primitives import SmoothingPrior, gather
+from numpyro_tpsmooth.primitives.predictors import Listener, Predictor, PredictorCall, on_predictors
+from numpyro_tpsmooth.primitives.sites import chain_of, has_chain, layout_of
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
 
@@ -90,8 +91,8 @@ class Density:
 
 
 def is_chain(site: dict[str, Any]) -> bool:
-    """Whether a site is an `hmm_factor` that no handler has scaled, masked or expanded."""
-    return isinstance(site.get("fn"), ChainLikelihood) and site["scale"] is None
+    """Whether a site has a chain whose recursions are differentiated by hand: one not scaled."""
+    return has_chain(site) and site["scale"] is None
 
 
 class Inspection(NamedTuple):
@@ -134,9 +135,9 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
             unconstrained[name] = _start_of(site, start)
             return biject_to(_support(site))(unconstrained[name] + nudge)
 
-        calls: list[dict[str, Any]] = []
+        calls: list[PredictorCall] = []
         trace = _run(model, fill, calls.append)
-        found["calls"] = [(c["design"], c["size"], c["sites"], _names(c, trace)) for c in calls]
+        found["calls"] = [(c.design, c.size or 1, c.sites, _names(c, trace)) for c in calls]
         priors = {name: _smoothing_prior(trace[name]) for name in unconstrained}
         found.update(order=list(unconstrained), params=list(params), rows=_rows(trace))
         found["smooth"] = {name: p.penalty for name, p in priors.items() if p is not None}
@@ -212,13 +213,10 @@ def _inspection(
     return Inspection(density, vector, np.where(estimated, np.nan, declared), declared)
 
 
-def _names(call: dict[str, Any], trace: Trace) -> list[str | None]:
+def _names(call: PredictorCall, trace: Trace) -> list[str | None]:
     """The sites that a predictor's coefficients are. Handlers may rename them, or swap values."""
-    names = {
-        (id(site.get("infer", {}).get("layout")), id(site["value"])): name
-        for name, site in trace.items()
-    }
-    pairs = zip(call["sites"], call["coefficients"], strict=True)
+    names = {(id(layout_of(site)), id(site["value"])): name for name, site in trace.items()}
+    pairs = zip(call.sites, call.coefficients, strict=True)
     return [names.get((id(site), id(value))) for site, value in pairs]
 
 
@@ -235,22 +233,20 @@ def _predictors(calls: list[Any], positions: dict[str, np.ndarray]) -> tuple[Pre
 class _Fill(Messenger):
     """Like `handlers.substitute`, but it leaves observed sites and plates alone."""
 
-    def __init__(self, fill: Filler, on_predictor: Filler) -> None:
+    def __init__(self, fill: Filler) -> None:
         super().__init__()
-        self.fill, self.on_predictor = fill, on_predictor
+        self.fill = fill
 
     def process_message(self, msg: dict[str, Any]) -> None:
         value = None
         if msg["type"] == "param" or (msg["type"] == "sample" and not msg["is_observed"]):
             value = self.fill(msg)
-        elif msg["type"] == "predictor":
-            value = self.on_predictor(msg)
         if value is not None:
             msg["value"] = value
 
 
-def _run(model: Callable[[], Any], fill: Filler, on_predictor: Filler) -> Trace:
-    with handlers.trace() as trace, _Fill(fill, on_predictor):
+def _run(model: Callable[[], Any], fill: Filler, listener: Listener) -> Trace:
+    with handlers.trace() as trace, _Fill(fill), on_predictors(listener):
         model()
     return trace
 
@@ -288,7 +284,7 @@ def _start_of(site: dict[str, Any], start: dict[str, Any]) -> Array:
     if site["name"] in start:
         return transform.inv(jnp.asarray(_given(site["name"], start, shape)))
     zeros = jnp.zeros(transform.inverse_shape(shape))
-    if "layout" in site["infer"] or _smoothing_prior(site) is not None:
+    if layout_of(site) is not None or _smoothing_prior(site) is not None:
         return zeros
     try:
         centre = transform.inv(jnp.broadcast_to(prior.mean, shape))
@@ -332,7 +328,7 @@ def _check_start(
 def _rows(trace: Trace) -> int:
     """The number of rows for the BIC: of the chains, or else of the largest observed site."""
     observed = [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
-    chains = [site["infer"]["chain"] for site in observed if "chain" in site["infer"]]
+    chains = [chain for chain in map(chain_of, observed) if chain is not None]
     if chains:
         return sum(len(chain.first) for chain in chains)
     shapes = [np.shape(site["value"]) for site in observed]

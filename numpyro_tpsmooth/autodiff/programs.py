@@ -15,6 +15,7 @@ import numpy as np
 
 from numpyro_tpsmooth.autodiff.density import Density, is_chain
 from numpyro_tpsmooth.primitives.predictors import Predictor
+from numpyro_tpsmooth.primitives.sites import chain_of
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import COMPILER_OPTIONS, own_settings
 from numpyro_tpsmooth.runtime.threads import in_background
@@ -117,7 +118,8 @@ class Programs:
     def _run_model(self, inputs: Inputs, lambdas: Array) -> tuple[Any, dict[str, Array]]:
         etas = jnp.split(inputs.eta, self._ends) if self.predictors else ()
         run = self.density.evaluate(inputs.vector, lambdas, chains=False, etas=etas)
-        chains = {name: site["fn"].chain for name, site in run.trace.items() if is_chain(site)}
+        found = {name: chain_of(site) for name, site in run.trace.items() if is_chain(site)}
+        chains = {name: chain for name, chain in found.items() if chain is not None}
         arrays = {name: tuple(chain[:3]) for name, chain in chains.items()}
         firsts = {name: chain.first for name, chain in chains.items()}
         return (run.log_likelihood, run.log_prior, arrays), firsts

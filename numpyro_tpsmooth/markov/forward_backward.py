@@ -72,7 +72,7 @@ def forward_backward(chain: Chain) -> StatePosterior:
         inputs = (chain.gamma, probs, restart, chain.first)
         (predicted,) = scan(_forward_step, restart[:, 0], inputs, first=chain.first)
         scale = (predicted * probs).sum(axis=0)
-        least = xp.where(chain.first, scale, predicted.min(axis=0)).min()
+        least = xp.minimum(scale, xp.where(chain.first, 1.0, predicted.min(axis=0))).min()
         safe = least > _smallest(scale)
 
         def scaled() -> StatePosterior:
@@ -130,7 +130,7 @@ def _value_and_gradients(chain: Chain) -> tuple[Array, _Gradients]:
     begin = restart[0], jnp.broadcast_to(restart, probs.shape)
     predicted = jax.lax.fori_loop(1, rows, forward, begin, unroll=unroll)[1]
     scale = _total((predicted * probs).T)
-    safe = jnp.where(first, scale, reduce(jnp.minimum, predicted.T)).min() > floor
+    safe = jnp.minimum(scale, jnp.where(first, 1.0, reduce(jnp.minimum, predicted.T))).min() > floor
     # The floor and the cap only keep this branch finite where vmap runs and discards it.
     inverse = 1 / jnp.maximum(scale, floor)
     track = jnp.cumsum(first) - 1 if tracks > 1 else jnp.zeros(1, int)

@@ -17,6 +17,7 @@ from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
+from numpyro_tpsmooth.primitives.sites import chain_of, layout_of
 from numpyro_tpsmooth.runtime.arguments import check_draws
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
@@ -185,7 +186,7 @@ class Reader:
         return reading
 
     def _observe(self, site: dict[str, Any], key: Array, reading: Reading) -> None:
-        name, law, chain = site["name"], site["fn"], site["infer"].get("chain")
+        name, law, chain = site["name"], site["fn"], chain_of(site)
         if chain is not None and self.follow_states:
             state_posterior = forward_backward(chain)
             reading.pointwise[name] = leave_one_out(chain, state_posterior)
@@ -220,7 +221,7 @@ def latent_axes(
 
 def _own_axes(site: dict[str, Any]) -> tuple[Axis, ...]:
     """Named after a predictor's coefficients or the plates, and otherwise as ArviZ would."""
-    name, law, layout = site["name"], site.get("fn"), site.get("infer", {}).get("layout")
+    name, law, layout = site["name"], site.get("fn"), layout_of(site)
     if layout is not None:
         return (
             Axis(f"{name}_predictor", layout.labels),

@@ -1,6 +1,7 @@
 """The NumPyro level: smoothing priors, linear predictors and the likelihood of an HMM."""
 
 from numpyro_tpsmooth.formula.sites import Site, gather
+from numpyro_tpsmooth.primitives.hidden_markov import HiddenMarkov
 from numpyro_tpsmooth.primitives.likelihood import ChainLikelihood, chain_factor, hmm_factor
 from numpyro_tpsmooth.primitives.predictors import lambda_sites, predictor, sample_site
 from numpyro_tpsmooth.primitives.prior import SmoothingPrior
@@ -12,6 +13,7 @@ from numpyro_tpsmooth.primitives.transitions import (
 
 __all__ = [
     "ChainLikelihood",
+    "HiddenMarkov",
     "Site",
     "SmoothingPrior",
     "chain_factor",

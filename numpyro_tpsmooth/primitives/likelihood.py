@@ -1,5 +1,8 @@
 """The likelihood of a hidden Markov model, as a NumPyro site."""
 
+import math
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,11 +39,18 @@ def hmm_factor(
     initial, gamma, log_probs = (jnp.asarray(a, dtype=float) for a in (initial, gamma, log_probs))
     if log_probs.ndim != 2 or not log_probs.size:
         raise InputError(f"{name}: log_probs must be (rows, states), not {log_probs.shape}.")
+    chain_factor(name, checked_chain(name, initial, gamma, log_probs, track))
+
+
+def checked_chain(
+    name: str, initial: Array, gamma: Array, log_probs: Array, track: Array | None
+) -> Chain:
+    """From arrays with the states last, whose shapes must agree."""
     rows, states = log_probs.shape
     first = _first_rows(name, track, rows)
     if gamma.shape not in [(states, states), (1, states, states), (rows, states, states)]:
         raise InputError(
-            f"{name}: with log_probs of shape {log_probs.shape}, gamma must be {(states, states)} "
+            f"{name}: with {rows} rows and {states} states, gamma must be {(states, states)} "
             f"or {(rows, states, states)}, not {gamma.shape}. Row t holds the step into row t, so "
             "the first row is there but unused."
         )
@@ -51,10 +61,32 @@ def hmm_factor(
             f"{(tracks, states)}, not {initial.shape}."
         )
     gamma = jnp.moveaxis(gamma.reshape(-1, states, states), 0, -1)
-    chain_factor(name, Chain(initial.reshape(-1, states).T, gamma, log_probs.T, first))
+    return Chain(initial.reshape(-1, states).T, gamma, log_probs.T, first)
 
 
-class ChainLikelihood(dist.Distribution):
+class WholeSeries(dist.Distribution):
+    """A distribution of all rows at once, which a plate would count once for each of its own."""
+
+    def expand(self, batch_shape: Sequence[int]) -> "WholeSeries":
+        if math.prod(batch_shape) != 1:
+            raise InputError(
+                "hmm_factor and HiddenMarkov hold all rows at once, so a numpyro.plate or expand "
+                f"of shape {tuple(batch_shape)} would count them {math.prod(batch_shape)} times. "
+                "Put the site outside the plate. Lay several series end to end, and give `track`."
+            )
+        return self
+
+
+def row_mask(name: str, mask: Array, rows: int) -> Array:
+    if np.shape(mask) != (rows,):
+        raise InputError(
+            f"{name}: handlers.mask needs one entry for each of the {rows} rows, not the shape "
+            f"{np.shape(mask)}."
+        )
+    return mask if isinstance(mask, jax.Array) else np.array(mask)
+
+
+class ChainLikelihood(WholeSeries):
     """Like the distribution behind `numpyro.factor`, but its value is computed only if asked for.
 
     `efs` asks for the chain instead, and differentiates the recursions itself.
@@ -77,10 +109,17 @@ class ChainLikelihood(dist.Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return jnp.zeros((*sample_shape, 0))
 
+    def mask(self, mask: Array) -> dist.Distribution:
+        """A row that is switched off is missing: the chain still takes its step there."""
+        if not np.ndim(mask):
+            return super().mask(mask)
+        kept = row_mask("hmm_factor", mask, len(self.chain.first))
+        log_probs = jnp.where(kept[None], self.chain.log_probs, 0.0)
+        return ChainLikelihood(self.chain._replace(log_probs=log_probs))
+
 
 def chain_factor(name: str, chain: Chain) -> None:
-    infer = {"is_auxiliary": True, "chain": chain}
-    numpyro.sample(name, ChainLikelihood(chain), obs=np.zeros(0), infer=infer)
+    numpyro.sample(name, ChainLikelihood(chain), obs=np.zeros(0), infer={"is_auxiliary": True})
 
 
 def _first_rows(name: str, track: Array | None, rows: int) -> Array:

@@ -1,6 +1,8 @@
 """Linear predictors on a design, with their coefficients as sample sites."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +10,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
-from numpyro.primitives import apply_stack
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula import Design
@@ -19,10 +20,47 @@ from numpyro_tpsmooth.formula.sites import (
     lambda_names,
     linear_predictor,
 )
-from numpyro_tpsmooth.primitives.prior import SmoothingPrior
+from numpyro_tpsmooth.primitives.prior import CoefficientPrior, SmoothingPrior
 from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import standard_promotion
+
+
+class PredictorCall(NamedTuple):
+    """One call of `predictor`, after its sites have their values."""
+
+    name: str
+    """As it was given, without any `handlers.scope`."""
+    design: Design
+    size: int | None
+    sites: list[Site]
+    coefficients: list[Array]
+    """The value of each of `sites`."""
+
+    def on(self, design: Design) -> Array:
+        """(size, rows), on the call's own design or on that design `at` another table."""
+        count = self.size or 1
+        coefficients = gather(self.sites, self.coefficients, count)
+        eta = linear_predictor(design.terms, design.offset, coefficients)
+        return jnp.zeros((count, design.rows)) + eta
+
+
+Listener = Callable[[PredictorCall], Array | None]
+_LISTENERS: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def on_predictors(listener: Listener) -> Iterator[None]:
+    """Tell `listener` of each call of `predictor`. It may return a (size, rows) value for it.
+
+    The innermost listener's value wins. This is no NumPyro handler, since users' handlers would
+    then meet a kind of message that they don't know.
+    """
+    token = _LISTENERS.set((listener, *_LISTENERS.get()))
+    try:
+        yield
+    finally:
+        _LISTENERS.reset(token)
 
 
 @standard_promotion()
@@ -31,7 +69,8 @@ def predictor(name: str, design: Design, size: int | None = None) -> Array:
 
     Unpenalised coefficients are the site `"{name}.coef"`, under a flat prior. Each smooth is a
     site such as `"{name}.s(x)"`, under a `SmoothingPrior` whose lambdas are `numpyro.param`
-    sites such as `"{name}[0]:s(x)"`.
+    sites such as `"{name}[0]:s(x)"`. These sites belong to no row, so a plate or a mask of rows
+    around the call leaves them as they are.
 
     Parameters
     ----------
@@ -55,20 +94,15 @@ def predictor(name: str, design: Design, size: int | None = None) -> Array:
     sites = coefficient_sites(name, labels, design)
     lambdas = lambda_sites(dict.fromkeys(lambda_names(sites, labels), 1.0))
     values = [sample_site(site, lambdas) for site in sites]
-
-    def product() -> Array:
-        eta = linear_predictor(design.terms, design.offset, gather(sites, values, len(labels)))
-        return jnp.zeros((len(labels), design.rows)) + eta
-
-    # `efs` listens for this message, to differentiate in the predictor instead of its coefficients.
-    message = {"type": "predictor", "fn": product, "args": (), "kwargs": {}, "value": None}
-    about = {"design": design, "size": len(labels), "sites": sites, "coefficients": values}
-    eta = apply_stack(message | about)["value"]
+    call = PredictorCall(name, design, size, sites, values)
+    answers = [listener(call) for listener in _LISTENERS.get()]
+    eta = next((answer for answer in answers if answer is not None), None)
+    eta = call.on(design) if eta is None else eta
     return eta[0] if size is None else eta.T
 
 
 class Predictor(NamedTuple):
-    """One call of `predictor`."""
+    """A predictor as a function of the vector of all latent sites."""
 
     design: Design
     positions: np.ndarray
@@ -100,7 +134,15 @@ def sample_site(
 ) -> Array:
     if site.penalty is not None:
         weights = [[lambdas[name] for name in row] for row in site.lambdas]
-        prior = SmoothingPrior(site.penalty, weights).to_event(1)
+        prior = SmoothingPrior(site.penalty, weights)
     elif prior is None:
         prior = dist.ImproperUniform(constraints.real, (), site.shape)
-    return numpyro.sample(site.name, prior, infer={"layout": site})
+    infer = {"block_plates": _EveryPlate()}
+    return numpyro.sample(site.name, CoefficientPrior(prior, site), infer=infer)
+
+
+class _EveryPlate(tuple[str, ...]):
+    """A plate passes over a site that has its name in `infer["block_plates"]`."""
+
+    def __contains__(self, name: object) -> bool:
+        return True

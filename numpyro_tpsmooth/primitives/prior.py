@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.formula.sites import Site
 from numpyro_tpsmooth.penalty import Penalty
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import standard_promotion
@@ -62,3 +63,18 @@ class SmoothingPrior(dist.Distribution):
             "A smoothing prior is improper and can't be drawn from. Give its site a value, with "
             "handlers.substitute or with posterior draws."
         )
+
+
+class CoefficientPrior(dist.Independent):
+    """The prior of one site of coefficients, as a single event, with the site's layout."""
+
+    layout: Site | None = None
+    """Lost where JAX takes the distribution apart, as in a `scan`."""
+
+    def __init__(self, prior: dist.Distribution, layout: Site) -> None:
+        self.layout = layout
+        super().__init__(prior, len(prior.batch_shape))
+
+    def mask(self, mask: Array) -> dist.Distribution:
+        """Coefficients belong to no row, so a mask of rows passes them by."""
+        return self if np.ndim(mask) else super().mask(mask)
