@@ -1,32 +1,21 @@
 """The formula level's front door."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from numpyro_tpsmooth.distributed.agreement import agreed_table, own_table
-from numpyro_tpsmooth.distributed.exchange import from_all
-from numpyro_tpsmooth.distributed.fit import DistributedFit, finish
-from numpyro_tpsmooth.distributed.objective import SummedObjective
-from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.estimation.estimate import Estimate, check_settings, estimate, fixed_lambdas
-from numpyro_tpsmooth.fitting.stages import checked, ordered, unexpected_order
-from numpyro_tpsmooth.fitting.start import Start, cold_start, warm_start
-from numpyro_tpsmooth.likelihood.limits import checked_objective
-from numpyro_tpsmooth.likelihood.objective import SeriesObjective
-from numpyro_tpsmooth.model.binding import Binding, bind_model
-from numpyro_tpsmooth.model.limits import check_starts
-from numpyro_tpsmooth.model.reading import check_series, table_for
+from numpyro_tpsmooth.distributed.stages import across_processes
+from numpyro_tpsmooth.errors import warn
+from numpyro_tpsmooth.fitting.ending import unexpected_order
+from numpyro_tpsmooth.fitting.problem import EarlierFit, Settings
+from numpyro_tpsmooth.fitting.stages import Stages
+from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
-from numpyro_tpsmooth.runtime.arguments import check_count, whole_seed
+from numpyro_tpsmooth.runtime.arguments import whole_seed
 from numpyro_tpsmooth.runtime.devices import mesh_of, sharded_over
-from numpyro_tpsmooth.runtime.threads import small_blas
 from numpyro_tpsmooth.runtime.types import GivenLambdas, Method, Seed, Table
 from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
-from numpyro_tpsmooth.storage.checkpoints import Checkpoint
+from numpyro_tpsmooth.storage.checkpoints import with_checkpoint
 from numpyro_tpsmooth.storage.fits import read_fit
 
 if TYPE_CHECKING:
@@ -126,67 +115,31 @@ class HMM(Specification):
         progress
             Show a bar if the fit takes more than a few seconds.
         """
-        check_settings(method, max_rounds)
-        _check_start(start, starts)
-        seed = whole_seed(seed)
-        mesh = mesh_of(devices)
-        # The fit keeps its own copy, so that later changes to the user's table can't reach it.
-        frame = table_for(self, own_table(data) if distributed else data).copy()
-        if distributed:  # the processes must try the same starts
-            seed = from_all(partial(whole_seed, seed))[0]
-        binding = bind_model(
-            self, agreed_table(self, frame) if distributed else frame, select=select
+        origin = EarlierFit(start._binding, start._estimate) if isinstance(start, Fit) else start
+        settings = Settings(
+            origin, lambdas, method, select, starts, whole_seed(seed), max_rounds, progress
         )
-        check_series(self, frame)
-        objective = checked_objective(binding.series)
-        check_starts(starts or 1, len(self.states), len(frame))
-        summed = SummedObjective(objective, frame) if distributed else None
-        fixed = fixed_lambdas(objective.penalties.names, lambdas)
-        free = np.isnan(fixed)
-        keeper = None
-        if checkpoint is not None:
-            # An earlier fit goes by its terms, since it may itself have been resumed.
-            origin = start._labels if isinstance(start, Fit) else start
-            keeper = Checkpoint.of(
-                checkpoint, binding, [origin, fixed, method, select, starts, seed]
-            )
-        resumed = None if keeper is None else keeper.resume(summed or objective)
-        with small_blas(), sharded_over(mesh):
-            first = resumed or _first(binding, objective, fixed, start, starts, seed)
+        stages = across_processes(_STAGES) if distributed else _STAGES
+        stages = with_checkpoint(stages, checkpoint)
 
-        def present(estimated: Estimate) -> Fit:
-            estimated = checked(objective, estimated)
-            if summed is not None:
-                return DistributedFit(
-                    summed.binding, objective, estimated, first.starts, summed.rows
-                )
-            return Fit(binding, objective, estimated, first.starts)
+        with sharded_over(mesh_of(devices)):
+            # The fit keeps its own copy, so that later changes to the user's table can't reach it.
+            frame = stages.read(self, data).copy()
+            problem = stages.set_up(self, frame, settings)
+            check_series(self, frame)
+            first = stages.start(problem)
+            estimate = stages.search(problem, first)
+            fit = stages.result(problem, first, estimate)
+            stages.finish(problem, fit)
 
-        def search(vector: np.ndarray, lambdas: np.ndarray) -> Estimate:
-            return estimate(
-                summed or objective,
-                vector,
-                np.where(free, lambdas, fixed),
-                free,
-                method=method,
-                max_rounds=max_rounds,
-                progress=progress,
-                present=present,
-                on_round=None if keeper is None else partial(keeper.write, first),
-            )
-
-        with sharded_over(mesh):
-            estimated = search(first.vector, first.lambdas)
-            unlabelled = not first.labelled and estimated.record.failure is None
-            estimated = ordered(objective, estimated, search) if unlabelled else estimated
-            fit = present(estimated)
-            if summed is not None:
-                finish(fit, summed)
-        for message in fit._concerns + (
-            unexpected_order(objective, estimated) if unlabelled else []
-        ):
+        for message in fit._concerns + unexpected_order(problem.objective, first, estimate):
             warn(message)
         return fit
+
+
+_STAGES = Stages[Fit](
+    lambda problem, start, estimate: Fit(problem.binding, problem.objective, estimate, start.starts)
+)
 
 
 def load(
@@ -215,23 +168,3 @@ def load(
     saved = read_fit(path, HMM, families, functions, priors)
     with refusing_damage(path):
         return restored(saved)
-
-
-def _check_start(start: object, starts: int | None) -> None:
-    if starts is not None:
-        check_count("starts", starts)
-        if isinstance(start, Fit):
-            raise InputError("Give either an earlier fit as `start`, or `starts`, but not both.")
-
-
-def _first(
-    binding: Binding,
-    objective: SeriesObjective,
-    fixed: np.ndarray,
-    start: Any,
-    starts: int | None,
-    seed: int,
-) -> Start:
-    if isinstance(start, Fit):
-        return warm_start(binding, objective, fixed, start._binding, start._estimate, seed)
-    return cold_start(binding, objective, fixed, start, starts, seed)

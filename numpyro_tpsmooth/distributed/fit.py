@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from numpyro_tpsmooth.distributed.objective import PARTIAL, SummedObjective
+from numpyro_tpsmooth.distributed.objective import PARTIAL
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.results.fit import Fit
 
@@ -28,9 +28,3 @@ class DistributedFit(Fit):
 
     numpyro_model = property(_refuse)
     sample = laplace = save = __reduce__ = _refuse
-
-
-def finish(fit: Fit, objective: SummedObjective) -> None:
-    """Work out all that needs the other processes, while they are still in step."""
-    _ = fit.log_likelihood, fit._estimate.kinds, fit._estimate.limits, fit._rho_covariance
-    objective.finished = True

@@ -60,7 +60,7 @@ def _orthonormal(point: WorkingPoint, columns: np.ndarray) -> list[tuple[Vector,
     basis: list[tuple[Vector, Vector]] = []
     for column in columns.T:
         dual = point.mode.information.times(column) + point.mode.ridge * column
-        dual += np.exp(point.rho) @ point.penalties.times(column)
+        dual += point.penalties.gradient(np.exp(point.rho), column)
         size = column @ dual
         for earlier, earlier_dual in basis:
             overlap = column @ earlier_dual

@@ -12,7 +12,14 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from numpyro_tpsmooth.estimation.hessian_change import gradient_jacobian, with_log_det_gradient
-from numpyro_tpsmooth.estimation.mode import Mode, Position, find_mode, position_at, repaired
+from numpyro_tpsmooth.estimation.mode import (
+    Mode,
+    Position,
+    find_mode,
+    penalised,
+    position_at,
+    repaired,
+)
 from numpyro_tpsmooth.estimation.objective import Information, Lambdas, Objective, Vector
 from numpyro_tpsmooth.estimation.other_maxima import GAIN, higher_point
 from numpyro_tpsmooth.estimation.working_model import WorkingPoint, newton_step, update_lambdas
@@ -154,8 +161,5 @@ def _careful_step(
 
 def _better_start(objective: Objective, mode: Mode, goal: WorkingPoint) -> Position:
     """The working model's mode, unless the true model likes the old mode better."""
-    lambdas = np.exp(goal.rho)
-    return max(
-        (position_at(objective, goal.vector), mode.position),
-        key=lambda at: at.value - lambdas @ objective.penalties.times(at.vector) @ at.vector / 2,
-    )
+    both = position_at(objective, goal.vector), mode.position
+    return max(both, key=lambda at: penalised(objective, np.exp(goal.rho), at)[0])

@@ -132,7 +132,7 @@ def lbfgs(
 
 def penalised(objective: Objective, lambdas: Lambdas, position: Position) -> tuple[float, Vector]:
     """The value and the gradient, with the penalties."""
-    penalty_gradient = lambdas @ objective.penalties.times(position.vector)
+    penalty_gradient = objective.penalties.gradient(lambdas, position.vector)
     return (
         position.value - penalty_gradient @ position.vector / 2,
         position.gradient - penalty_gradient,

@@ -52,6 +52,10 @@ class Penalties:
             np.add.at(result, (lambdas[:, None], positions), penalty.times(vector[positions]))
         return result
 
+    def gradient(self, lambdas: Lambdas, vector: Vector) -> Vector:
+        """S b, the gradient of the penalty b'Sb / 2."""
+        return lambdas @ self.times(vector)
+
     def add_to(self, matrix: np.ndarray, lambdas: Lambdas) -> np.ndarray:
         """A new matrix, with S added."""
         total = matrix.copy()

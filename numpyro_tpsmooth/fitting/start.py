@@ -9,7 +9,6 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.mode import position_at
-from numpyro_tpsmooth.estimation.objective import Lambdas
 from numpyro_tpsmooth.fitting.candidates import StartCounts, chosen
 from numpyro_tpsmooth.fitting.given_start import given_values
 from numpyro_tpsmooth.fitting.pilot.pilot import (
@@ -18,11 +17,13 @@ from numpyro_tpsmooth.fitting.pilot.pilot import (
     pilot_fit,
     tells_states_apart,
 )
+from numpyro_tpsmooth.fitting.problem import EarlierFit, Problem
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.likelihood.warm_up import warm_up
 from numpyro_tpsmooth.model.binding import Binding, bind_table
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.runtime.threads import small_blas
 from numpyro_tpsmooth.tables import describe_rows
 
 
@@ -36,28 +37,18 @@ class Start(NamedTuple):
     """Whether the user's start says which state is which."""
 
 
-def cold_start(
-    binding: Binding,
-    objective: SeriesObjective,
-    fixed: Lambdas,
-    start: Any,
-    starts: int | None,
-    seed: int,
-) -> Start:
-    """`fixed` holds the lambdas that the user fixed, and NaN for the rest."""
-    given = given_values(binding.series.layout, {} if start is None else start)
-    return _from_pilot(binding, objective, fixed, given, starts, seed, names=list(start or ()))
+def find_start(problem: Problem) -> Start:
+    start = problem.settings.start
+    with small_blas():
+        if isinstance(start, EarlierFit):
+            return _warm_start(problem, *start)
+        given = given_values(problem.binding.series.layout, {} if start is None else start)
+        return _from_pilot(problem, given, names=list(start or ()))
 
 
-def warm_start(
-    binding: Binding,
-    objective: SeriesObjective,
-    fixed: Lambdas,
-    earlier: Binding,
-    estimate: Estimate,
-    seed: int,
-) -> Start:
+def _warm_start(problem: Problem, earlier: Binding, estimate: Estimate) -> Start:
     """From an earlier fit, which may be of another model or another table."""
+    binding, objective = problem.binding, problem.objective
     series, old = binding.series, earlier.series
     if old.states != series.states:
         raise InputError(f"`start` is a fit with {old.states} states, not {series.states}.")
@@ -101,23 +92,20 @@ def warm_start(
                 coefficients, objective.evaluation_at(vector).posterior.smoothed_probs
             )
     given = {label: float(own[source].mean()) for label, source in names.items()}
-    start = _from_pilot(binding, objective, fixed, {} if nearest else given, None, seed, nearest)
+    start = _from_pilot(problem, {} if nearest else given, nearest)
     return start._replace(lambdas=np.where(np.isnan(start.lambdas), lambdas, start.lambdas))
 
 
 def _from_pilot(
-    binding: Binding,
-    objective: SeriesObjective,
-    fixed: Lambdas,
+    problem: Problem,
     given: Mapping[str, float],
-    starts: int | None,
-    seed: int,
     earlier: Earlier | None = None,
     names: Sequence[str] = (),
 ) -> Start:
+    settings, binding, objective, _, fixed = problem
     layout = binding.series.layout
     warm_up(binding.series)
-    pilot = pilot_fit(binding, objective, given, starts, seed, earlier)
+    pilot = pilot_fit(binding, objective, given, settings.starts, settings.seed, earlier)
     for group, candidate in product(layout.groups, pilot.candidates):
         if group.labels[0] in layout.initial:
             candidate.coefficients[group.positions[:, 0]] = [given.get(x, 0) for x in group.labels]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.estimation.estimate import Estimate
+from numpyro_tpsmooth.estimation.mode import penalised, position_at
 from numpyro_tpsmooth.posterior.arviz_adapter import pareto_k
 
 RELIABLE_K = 0.7
@@ -72,8 +73,7 @@ def check_approximation(estimate: Estimate, draws: int, rng: np.random.Generator
     noise = rng.standard_normal((draws, root.shape[1]))
     log_ratios = np.square(noise).sum(axis=1) / 2
     for k, vector in enumerate(record.vector + noise @ root.T):
-        roughness = record.lambdas @ objective.penalties.times(vector) @ vector
-        log_ratios[k] += objective.value_and_gradient(vector)[0] - roughness / 2
+        log_ratios[k] += penalised(objective, record.lambdas, position_at(objective, vector))[0]
     shape = pareto_k(log_ratios)
     regular = record.failure is None and estimate.kinds is None
     return LaplaceCheck(shape, regular and shape < RELIABLE_K)

@@ -8,6 +8,7 @@ import numpy as np
 
 from numpyro_tpsmooth.autodiff.density import Density
 from numpyro_tpsmooth.estimation.estimate import Estimate
+from numpyro_tpsmooth.estimation.mode import penalised, position_at
 from numpyro_tpsmooth.posterior.nuts import Settings, run_nuts
 from numpyro_tpsmooth.posterior.whitening import Whitening
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -62,9 +63,7 @@ def _start(estimate: Estimate, whitening: Whitening, rng: np.random.Generator) -
 
     def height(noise: np.ndarray) -> float:
         vector = objective.basis.to_working(gaussian.mean + gaussian.root @ noise)
-        value, gradient = objective.value_and_gradient(vector)
-        roughness = whitening.lambdas @ objective.penalties.times(vector) @ vector
-        return value - roughness / 2 if np.isfinite(gradient).all() else -np.inf
+        return penalised(objective, whitening.lambdas, position_at(objective, vector))[0]
 
     top = height(np.zeros(count))
     for _ in range(30):

@@ -12,8 +12,8 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.fitting.candidates import StartCounts
+from numpyro_tpsmooth.fitting.ending import concerns
 from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected
-from numpyro_tpsmooth.fitting.stages import concerns
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.markov.forward_backward import Chain
 from numpyro_tpsmooth.model.binding import Binding, bind_table

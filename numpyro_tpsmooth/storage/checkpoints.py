@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,28 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.objective import Objective
 from numpyro_tpsmooth.fitting.candidates import StartCounts
+from numpyro_tpsmooth.fitting.problem import EarlierFit, Problem
+from numpyro_tpsmooth.fitting.stages import Result, Stages
 from numpyro_tpsmooth.fitting.start import Start
-from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.storage import archive
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.codec import decode, encode
 from numpyro_tpsmooth.storage.frames import pack_frame
 from numpyro_tpsmooth.storage.models import pack_model
 from numpyro_tpsmooth.storage.snapshot import agrees
+
+
+def with_checkpoint(stages: Stages[Result], path: FileName | None) -> Stages[Result]:
+    """The stages, going on from the file if it is there, and writing it after each round."""
+    if path is None:
+        return stages
+    opened: list[Checkpoint] = []
+
+    def start(problem: Problem) -> Start:
+        opened.append(Checkpoint.of(path, problem))
+        return opened[-1].resume(problem.whole) or stages.start(problem)
+
+    return replace(stages, start=start, after_round=lambda *found: opened[-1].write(*found))
 
 
 @dataclass(frozen=True)
@@ -28,8 +42,16 @@ class Checkpoint:
     """Of all that decides the answer, so that no other fit takes up this one's progress."""
 
     @classmethod
-    def of(cls, path: FileName, binding: Binding, settings: Any) -> "Checkpoint":
-        series = binding.series
+    def of(cls, path: FileName, problem: Problem) -> "Checkpoint":
+        binding, series, given = problem.binding, problem.binding.series, problem.settings
+        # An earlier fit goes by its terms, since it may itself have been resumed.
+        start = given.start
+        origin = (
+            start.binding.series.layout.coefficient_labels
+            if isinstance(start, EarlierFit)
+            else start
+        )
+        settings = [origin, problem.fixed, given.method, given.select, given.starts, given.seed]
         covariates = sorted({name for d in binding.designs.values() for name in d.covariates})
         table = [
             pack_frame(binding.frame.filter(covariates).reset_index(drop=True))[0],

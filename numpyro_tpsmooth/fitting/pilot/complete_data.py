@@ -2,7 +2,7 @@
 
 Given each row's state probabilities, the expected complete-data log-likelihood is that of a GAM
 for location, scale and shape. One step is a Newton step in its coefficients, and a Fellner-Schall
-update of its lambdas (Wood and Fasiolo 2017).
+update of its lambdas (Wood and Fasiolo 2017, Biometrics 73).
 """
 
 from collections.abc import Iterator, Mapping
@@ -97,7 +97,7 @@ class CompleteData:
         _, gradient, prior_curvature = self.pilot.priors.derivatives(coefficients)
         scores = dict(self._scores(now, weights))
         gradient = gradient + self._gradient(scores)
-        gradient -= now.lambdas @ penalties.times(coefficients)
+        gradient -= penalties.gradient(now.lambdas, coefficients)
         ridge = self._damping + np.abs(prior_curvature)
         ridge = ridge if held is None else np.where(held, 1e14, 1.0) * ridge
         with np.errstate(all="ignore"):
@@ -120,7 +120,7 @@ class CompleteData:
 
     def log_priors(self, now: Regressions) -> Vector:
         """Each coefficient's share of the smoothing priors' exponent."""
-        return -now.coefficients * (now.lambdas @ self.pilot.penalties.times(now.coefficients)) / 2
+        return -now.coefficients * self.pilot.penalties.gradient(now.lambdas, now.coefficients) / 2
 
     def log_prior(self, now: Regressions) -> float:
         return self.pilot.priors.derivatives(now.coefficients)[0] + self.log_priors(now).sum()

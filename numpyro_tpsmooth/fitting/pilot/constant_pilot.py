@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from numpyro_tpsmooth.estimation.lambda_search import large_lambdas
-from numpyro_tpsmooth.estimation.mode import Position, lbfgs, position_at, repaired
+from numpyro_tpsmooth.estimation.mode import Position, lbfgs, penalised, position_at, repaired
 from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
 from numpyro_tpsmooth.fitting.degeneracy import collapses
 from numpyro_tpsmooth.fitting.pilot.em import about_offsets, constant_steps
@@ -145,8 +145,7 @@ class ConstantPilot:
         return lbfgs(self.pilot, lambdas, position, factor, tolerance, 12)
 
     def _value(self, position: Position) -> float:
-        roughness = self.pilot.penalties.times(position.vector) @ position.vector
-        return position.value - np.asarray(self._lambdas) @ roughness / 2
+        return penalised(self.pilot, np.asarray(self._lambdas), position)[0]
 
 
 def nearest_states(log_probs: np.ndarray) -> np.ndarray:

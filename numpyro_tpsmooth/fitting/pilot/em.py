@@ -1,4 +1,7 @@
-"""The EM algorithm on a pilot model: a homogeneous chain, and the user's observation model."""
+"""The EM algorithm on a pilot model: a homogeneous chain, and the user's observation model.
+
+See Zucchini, MacDonald and Langrock (2016), chapter 4.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
