@@ -8,7 +8,6 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate, check_settings, fixed_lambdas
-from numpyro_tpsmooth.estimation.lambda_search import Method
 from numpyro_tpsmooth.estimation.objective import Lambdas, Objective
 from numpyro_tpsmooth.likelihood.limits import checked_objective
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -16,6 +15,7 @@ from numpyro_tpsmooth.model.binding import Binding, bind_model
 from numpyro_tpsmooth.model.limits import check_starts
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.runtime.arguments import check_count
+from numpyro_tpsmooth.runtime.types import Method
 
 
 class EarlierFit(NamedTuple):

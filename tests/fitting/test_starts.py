@@ -36,8 +36,8 @@ def smooth_fit(table):
 def test_any_number_of_starts_and_any_seed_give_the_same_labels():
     model, table = tps.HMM(3, NORMAL), normal_series(3, (500,))
     one, many, other = (model.fit(table, starts=n, seed=k) for n, k in [(1, 0), (12, 1), (12, 2)])
-    assert (one._starts.tried, many._starts.tried) == (1, 12)
-    assert 6 < many._starts.reached_best <= 12
+    assert (one._start_counts.tried, many._start_counts.tried) == (1, 12)
+    assert 6 < many._start_counts.reached_best <= 12
     for fit in (one, many, other):
         np.testing.assert_allclose(means(fit), means(one), atol=1e-4)
     np.testing.assert_allclose(means(one), [0, 3, 6], atol=0.3)

@@ -50,7 +50,7 @@ def test_after_ctrl_c_and_after_a_kill_a_fit_goes_on(unbroken, tmp_path):
 
     resumed = MODEL.fit(TABLE, checkpoint=tmp_path / "checkpoint")
     np.testing.assert_allclose(resumed.trace.iloc[0, 2:], unbroken.trace.iloc[1, 2:])
-    assert resumed._starts == unbroken._starts
+    assert resumed._start_counts == unbroken._start_counts
     assert_same_answer(resumed, unbroken)
     assert (tmp_path / "checkpoint").stat().st_size < 3000
 

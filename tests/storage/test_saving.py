@@ -98,7 +98,7 @@ def test_fits_and_models_pickle_without_their_caches(fit, tmp_path):
 
 
 def test_other_working_coordinates_would_not_matter(fit):
-    saved = snapshot(fit._binding, fit._estimate, fit._starts)
+    saved = snapshot(fit._binding, fit._estimate, fit._start_counts)
     working = saved.found["working"]
     other = working | {"vector": 2 * working["vector"], "tilt": 0 * working["tilt"]}
     again = tps.Fit(*restore(saved._replace(found={**saved.found, "working": other})))
@@ -277,7 +277,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(fit, tmp_path, monk
 
 def test_two_own_families_of_one_name_are_refused(fit, tmp_path):
     twin = replace(Gumbel, source=replace(Gumbel.source, distribution=dist.Logistic))
-    saved = snapshot(fit._binding, fit._estimate, fit._starts)
+    saved = snapshot(fit._binding, fit._estimate, fit._start_counts)
     model = replace(saved.model, observations={"y": Gumbel(), "z": twin()})
     with pytest.raises(tps.InputError, match="Two of your own families are named 'Gumbel'"):
         write_fit(tmp_path / "fit", saved._replace(model=model))
