@@ -34,13 +34,8 @@ class CategoricalLaw(ScalarLaw):
     def attainable(self) -> tuple[str, ...]:
         return self.parameters
 
-    @property
-    def discrete(self) -> bool:
-        return True
-
-    @property
-    def ordered(self) -> bool:
-        return False
+    discrete = True
+    ordered = False
 
     @property
     def kernel(self) -> Law:

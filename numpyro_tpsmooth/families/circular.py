@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ import scipy
 
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw
-from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT, Link
+from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_i0e
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
@@ -32,13 +33,8 @@ def angle_faults(values: np.ndarray) -> Faults:
 class AngularLaw(ScalarLaw):
     """A law on the circle, symmetric about its mean."""
 
-    @property
-    def angular(self) -> bool:
-        return True
-
-    @property
-    def circular(self) -> tuple[str, ...]:
-        return ("mean",)
+    angular = True
+    circular = ("mean",)
 
     @abstractmethod
     def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
@@ -90,9 +86,7 @@ class AngularLaw(ScalarLaw):
 
 
 class VonMisesLaw(AngularLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": IDENTITY, "concentration": LOG}
+    predictors: ClassVar = {"mean": IDENTITY, "concentration": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         decay = jnp.exp(eta[1]) * (1 - jnp.cos(y[..., 0] - eta[0]))
@@ -116,9 +110,7 @@ class VonMisesLaw(AngularLaw):
 class WrappedCauchyLaw(AngularLaw):
     """With r = (1 - rho) / (1 + rho), the tangent of half the angle is Cauchy with scale r."""
 
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": IDENTITY, "concentration": LOGIT}
+    predictors: ClassVar = {"mean": IDENTITY, "concentration": LOGIT}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         scale, sine = self._scale(eta), jnp.sin((y[..., 0] - eta[0]) / 2)

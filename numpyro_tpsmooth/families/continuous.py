@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ import scipy
 
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw, moments
-from numpyro_tpsmooth.families.links import IDENTITY, LOG, Link
+from numpyro_tpsmooth.families.links import IDENTITY, LOG
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, stirling_error
 from numpyro_tpsmooth.runtime.arrays import Array
 
@@ -17,9 +18,7 @@ TINY = np.finfo(float).tiny
 
 
 class NormalLaw(ScalarLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": IDENTITY, "sd": LOG}
+    predictors: ClassVar = {"mean": IDENTITY, "sd": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         return normal_log_prob(eta, y[..., 0])
@@ -48,9 +47,7 @@ def normal_log_prob(eta: Eta, values: Array) -> Array:
 
 
 class StudentTLaw(ScalarLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": IDENTITY, "scale": LOG, "df": LOG}
+    predictors: ClassVar = {"mean": IDENTITY, "scale": LOG, "df": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         df, inverse = jnp.exp(eta[2]), jnp.exp(-eta[2])
@@ -112,9 +109,7 @@ def zero_faults(values: np.ndarray, family: str) -> Faults:
 
 
 class GammaLaw(PositiveLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": LOG, "sd": LOG}
+    predictors: ClassVar = {"mean": LOG, "sd": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         log_y, half_log_shape = jnp.log(y[..., 0]), eta[0] - eta[1]
@@ -143,9 +138,7 @@ class GammaLaw(PositiveLaw):
 
 
 class LogNormalLaw(PositiveLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"meanlog": IDENTITY, "sdlog": LOG}
+    predictors: ClassVar = {"meanlog": IDENTITY, "sdlog": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         log_y = jnp.log(y[..., 0])
@@ -170,9 +163,7 @@ class LogNormalLaw(PositiveLaw):
 
 
 class WeibullLaw(PositiveLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"shape": LOG, "scale": LOG}
+    predictors: ClassVar = {"shape": LOG, "scale": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         log_y = jnp.log(y[..., 0])
@@ -203,9 +194,7 @@ class WeibullLaw(PositiveLaw):
 
 
 class ExponentialLaw(PositiveLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": LOG}
+    predictors: ClassVar = {"mean": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         return -eta[0] - y[..., 0] * jnp.exp(-eta[0])

@@ -7,6 +7,7 @@ the count, less half the deviance, and both of those stay small (Loader 2000).
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ import scipy
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Setting
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
-from numpyro_tpsmooth.families.links import LOG, LOGIT, Link, log_sigmoid
+from numpyro_tpsmooth.families.links import LOG, LOGIT, log_sigmoid
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_factorial, stirling_error
 from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -40,9 +41,7 @@ def count_faults(values: np.ndarray) -> Faults:
 class CountLaw(ScalarLaw):
     """A law on 0, 1, 2, ... whose first predictor is, unless overridden, the log mean."""
 
-    @property
-    def discrete(self) -> bool:
-        return True
+    discrete = True
 
     def faults(self, values: np.ndarray) -> Faults:
         return count_faults(values)
@@ -79,9 +78,7 @@ def _log_ratio(excess: Array, rough: Array) -> Array:
 
 
 class PoissonLaw(CountLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": LOG}
+    predictors: ClassVar = {"mean": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         count, log_count = y[..., 0], jnp.log(jnp.maximum(y[..., 0], 1.0))
@@ -101,9 +98,7 @@ class PoissonLaw(CountLaw):
 
 
 class NegativeBinomialLaw(CountLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": LOG, "dispersion": LOG}
+    predictors: ClassVar = {"mean": LOG, "dispersion": LOG}
 
     def log_prob(self, eta: Eta, y: Array) -> Array:
         count, size = jnp.maximum(y[..., 0], 1.0), jnp.exp(-eta[1])
@@ -144,13 +139,8 @@ class BinomialLaw(CountLaw):
 
     trials: str | int
 
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"prob": LOGIT}
-
-    @property
-    def attainable(self) -> tuple[str, ...]:
-        return ("prob",)
+    predictors: ClassVar = {"prob": LOGIT}
+    attainable = ("prob",)
 
     @property
     def inputs(self) -> tuple[str, ...]:

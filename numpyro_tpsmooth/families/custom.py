@@ -15,13 +15,7 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.circular import angle_faults, wrap
 from numpyro_tpsmooth.families.continuous import zero_faults
 from numpyro_tpsmooth.families.counts import count_faults
-from numpyro_tpsmooth.families.family import (
-    Family,
-    Key,
-    Kind,
-    Setting,
-    show_arguments,
-)
+from numpyro_tpsmooth.families.family import Family, Key, Kind, Setting, show_arguments
 from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, moments, stack
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, Table, tabulate

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,13 +48,8 @@ def _precision(mean: float, sd: float) -> float:
 
 
 class BetaLaw(ScalarLaw):
-    @property
-    def predictors(self) -> Mapping[str, Link]:
-        return {"mean": LOGIT, "precision": LOG}
-
-    @property
-    def filler(self) -> float:
-        return 0.5
+    predictors: ClassVar = {"mean": LOGIT, "precision": LOG}
+    filler = 0.5
 
     def faults(self, values: np.ndarray) -> Faults:
         yield (
@@ -92,18 +88,11 @@ class BetaLaw(ScalarLaw):
         return min(mean, _BELOW_ONE), _precision(mean, sd)
 
     def spread(self, eta: Eta) -> float:
-        return float(
-            np.sqrt(
-                scipy.special.expit(eta[0])
-                * scipy.special.expit(-eta[0])
-                * scipy.special.expit(-eta[1])
-            )
-        )
+        return float(np.sqrt(np.prod(scipy.special.expit([eta[0], -eta[0], -eta[1]]))))
 
     def _shapes(self, eta: Eta) -> tuple[Array, Array]:
-        return np.exp(eta[1]) * scipy.special.expit(eta[0]), np.exp(eta[1]) * scipy.special.expit(
-            -eta[0]
-        )
+        total = np.exp(eta[1])
+        return total * scipy.special.expit(eta[0]), total * scipy.special.expit(-eta[0])
 
 
 class DirichletLaw(VectorLaw):

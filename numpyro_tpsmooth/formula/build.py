@@ -12,12 +12,12 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.designs import Design, Recipe
 from numpyro_tpsmooth.formula.evaluate import Evaluator
 from numpyro_tpsmooth.formula.limits import check_width
-from numpyro_tpsmooth.formula.marginals import Marginals
 from numpyro_tpsmooth.formula.outline import naming, outline
-from numpyro_tpsmooth.formula.overlaps import identify, side_constraints
-from numpyro_tpsmooth.formula.parametric import parametric_terms
 from numpyro_tpsmooth.formula.smooth_spec import SmoothSpec
-from numpyro_tpsmooth.formula.smooths import Draft, smooth_terms
+from numpyro_tpsmooth.formula.terms.marginals import Marginals
+from numpyro_tpsmooth.formula.terms.overlaps import identify, side_constraints
+from numpyro_tpsmooth.formula.terms.parametric import parametric_terms
+from numpyro_tpsmooth.formula.terms.smooths import Draft, smooth_terms
 from numpyro_tpsmooth.formula.variables import Functions, Reader, names_of
 from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import as_frame, respelt

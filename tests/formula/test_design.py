@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning
-from numpyro_tpsmooth.formula import design, parametric
+from numpyro_tpsmooth.formula import design
+from numpyro_tpsmooth.formula.terms import parametric
 
 pytestmark = pytest.mark.filterwarnings("error")
 HOURS = {"hour": (0, 24)}

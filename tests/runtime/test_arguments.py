@@ -10,7 +10,7 @@ USES = {
     "fit": lambda fit, seed: MODEL.fit(TABLE, seed=seed).log_likelihood,
     "predict": lambda fit, seed: fit.predict("stationary", TABLE[:1], seed=seed)["upper"],
     "laplace_check": lambda fit, seed: repr(fit.laplace_check(100, seed)),
-    "simulate": lambda fit, seed: fit.simulate(seed=seed)["y"],
+    "simulate": lambda fit, seed: fit.simulate(seed=seed, state="drawn")["y"],
 }
 
 

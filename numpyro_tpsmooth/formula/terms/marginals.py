@@ -12,9 +12,9 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.evaluate import Evaluator, Points, tabulate
 from numpyro_tpsmooth.formula.functions import Factor
 from numpyro_tpsmooth.formula.limits import MAX_CELLS, SMALLER_BASIS
-from numpyro_tpsmooth.formula.periods import check_cycle
 from numpyro_tpsmooth.formula.smooth_spec import MarginSpec
 from numpyro_tpsmooth.formula.syntax import label
+from numpyro_tpsmooth.formula.terms.periods import check_cycle
 from numpyro_tpsmooth.formula.variables import Reader
 from numpyro_tpsmooth.runtime.memory import check_memory
 from numpyro_tpsmooth.runtime.threads import in_parallel, small_blas

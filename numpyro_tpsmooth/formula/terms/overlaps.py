@@ -10,7 +10,7 @@ from numpyro_tpsmooth.formula.evaluate import Evaluator
 from numpyro_tpsmooth.formula.limits import MAX_DENSE, check_width
 from numpyro_tpsmooth.formula.matrix import TermMatrix
 from numpyro_tpsmooth.formula.recipes import FactorMargin, NumberMargin, TermRecipe, numbered
-from numpyro_tpsmooth.formula.smooths import Draft, unrotate
+from numpyro_tpsmooth.formula.terms.smooths import Draft, unrotate
 from numpyro_tpsmooth.splines.basis import blocks
 from numpyro_tpsmooth.splines.constraints import complement, dependent_columns, triangular_factor
 from numpyro_tpsmooth.splines.penalties import diagonalise, null_space, one_norm, restrict

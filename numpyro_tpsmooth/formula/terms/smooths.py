@@ -11,9 +11,7 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.functions import Factor
 from numpyro_tpsmooth.formula.limits import MAX_DENSE, check_width
-from numpyro_tpsmooth.formula.marginals import Marginals, Pool
 from numpyro_tpsmooth.formula.matrix import Margin, TermMatrix
-from numpyro_tpsmooth.formula.parametric import factor_margin
 from numpyro_tpsmooth.formula.recipes import (
     FactorMargin,
     MarginRecipe,
@@ -24,6 +22,8 @@ from numpyro_tpsmooth.formula.recipes import (
 )
 from numpyro_tpsmooth.formula.smooth_spec import SmoothSpec
 from numpyro_tpsmooth.formula.syntax import label
+from numpyro_tpsmooth.formula.terms.marginals import Marginals, Pool
+from numpyro_tpsmooth.formula.terms.parametric import factor_margin
 from numpyro_tpsmooth.formula.variables import Reader
 from numpyro_tpsmooth.splines.catalogue import CUBIC
 from numpyro_tpsmooth.splines.constraints import centring

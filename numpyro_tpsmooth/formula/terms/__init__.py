@@ -1,0 +1,1 @@
+"""Terms set up on the fitted table: their margins, constraints and penalties."""
