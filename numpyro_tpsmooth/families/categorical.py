@@ -10,7 +10,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Keyed, Kind, Setting, by_state
-from numpyro_tpsmooth.families.law import Eta, Law, ScalarLaw, stack
+from numpyro_tpsmooth.families.law import Eta, Guess, Law, ScalarLaw, stack
 from numpyro_tpsmooth.families.links import LOG, Link, log_softmax
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import column, describe_rows, labels
@@ -73,7 +73,7 @@ class CategoricalLaw(ScalarLaw):
         reached = np.arange(len(self.levels)) <= y[..., :1]
         return np.minimum((self._probs(eta) * reached).sum(axis=-1), 1.0)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         noise = rng.gumbel(size=(*y.shape[:-1], len(self.levels)))
         return np.argmax(self._logits(eta) + noise, axis=-1)
 
@@ -85,7 +85,7 @@ class CategoricalLaw(ScalarLaw):
     def features(self, y: np.ndarray) -> np.ndarray:
         return (y[:, :1] == np.arange(len(self.levels))).astype(float)
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         codes, size = y[:, 0].astype(int), len(self.levels)
         overall = (np.bincount(codes, minlength=size) + 0.5) / len(y)
         # A cluster without some label would start its odds where their gradient vanishes.

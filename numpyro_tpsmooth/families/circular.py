@@ -11,13 +11,13 @@ import pandas as pd
 import scipy
 
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
-from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw
+from numpyro_tpsmooth.families.law import Eta, Faults, Guess, ScalarLaw
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_i0e
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Same, namespace
 
 
-def wrap(angle: Array) -> Array:
+def wrap(angle: Same) -> Same:
     """The same angle on (-pi, pi]."""
     return angle - 2 * np.pi * namespace(angle).ceil((angle - np.pi) / (2 * np.pi))
 
@@ -59,9 +59,9 @@ class AngularLaw(ScalarLaw):
         return wrap(y), observed
 
     def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        def unwound(angle: np.ndarray) -> np.ndarray:
+        def unwound(angle: Array) -> np.ndarray:
             turns = np.round((angle - wrap(angle)) / (2 * np.pi))
-            return turns + self.centred_cdf(eta, wrap(angle))
+            return turns + self.centred_cdf(eta, np.asarray(wrap(angle)))
 
         return np.clip(unwound(y[..., 0] - eta[0]) - unwound(-np.pi - eta[0]), 0, 1)
 
@@ -71,7 +71,7 @@ class AngularLaw(ScalarLaw):
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.column_stack([np.cos(y[:, 0]), np.sin(y[:, 0])])
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         cosine, sine = weights @ self.features(y)
         mean = known.get(0, np.arctan2(sine, cosine))
         length = cosine * np.cos(mean) + sine * np.sin(mean)
@@ -97,7 +97,7 @@ class VonMisesLaw(AngularLaw):
 
         return vonmises.cdf(angle, np.maximum(np.exp(eta[1]), 1e-300))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         return wrap(eta[0] + rng.vonmises(0.0, np.exp(eta[1]), y.shape[:-1]))
 
     def concentration(self, length: float) -> float:
@@ -119,14 +119,14 @@ class WrappedCauchyLaw(AngularLaw):
     def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
         return 0.5 + np.arctan2(np.sin(angle / 2), self._scale(eta) * np.cos(angle / 2)) / np.pi
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         return wrap(eta[0] + 2 * np.arctan(self._scale(eta) * rng.standard_cauchy(y.shape[:-1])))
 
     def concentration(self, length: float) -> float:
         return length
 
     def resultant(self, eta: Eta) -> float:
-        return LOGIT.to_natural(eta[1])
+        return float(LOGIT.to_natural(eta[1]))
 
     def _scale(self, eta: Eta) -> Array:
         return 1 / (1 + 2 * LOG.to_natural(eta[1]))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
-from numpyro_tpsmooth.families.law import Eta, Faults, ScalarLaw, moments
+from numpyro_tpsmooth.families.law import Eta, Faults, Guess, ScalarLaw, moments
 from numpyro_tpsmooth.families.links import IDENTITY, LOG
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, stirling_error
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -27,14 +27,14 @@ class NormalLaw(ScalarLaw):
         mean, sd = self.unlink(eta)
         return scipy.special.ndtr((y[..., 0] - mean) / sd)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         mean, sd = self.unlink(eta)
         return rng.normal(mean, sd, y.shape[:-1])
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         return eta[0]
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         return moments(y[:, 0], weights, known.get(0))
 
     def spread(self, eta: Eta) -> float:
@@ -61,7 +61,7 @@ class StudentTLaw(ScalarLaw):
         mean, scale, df = self.unlink(eta)
         return scipy.special.stdtr(df, (y[..., 0] - mean) / scale)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         mean, scale, df = self.unlink(eta)
         # A band for a df that ran to its bound reaches infinity, where NumPy draws NaN.
         return mean + scale * rng.standard_t(np.minimum(df, 1e15), y.shape[:-1])
@@ -69,7 +69,7 @@ class StudentTLaw(ScalarLaw):
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         return eta[0]
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         values, df = y[:, 0], known.get(2, 6.0)
         mean, scale = moments(values, weights, known.get(0))
         for _ in range(10):  # EM steps, which discount the outliers that moments would follow
@@ -122,7 +122,7 @@ class GammaLaw(PositiveLaw):
         mean, sd = self.unlink(eta)
         return scipy.special.gammainc((mean / sd) ** 2, np.maximum(y[..., 0], 0) * mean / sd**2)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         mean, sd = self.unlink(eta)
         # With a small shape a draw can underflow to zero, which is outside the support.
         return np.maximum(rng.gamma((mean / sd) ** 2, sd**2 / mean, y.shape[:-1]), TINY)
@@ -130,7 +130,7 @@ class GammaLaw(PositiveLaw):
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         return np.exp(eta[0])
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         return moments(y[:, 0], weights, known.get(0))
 
     def spread(self, eta: Eta) -> float:
@@ -148,14 +148,14 @@ class LogNormalLaw(PositiveLaw):
         meanlog, sdlog = self.unlink(eta)
         return scipy.special.ndtr((LOG.to_link(np.maximum(y[..., 0], 0)) - meanlog) / sdlog)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         meanlog, sdlog = self.unlink(eta)
         return rng.lognormal(meanlog, sdlog, y.shape[:-1])
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         return LOG.to_natural(eta[0] + np.exp(2 * eta[1]) / 2)
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         return moments(np.log(y[:, 0]), weights, known.get(0))
 
     def spread(self, eta: Eta) -> float:
@@ -175,7 +175,7 @@ class WeibullLaw(PositiveLaw):
         power = np.exp(eta[0]) * (LOG.to_link(np.maximum(y[..., 0], 0)) - eta[1])
         return -np.expm1(-LOG.to_natural(power))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         shape, scale = self.unlink(eta)
         return np.maximum(scale * rng.weibull(shape, y.shape[:-1]), TINY)
 
@@ -183,7 +183,7 @@ class WeibullLaw(PositiveLaw):
         shape, scale = self.unlink(eta)
         return scale * scipy.special.gamma(1 + 1 / shape)
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         # The log of a Weibull variable is a Gumbel one, turned round.
         mean, sd = moments(np.log(y[:, 0]), weights)
         shape = known.get(0, np.pi / np.sqrt(6) / sd)
@@ -202,13 +202,13 @@ class ExponentialLaw(PositiveLaw):
     def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return -np.expm1(-np.maximum(y[..., 0], 0) / np.exp(eta[0]))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         return rng.exponential(np.exp(eta[0]), y.shape[:-1])
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         return np.exp(eta[0])
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         return [weights @ y[:, 0]]
 
     def spread(self, eta: Eta) -> float:

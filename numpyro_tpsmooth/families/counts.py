@@ -16,7 +16,16 @@ import scipy
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Kind, PlainFamily, Setting
-from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, inner_share, moments, refuse
+from numpyro_tpsmooth.families.law import (
+    Eta,
+    Faults,
+    Guess,
+    Law,
+    ScalarLaw,
+    inner_share,
+    moments,
+    refuse,
+)
 from numpyro_tpsmooth.families.links import LOG, LOGIT, log_sigmoid
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_factorial, stirling_error
 from numpyro_tpsmooth.runtime.arguments import is_whole
@@ -90,10 +99,10 @@ class PoissonLaw(CountLaw):
         count = np.floor(y[..., 0])
         return np.where(count < 0, 0.0, scipy.special.pdtr(np.maximum(count, 0), np.exp(eta[0])))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         return rng.poisson(np.exp(eta[0]), y.shape[:-1])
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         return [_mean_count(y, weights)]
 
 
@@ -120,11 +129,11 @@ class NegativeBinomialLaw(CountLaw):
         )
         return np.where(count < 0, 0.0, at_most)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         size = np.exp(-self._bounded(eta))
         return rng.poisson(rng.gamma(size, np.exp(eta[0]) / size, y.shape[:-1]))
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         mean, sd = moments(y[:, 0], weights, known.get(0, _mean_count(y, weights)))
         return mean, np.clip((sd**2 - mean) / mean**2, 0.1 / max(mean, 1.0), 100.0)
 
@@ -205,7 +214,7 @@ class BinomialLaw(CountLaw):
         )
         return np.where(hits < 0, 0.0, np.where(hits >= trials, 1.0, at_most))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         return rng.binomial(np.maximum(y[..., 1], 0).astype(np.int64), scipy.special.expit(eta[0]))
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
@@ -214,7 +223,7 @@ class BinomialLaw(CountLaw):
     def features(self, y: np.ndarray) -> np.ndarray:
         return (y[:, :1] + 0.5) / (np.maximum(y[:, 1:], 0) + 1)
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         hits, trials = weights @ y
         overall = inner_share(y[:, 0].sum() / max(y[:, 1].sum(), 1))
         # Clusters of 0s and of 1s would start each state where its gradient vanishes.

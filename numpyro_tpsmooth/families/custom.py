@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.circular import angle_faults, wrap
 from numpyro_tpsmooth.families.continuous import zero_faults
 from numpyro_tpsmooth.families.counts import count_faults
 from numpyro_tpsmooth.families.family import Family, Key, Kind, Setting, show_arguments
-from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, moments, stack
+from numpyro_tpsmooth.families.law import Eta, Faults, Guess, Law, ScalarLaw, moments, stack
 from numpyro_tpsmooth.families.links import Link
 from numpyro_tpsmooth.families.quadrature import Support, Table, tabulate
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -39,11 +40,13 @@ class Source:
     """The ends of a continuous support at which the density can be zero or infinite."""
     angular: bool
 
-    def at(self, eta: Eta) -> "Distribution":
+    def at(self, eta: Sequence[Array | float]) -> "Distribution":
         named = zip(self.parameters, self.links, eta, strict=True)
         return self.distribution(**{name: link.to_natural(value) for name, link, value in named})
 
-    def ask(self, what: str, eta: Eta, *arguments: Array) -> np.ndarray | None:
+    def ask(
+        self, what: str, eta: Sequence[Array | float], *arguments: ArrayLike
+    ) -> np.ndarray | None:
         """A method's or a property's value, or None if the distribution lacks it."""
         with own_settings():
             try:
@@ -116,7 +119,7 @@ class CustomLaw(ScalarLaw):
             at_most = self._by_table(Table.cdf, eta, inside)
         return np.where(before, 0.0, np.where(values >= support.high, 1.0, at_most))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         rows = [np.broadcast_to(value, y.shape[:-1]) for value in eta]
         draws = self.source.ask("sample", rows, rng.integers(2**32))
         if draws is None:
@@ -140,7 +143,7 @@ class CustomLaw(ScalarLaw):
             return np.log(excess + (excess[excess > 0].min() if excess.any() else 1.0))
         return y[:, :1]
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         from scipy.optimize import minimize
 
         if self.discrete:  # a cluster of zeros alone has its optimum at infinity
@@ -161,7 +164,7 @@ class CustomLaw(ScalarLaw):
             [link.to_link(known[i])] if i in known else [0.0, *_finite(link.to_link(guesses))]
             for i, link in enumerate(links)
         ]
-        first = np.array(min(itertools.islice(itertools.product(*options), 2000), key=loss))
+        first = min(map(np.array, itertools.islice(itertools.product(*options), 2000)), key=loss)
         if not free:
             return self.unlink(list(first))
         located = [
@@ -194,8 +197,10 @@ class CustomLaw(ScalarLaw):
         log_density: Any = partial(self.source.ask, "log_prob", eta)
         return tabulate(log_density, self.source.support)
 
-    def _table_mean(self, table: Table) -> Array:
-        return np.angle(table.mass @ np.exp(1j * table.points)) if self.angular else table.mean()
+    def _table_mean(self, table: Table) -> np.ndarray:
+        if self.angular:
+            return np.angle(table.mass @ np.exp(1j * table.points))
+        return np.asarray(table.mean())
 
     def _by_table(self, use: Callable[..., Array], eta: Eta, values: np.ndarray) -> np.ndarray:
         """`use(table, values)`, with one table for each distinct set of parameters."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from numpyro_tpsmooth.tables import describe_rows, numbers
 
 Eta: TypeAlias = Sequence[Array]
 """A law's linear predictors. They broadcast against each other and against `y[..., 0]`."""
+
+Guess: TypeAlias = Sequence[Array | float]
+"""A value for each predictor, on the natural scale."""
 
 Faults: TypeAlias = Iterator[tuple[np.ndarray, str, str]]
 """Ways to lie outside a support: a mask of rows, what those rows hold, and the remedy."""
@@ -150,7 +153,7 @@ class Law(ABC):
         return eta
 
     @abstractmethod
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         """`start` on the natural scale and inside the bounds, for weights that sum to one."""
 
     @abstractmethod
@@ -194,7 +197,7 @@ class ScalarLaw(Law):
         return self.cdf(eta, with_values(y, np.ceil(y[..., 0]) - 1) if self.discrete else y)
 
     @abstractmethod
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         """A draw for each row of `y`, which has been broadcast against `eta`."""
 
     @abstractmethod
@@ -209,7 +212,8 @@ class ScalarLaw(Law):
         return with_values(y, self.sample(eta, y, rng))
 
     def mean(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        return (self.expectation(eta, y) + np.zeros(broadcast_rows(eta, y).shape[:-1]))[..., None]
+        zeros = np.zeros(broadcast_rows(eta, y).shape[:-1])
+        return np.add(self.expectation(eta, y), zeros)[..., None]
 
     def location(self, eta: Eta) -> float:
         # The second one is a binomial law's trials: it gives the mean for each trial.
@@ -284,13 +288,13 @@ def refuse(frame: pd.DataFrame, column: str, values: np.ndarray, faults: Faults)
             )
 
 
-def broadcast_rows(eta: Eta, y: np.ndarray) -> np.ndarray:
+def broadcast_rows(eta: Sequence[Array | float], y: np.ndarray) -> np.ndarray:
     """`y` with its rows broadcast against the predictors."""
     shape = np.broadcast_shapes(y.shape[:-1], *(np.shape(value) for value in eta))
     return np.broadcast_to(y, (*shape, y.shape[-1]))
 
 
-def with_values(y: np.ndarray, values: Array) -> np.ndarray:
+def with_values(y: np.ndarray, values: Array | float) -> np.ndarray:
     """A copy of a scalar law's `y` with other responses."""
     y = broadcast_rows([values], y).astype(float)
     y[..., 0] = values
@@ -312,7 +316,7 @@ def normalised(weights: np.ndarray) -> np.ndarray:
     return weights / total if total > 0 else np.full(len(weights), 1 / max(len(weights), 1))
 
 
-def stack(values: Eta) -> Array:
+def stack(values: Sequence[Array | float]) -> Any:
     """Arrays broadcast against each other, side by side on a new last axis."""
     xp = namespace(*values)
     return xp.stack(xp.broadcast_arrays(*values), axis=-1)

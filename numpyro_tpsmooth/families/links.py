@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Same, namespace
 
 _RANGES = {
     "identity": (-np.inf, np.inf),
@@ -30,10 +30,10 @@ class Link:
         """The ends of the natural scale, which the link takes to infinity."""
         return _RANGES[self.name]
 
-    def to_link(self, value: Array) -> Array:
+    def to_link(self, value: Same) -> Same:
         """The linear predictor: infinite on a bound, and NaN beyond it."""
         xp = namespace(value)
-        value = np.asarray(value, dtype=float)[()] if xp is np else value
+        value = xp.asarray(value, dtype=float)[()] if xp is np else value
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.name == "logit":
                 return xp.log(value) - xp.log1p(-value)
@@ -41,7 +41,7 @@ class Link:
                 return xp.arctanh(value)
             return xp.log(value) if self.name == "log" else value
 
-    def to_natural(self, eta: Array) -> Array:
+    def to_natural(self, eta: Same) -> Same:
         """The parameter that a linear predictor stands for."""
         xp = namespace(eta)
         if self.name == "logit":
@@ -52,7 +52,7 @@ class Link:
             return xp.exp(eta) if self.name == "log" else eta
 
 
-def log_sigmoid(eta: Array) -> Array:
+def log_sigmoid(eta: Array | float) -> Array:
     """The log of the probability with this logit, which may be infinite."""
     xp = namespace(eta)
     # Two branches, not abs(eta), whose derivative at zero would spoil the second derivative.
@@ -67,7 +67,7 @@ def log_add(first: Array, second: Array) -> Array:
     return high + xp.log1p(xp.exp(low - xp.where(high == -np.inf, 0.0, high)))
 
 
-def log_softmax(values: Array) -> Array:
+def log_softmax(values: Same) -> Same:
     """The log of each exponential's share of the last axis."""
     xp = namespace(values)
     shifted = values - xp.max(values, axis=-1, keepdims=True)

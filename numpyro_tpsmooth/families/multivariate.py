@@ -6,7 +6,9 @@ two. Any values of those between -1 and 1 make a valid matrix, so each can have 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
+from operator import add, mul
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +18,15 @@ import scipy
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Keyed, Setting, VectorFamily, by_state
-from numpyro_tpsmooth.families.law import Eta, Law, VectorLaw, broadcast_rows, read_numbers, stack
+from numpyro_tpsmooth.families.law import (
+    Eta,
+    Guess,
+    Law,
+    VectorLaw,
+    broadcast_rows,
+    read_numbers,
+    stack,
+)
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, Link
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
@@ -60,7 +70,7 @@ class MultivariateNormalLaw(VectorLaw):
         errors = [(y[..., i] - eta[i]) * jnp.exp(-log_sds[i]) for i in range(self.size)]
         # Each column given the earlier ones that were seen. Gram-Schmidt on the root's rows does
         # the conditioning without forming 1 - corr**2, which would lose its digits near 1.
-        result: Array = 0.0
+        result: Array | float = 0.0
         for i in range(self.size):
             variance = _dot(root[i], root[i]) if i else 1.0
             term = (errors[i] ** 2 / variance + jnp.log(variance)) / 2 + log_sds[i] + HALF_LOG_2PI
@@ -69,7 +79,7 @@ class MultivariateNormalLaw(VectorLaw):
                 slope = jnp.where(seen[..., i], _dot(root[i], root[j]) / variance, 0.0)
                 errors[j] = errors[j] - slope * errors[i]
                 root[j][: i + 1] = [root[j][k] - slope * root[i][k] for k in range(i + 1)]
-        return result
+        return jnp.asarray(result)
 
     def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return scipy.special.ndtr((y - self.expectation(eta)) / self._sds(eta))
@@ -82,7 +92,7 @@ class MultivariateNormalLaw(VectorLaw):
     def expectation(self, eta: Eta) -> np.ndarray:
         return stack(eta[: self.size])
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         means, sds = self.moments(y, weights, known)
         errors = np.nan_to_num((y - means) / sds)
         # The ridge keeps the matrix regular with few rows, or with columns that are collinear.
@@ -99,7 +109,7 @@ class MultivariateNormalLaw(VectorLaw):
     def _root(self, eta: Eta) -> list[list[Array]]:
         """The rows of the correlation matrix's Cholesky factor, up to the diagonal."""
         xp = namespace(*eta)
-        rows: list[list[Array]] = [[1.0] for _ in self.columns]
+        rows: list[list[Any]] = [[1.0] for _ in self.columns]
         for (_, second), value in zip(self.pairs, eta[2 * self.size :], strict=True):
             left = rows[second].pop()
             rows[second] += [left * xp.tanh(value), left / xp.cosh(value)]
@@ -107,7 +117,7 @@ class MultivariateNormalLaw(VectorLaw):
 
 
 def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
-    return sum(a * b for a, b in zip(first, second, strict=False))
+    return reduce(add, map(mul, first, second))
 
 
 @dataclass(frozen=True, repr=False)

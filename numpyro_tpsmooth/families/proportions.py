@@ -15,6 +15,7 @@ from numpyro_tpsmooth.families.family import Family, Key, Keyed, Setting, Vector
 from numpyro_tpsmooth.families.law import (
     Eta,
     Faults,
+    Guess,
     Law,
     ScalarLaw,
     VectorLaw,
@@ -33,7 +34,7 @@ _ROUNDING = 2e-3
 """How far from one a row's shares may sum."""
 
 
-def _part(log_total: Array, log_mean: Array, log_share: Array) -> Array:
+def _part(log_total: Array, log_mean: Array | float, log_share: Array | float) -> Array:
     """One share's term in a Dirichlet log density, with what cancels on paper taken out.
 
     The whole is a share of one with a mean of one, and its term is subtracted.
@@ -74,7 +75,7 @@ class BetaLaw(ScalarLaw):
     def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return scipy.special.betainc(*self._shapes(eta), np.clip(y[..., 0], 0, 1))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         return np.clip(rng.beta(*self._shapes(eta), y.shape[:-1]), TINY, _BELOW_ONE)
 
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
@@ -83,7 +84,7 @@ class BetaLaw(ScalarLaw):
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.arcsin(np.sqrt(y[:, :1]))
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         mean, sd = moments(y[:, 0], weights, known.get(0))
         return min(mean, _BELOW_ONE), _precision(mean, sd)
 
@@ -161,7 +162,7 @@ class DirichletLaw(VectorLaw):
     def features(self, y: np.ndarray) -> np.ndarray:
         return np.sqrt(super().features(y))
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         means, sds = self.moments(y, weights, {})
         precision = np.median([_precision(*pair) for pair in zip(means, sds, strict=True)])
         return list(precision * means)

@@ -81,13 +81,13 @@ def _interpolant(exact: Exact, order: int, log_x: Array) -> Array:
 
 @_interpolant.defjvp
 @standard_promotion()
-def _jvp(exact: Exact, order: int, primals: tuple[Array], tangents: tuple[Array]) -> Array:
+def _jvp(exact: Exact, order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (log_x,), (change,) = primals, tangents
     return _interpolant(exact, order, log_x), _interpolant(exact, order + 1, log_x) * change
 
 
 @jax.jit
-def _evaluate(coefficients: Array, log_x: Array) -> Array:
+def _evaluate(coefficients: jax.Array, log_x: Array) -> Array:
     log_x = jnp.clip(log_x, -_REACH, _REACH)
     piece = jnp.floor(log_x * (1 / _WIDTH) + 0.5)
     row = coefficients.at[(piece + _REACH / _WIDTH).astype(np.uint32)].get(mode="clip")

@@ -17,7 +17,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.family import Family, Key, Setting
-from numpyro_tpsmooth.families.law import Eta, Law, ScalarLaw, moments, stack
+from numpyro_tpsmooth.families.law import Eta, Guess, Law, ScalarLaw, moments, stack
 from numpyro_tpsmooth.families.links import IDENTITY, LOG, Link, log_softmax
 from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
@@ -33,7 +33,8 @@ _OUTER_SQUARE = (1 / 3 - 11 / 180 + 17 / 162) / _OUTER_AREA
 
 def _cubic(offset: Array) -> Array:
     """The cubic B-spline on the knots -2, -1, 0, 1, 2."""
-    xp, distance = namespace(offset), abs(offset)
+    xp = namespace(offset)
+    distance = xp.abs(offset)
     return (xp.maximum(2 - distance, 0) ** 3 - 4 * xp.maximum(1 - distance, 0) ** 3) / 6
 
 
@@ -96,13 +97,13 @@ class SplineLaw(ScalarLaw):
         return jnp.log(density) + (top - _RATE * jnp.abs(position - inside) - np.log(self.spacing))
 
     def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
-        offsets = self._position(y)[..., None] - np.arange(self.k)
+        offsets = np.subtract.outer(self._position(y), np.arange(self.k))
         areas = _cubic_integral(offsets)
         areas[..., 0] = _outer_integral(offsets[..., 0])
         areas[..., -1] = 1 - _outer_integral(-offsets[..., -1])
         return np.minimum(np.einsum("...k,...k->...", areas, np.exp(self._log_weights(eta))), 1.0)
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         shape, ends = y.shape[:-1], np.exp(self._log_weights(eta)).cumsum(axis=-1)
         index = (rng.random((*shape, 1)) > ends[..., :-1]).sum(axis=-1)
         outwards = rng.random((4, *shape)).sum(axis=0) - 2  # the cubic is the law of this sum
@@ -114,7 +115,7 @@ class SplineLaw(ScalarLaw):
     def expectation(self, eta: Eta, y: np.ndarray) -> Array:
         return self.natural(eta)["mean"]
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         position = np.clip(self._position(y), 0, self.k - 1)
         mean, sd = moments(position, weights)
         log_normal = log_softmax(-((np.arange(self.k) - mean) ** 2) / (2 * max(sd**2 - 1 / 3, 0.3)))

@@ -7,11 +7,20 @@ from typing import Any, cast
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.counts import BinomialLaw
 from numpyro_tpsmooth.families.family import Family, Key, Kind, Setting, show_arguments
-from numpyro_tpsmooth.families.law import Eta, Faults, Law, ScalarLaw, normalised, with_values
+from numpyro_tpsmooth.families.law import (
+    Eta,
+    Faults,
+    Guess,
+    Law,
+    ScalarLaw,
+    normalised,
+    with_values,
+)
 from numpyro_tpsmooth.families.links import LOGIT, Link, log_add, log_sigmoid
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import numbers
@@ -101,7 +110,7 @@ class InflatedLaw(WrappedLaw):
     def left_cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
         return self._mix(eta, y[..., 0] > self.point, self.base.left_cdf(eta[:-1], y))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         at_point = rng.random(y.shape[:-1]) < LOGIT.to_natural(eta[-1])
         return np.where(at_point, self.point, self.base.sample(eta[:-1], y, rng))
 
@@ -118,7 +127,7 @@ class InflatedLaw(WrappedLaw):
         ]
         return self.base.features(with_values(y, np.where(values == self.point, nearest, values)))
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         off, last = y[:, 0] != self.point, len(self.base.links)
         fixed = {i: self.links[i].to_link(value) for i, value in known.items() if i != last}
         share = weights[~off].sum()
@@ -129,7 +138,7 @@ class InflatedLaw(WrappedLaw):
             return [*self.base.unlink(list(self.base.start(y, weights, fixed))), 0.5]
         # The positive counts tell of the base alone. The zeros that it leaves over are the mass.
         eta = TruncatedLaw(self.columns, self.base).start(y[off], weights[off], fixed)
-        expected = min(weights @ self.base.cdf(list(eta), with_values(y, 0.0)), 0.999)
+        expected = min(float(weights @ self.base.cdf(list(eta), with_values(y, 0.0))), 0.999)
         return [
             *self.base.unlink(list(eta)),
             np.clip((share - expected) / (1 - expected), 0.02, 0.9),
@@ -141,8 +150,9 @@ class InflatedLaw(WrappedLaw):
     def spread(self, eta: Eta) -> float | None:
         return self.base.spread(eta[:-1])
 
-    def _mix(self, eta: Eta, at_point: Array, elsewhere: Array) -> Array:
-        return elsewhere + LOGIT.to_natural(eta[-1]) * (at_point - np.asarray(elsewhere, float))
+    def _mix(self, eta: Eta, at_point: ArrayLike, elsewhere: ArrayLike) -> np.ndarray:
+        elsewhere = np.asarray(elsewhere, float)
+        return elsewhere + np.multiply(LOGIT.to_natural(eta[-1]), np.subtract(at_point, elsewhere))
 
 
 class TruncatedLaw(WrappedLaw):
@@ -167,7 +177,7 @@ class TruncatedLaw(WrappedLaw):
         beyond = (1 - self.base.cdf(eta, y)) / self._positive(eta, y)
         return np.where(y[..., 0] < 1, 0.0, np.clip(1 - beyond, 0, 1))
 
-    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
         # Inversion by bisection: drawing until a count is positive may never end.
         beyond = (1 - rng.random(y.shape[:-1])) * self._positive(eta, y)
         low, high = np.zeros(y.shape[:-1]), np.ones(y.shape[:-1])
@@ -187,7 +197,7 @@ class TruncatedLaw(WrappedLaw):
         mean = self.base.expectation(eta, y)
         return np.where(mean == 0, 0.0, np.maximum(mean / self._positive(eta, y), 1.0))
 
-    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Eta:
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
         rows, group = np.unique(y, axis=0, return_inverse=True)
         weights = np.bincount(group.ravel(), weights)
         fixed = {index: self.links[index].to_link(value) for index, value in known.items()}
@@ -207,7 +217,7 @@ class TruncatedLaw(WrappedLaw):
         return np.maximum(1 - self.base.cdf(eta, with_values(y, 0.0)), 1e-12)
 
 
-def _with_response(y: Array, values: Array) -> Array:
+def _with_response(y: Array, values: Array | float) -> Array:
     return jnp.where(np.arange(y.shape[-1]) == 0, jnp.asarray(values)[..., None], y)
 
 

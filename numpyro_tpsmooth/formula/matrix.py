@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_tpsmooth.runtime.arrays import Array, fresh, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Same, fresh, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ class _Plan(NamedTuple):
     factors: np.ndarray | None
 
 
-def along(matrix: np.ndarray, array: Array, axis: int) -> Array:
+def along(matrix: np.ndarray, array: Same, axis: int) -> Same:
     """Multiply one axis of an array by a matrix."""
     xp = namespace(array)
     return xp.moveaxis(xp.tensordot(array, fresh(matrix), axes=(axis, 1)), -1, axis)

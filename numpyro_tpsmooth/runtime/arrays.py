@@ -1,14 +1,17 @@
 """Lets one function serve NumPy, which compiles nothing, and JAX, which differentiates."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 Array: TypeAlias = Any
 """A NumPy or JAX array, or a JAX tracer."""
 
+Same = TypeVar("Same", bound=Array | float)
+"""In a function that gives NumPy's arrays for NumPy's, and JAX's for JAX's."""
 
-def namespace(*arrays: Array) -> Any:
+
+def namespace(*arrays: object) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
         if not isinstance(array, np.ndarray | np.generic) and hasattr(array, "__array_namespace__"):

@@ -50,9 +50,9 @@ def scan(
         return [jnp.moveaxis(output, 0, -1) for output in outputs]
     rows = max(array.shape[-1] for array in inputs)
     direction = slice(None, None, -1 if reverse else 1)
-    inputs, cuts = [array[..., direction] for array in inputs], _cuts(first, rows)
+    arrays, cuts = [np.asarray(array)[..., direction] for array in inputs], _cuts(first, rows)
     spans = list(pairwise([rows - cut for cut in reversed(cuts)] if reverse else cuts))
-    chunks = [_chunks(inputs, *span) for span in spans]
+    chunks = [_chunks(arrays, *span) for span in spans]
     pieces: list[list[Any]] = [[] for _ in spans]
     with own_settings():
         carries = [carry] * len(spans)
@@ -66,7 +66,7 @@ def scan(
     return [output[..., direction] for output in _join(list(zip(pieces, lengths, strict=True)))]
 
 
-def _cuts(first: np.ndarray | None, rows: int) -> list[int]:
+def _cuts(first: Array | None, rows: int) -> list[int]:
     """Between tracks, so that each device has about as many rows."""
     if first is None or lanes() < 2:
         return [0, rows]
@@ -81,7 +81,7 @@ def _scan(
     """Here rows are the first axis."""
     rows = max(map(len, inputs))
 
-    def body(carry: Array, row: list[Array]) -> Any:
+    def body(carry: Array, row: Sequence[Array | None]) -> Any:
         pairs = zip(inputs, row, strict=True)
         return step(carry, *(whole[0] if x is None else x for whole, x in pairs))
 

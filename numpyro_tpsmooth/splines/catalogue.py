@@ -12,7 +12,6 @@ from numpyro_tpsmooth.splines.thin_plate import thin_plate
 
 SPLINES = ("tp", "ts", "cr", "cs", "cc", "ps", "cp")
 MULTIVARIATE = ("tp", "ts")
-CYCLIC = ("cc", "cp")
 CUBIC = ("cr", "cs", "cc")
 """These have no `m`, and their coefficients are the function's values already."""
 

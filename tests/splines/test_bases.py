@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline, RBFInterpolator
 
 from numpyro_tpsmooth.splines import radial
 from numpyro_tpsmooth.splines.basis import Sample
-from numpyro_tpsmooth.splines.catalogue import CYCLIC, SPLINES, spline
+from numpyro_tpsmooth.splines.catalogue import SPLINES, spline
 from numpyro_tpsmooth.splines.factor_smooth import random_curves
 from numpyro_tpsmooth.splines.locations import _print, _print_all, choose_locations, r_sample
 
@@ -53,10 +53,10 @@ def test_penalties_have_their_stated_rank_and_bases_span_the_constant(name, k, s
 
 @pytest.mark.parametrize("name", SPLINES)
 def test_cyclic_bases_wrap_and_the_others_go_on_straight(name):
-    knots = np.array([[0.0], [1.0]]) if name in CYCLIC else None
+    knots = np.array([[0.0], [1.0]]) if name in ("cc", "cp") else None
     at = spline(name, sample(), 8, (), knots).basis.at
     x = np.array([[0.0], [0.3], [1.0]])
-    if name in CYCLIC:
+    if name in ("cc", "cp"):
         assert at(x + 3) == pytest.approx(at(x))
         assert at(x - 2) == pytest.approx(at(x))
     else:
