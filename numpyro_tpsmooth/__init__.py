@@ -30,7 +30,7 @@ from numpyro_tpsmooth.families import (
 )
 from numpyro_tpsmooth.formula import design
 from numpyro_tpsmooth.hmm import HMM, load
-from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.model.initial.periodic import Periodic
 from numpyro_tpsmooth.results.checking.comparison import compare
 from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.runtime.threads import IMPORTING as _IMPORTING

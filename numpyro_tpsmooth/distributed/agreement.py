@@ -8,7 +8,7 @@ from pandas.api.types import union_categoricals
 
 from numpyro_tpsmooth.distributed.exchange import check_processes, from_all
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.model.specification import Periodic, Specification
+from numpyro_tpsmooth.model.specification import Specification, parts_of
 from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import Tracks, as_frame, split_tracks
 
@@ -60,7 +60,7 @@ def agreed_table(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
 def _thinned(model: Specification, frame: pd.DataFrame, tracks: Tracks, share: float) -> np.ndarray:
     """Stretches of rows, and those that hold a track's start, a level or an extreme value."""
     position = np.arange(len(frame))
-    opening = model.initial.rows if isinstance(model.initial, Periodic) else 1
+    opening = parts_of(model).initial.cycle_rows or 1
     stretches = np.random.default_rng(0).random(len(frame) // _STRETCH + 1) < share
     age = position - np.repeat(tracks.first_rows, tracks.lengths)
     kept = tracks.restore(stretches[position // _STRETCH] | (age < opening))

@@ -36,12 +36,9 @@ def ordered(
         # Lambdas that are fixed or tied for only some states tell those states apart.
         if (sizes[0] != sizes[1]).any() or (lambdas != record.lambdas)[own[held]].any():
             return estimate
-    if layout.initial:
-        positions = np.concatenate(
-            [g.positions[:, 0] for g in layout.groups if g.name == "initial"]
-        )
-        logits = np.r_[0, record.vector[positions]][order]
-        vector[positions] = logits[1:] - logits[0]
+    initial = layout.parts.initial
+    for group in (group for group in layout.groups if group.labels[0] in layout.initial):
+        vector[group.positions] = initial.relabelled(record.vector[group.positions], order)
     return search(vector, lambdas)
 
 

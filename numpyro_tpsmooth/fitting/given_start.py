@@ -8,6 +8,7 @@ import numpy as np
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Link
 from numpyro_tpsmooth.model.layout import Layout, Source
+from numpyro_tpsmooth.model.probabilities import check_start
 
 
 def given_values(layout: Layout, start: Mapping[str, Any]) -> dict[str, float]:
@@ -29,10 +30,12 @@ def given_values(layout: Layout, start: Mapping[str, Any]) -> dict[str, float]:
         if name in parameters:
             values |= _parameter(name, given, *parameters[name])
         elif name == "transitions":
-            values |= _transitions(layout, given)
+            found = layout.parts.transitions.from_start(_numbers(name, given))
+            values |= dict(zip(layout.transitions, found.tolist(), strict=True))
         else:
-            law = _probabilities(name, given, (len(layout.model.states),), slice(None))
-            values |= dict(zip(layout.initial, np.log(law[1:] / law[0]).tolist(), strict=True))
+            initial, probs = layout.parts.initial, _numbers(name, given)
+            check_start(name, probs, np.array(initial.guess()))
+            values |= dict(zip(layout.initial, initial.from_probs(probs).tolist(), strict=True))
     return values
 
 
@@ -56,38 +59,6 @@ def _parameter(name: str, given: Any, link: Link, sources: list[Source]) -> dict
                 )
             values[source] = float(link.to_link(number))
     return values
-
-
-def _transitions(layout: Layout, given: Any) -> dict[str, float]:
-    count = len(layout.model.states)
-    origin, target = np.array(layout.pairs, int).reshape(-1, 2).T
-    if layout.model.time is None:
-        used = np.r_[origin, :count], np.r_[target, :count]
-        matrix = _probabilities("transitions", given, (count, count), used)
-        odds = matrix[origin, target] / matrix[origin, origin]
-    else:
-        matrix = _numbers("transitions", given)
-        if matrix.shape != (count, count) or not (matrix[origin, target] > 0).all():
-            raise InputError(
-                f"With `time`, start['transitions'] must be a {count} by {count} matrix with "
-                "positive rates off the diagonal."
-            )
-        odds = matrix[origin, target]
-    return dict(zip(layout.transitions, np.log(odds).tolist(), strict=True))
-
-
-def _probabilities(name: str, given: Any, shape: tuple[int, ...], used: Any) -> np.ndarray:
-    law = _numbers(name, given)
-    if (
-        law.shape != shape
-        or not np.allclose(law.sum(axis=-1), 1, atol=1e-3)
-        or law[used].min() <= 0
-    ):
-        raise InputError(
-            f"start[{name!r}] must be probabilities of shape {shape} that sum to one in each row. "
-            "None may be zero, unless its transition is forbidden."
-        )
-    return law
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

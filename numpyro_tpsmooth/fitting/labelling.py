@@ -94,14 +94,11 @@ class Labelling:
     @cached_property
     def _marks(self) -> list[Hashable]:
         """What else sets a state apart: a fixed initial probability, or rows known to be in it."""
-        series, initial = self.series, self.series.initial
+        series = self.series
         known = np.zeros(series.states, bool)
         if series.allowed is not None:
             known = (series.allowed & ~series.allowed.all(axis=0)).any(axis=1)
-        return [
-            (initial[j] if isinstance(initial, tuple) else None, j if known[j] else None)
-            for j in range(series.states)
-        ]
+        return [(mark, j if known[j] else None) for j, mark in enumerate(series.initial.marks())]
 
 
 def state_orders(states: int) -> Iterator[np.ndarray]:

@@ -156,7 +156,7 @@ def _same_predictors(new: Layout, old: Layout) -> dict[str, str]:
     names = {
         x: moves[pair] for pair, x in zip(new.pairs, new.transitions, strict=True) if pair in moves
     }
-    if (new.model.time is None) != (old.model.time is None):
+    if new.parts.transitions.site != old.parts.transitions.site:
         names = {}
     names |= dict(zip(new.initial, old.initial, strict=False))
     earlier = {

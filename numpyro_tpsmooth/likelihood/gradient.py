@@ -10,9 +10,8 @@ import numpy as np
 
 from numpyro_tpsmooth.formula.sites import is_intercept
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
-from numpyro_tpsmooth.markov.links import EstimatedInitial
-from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
-from numpyro_tpsmooth.model.series import Eta, Series, stack
+from numpyro_tpsmooth.model.predictors import stack
+from numpyro_tpsmooth.model.series import Eta, Series
 
 
 class SeriesEvaluation(NamedTuple):
@@ -63,28 +62,7 @@ def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _transition_gradients(series: Series, evaluation: SeriesEvaluation) -> dict[str, np.ndarray]:
     """In the predictors of the transitions and of the initial law, by label."""
-    layout, window, gamma = series.layout, series.window, evaluation.chain.gamma
-    gamma_gradient, eta_gradients = evaluation.posterior.gamma_gradient, {}
-    if window is not None:
-        cycle = series.cycle(evaluation.eta, gamma)
-        before, after = cycle_sensitivity(cycle)
-        initial_gradient = evaluation.posterior.predicted_gradient[:, series.first_rows].T
-        if cycle.shape[1] == 1:
-            initial_gradient = initial_gradient.sum(axis=0, keepdims=True)
-        # A change dG in a step of the cycle changes the initial law by before @ dG @ after.
-        through_initial = np.einsum(
-            "smi,smj->ijsm", before, np.einsum("smjk,mk->smj", after, initial_gradient)
-        )
-        if isinstance(window.link, EstimatedInitial):
-            eta, matrix = stack(evaluation.eta, window.labels), cycle[0, 0][..., None]
-            values = window.link.gradient(eta, None, matrix, through_initial[:, :, 0])
-            eta_gradients = dict(zip(window.labels, values, strict=True))
-        elif gamma.shape[-1] == 1:
-            gamma_gradient = gamma_gradient + through_initial[:, :, 0]
-        else:
-            gamma_gradient = gamma_gradient.copy()
-            gamma_gradient[:, :, window.rows] += through_initial
-    values = layout.link.gradient(
-        stack(evaluation.eta, layout.transitions), series.gaps, gamma, gamma_gradient
-    )
-    return eta_gradients | dict(zip(layout.transitions, values, strict=True))
+    eta, labels, gamma = evaluation.eta, series.layout.transitions, evaluation.chain.gamma
+    gamma_gradient, own = series.initial.gradient(series, eta, gamma, evaluation.posterior)
+    values = series.transitions.gradient(stack(eta, labels), gamma, gamma_gradient)
+    return {**own, **dict(zip(labels, values, strict=True))}

@@ -6,7 +6,7 @@ the families. The package `hessian` takes them to the coefficients.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -22,12 +22,10 @@ from numpyro_tpsmooth.hessian.vector_products import step_gradients, with_exact_
 from numpyro_tpsmooth.likelihood.columns import RawColumns
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
-from numpyro_tpsmooth.markov.links import Moments, TransitionLink
+from numpyro_tpsmooth.markov.links import Moments
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
-from numpyro_tpsmooth.model.series import Window, stack
+from numpyro_tpsmooth.model.predictors import at_rows, stack
 from numpyro_tpsmooth.runtime.arrays import spans
-
-Rows = slice | np.ndarray
 
 
 def hessian_pieces(
@@ -60,15 +58,18 @@ class _RowDerivatives:
                 DensityDerivatives(j, at, a[..., part], b[..., part]) for j, at, a, b in densities
             ]
             tracks = slice(*np.searchsorted(series.first_rows, [rows.start, rows.stop]))
-            initial = None
-            if series.window is not None and tracks.stop > tracks.start:
-                initial = self._initial_steps(series.window, tracks)
-            yield Piece(rows, self._coupling(rows, own), initial)
+            initial = self._initial_steps(tracks) if tracks.stop > tracks.start else None
+            coupling = self._coupling(rows, own)
+            if initial is None:
+                start_afresh(coupling, series.first_rows[tracks] - rows.start)
+            yield Piece(rows, coupling, initial)
 
-    def _initial_steps(self, window: Window, tracks: slice) -> InitialSteps:
-        series, evaluation, steps = self.raw.series, self.evaluation, len(window.rows)
-        rows = window.rows[:, tracks].T.ravel()
-        cycle = series.cycle(evaluation.eta, evaluation.chain.gamma, tracks)
+    def _initial_steps(self, tracks: slice) -> InitialSteps | None:
+        series, evaluation = self.raw.series, self.evaluation
+        window = series.initial.window(series, evaluation.eta, evaluation.chain.gamma, tracks)
+        if window is None:
+            return None
+        rows, cycle, steps = window.rows, window.cycle, len(window.cycle)
         cycle = np.broadcast_to(cycle, (steps, tracks.stop - tracks.start, *cycle.shape[2:]))
         # Each track's steps become adjacent rows, on the last axis.
         gamma, before, after = (
@@ -78,7 +79,10 @@ class _RowDerivatives:
         initial_gradient = np.repeat(
             evaluation.posterior.predicted_gradient[:, series.first_rows[tracks]], steps, axis=1
         )
-        moments = partial(self._moments, window.link, window.labels, rows, gamma)
+
+        def moments(weights: np.ndarray) -> Moments:
+            return self._placed(window.moments(gamma, weights), series.initial.inputs(series))
+
         couplings = periodic_initial_couplings(
             before, gamma, after, initial_gradient, moments, self.raw.varying, steps
         )
@@ -89,7 +93,7 @@ class _RowDerivatives:
         return with_exact_steps(self.evaluation.chain, self.evaluation.posterior)
 
     def _densities(self, block: slice) -> Iterator[DensityDerivatives]:
-        eta = {label: _at(values, block) for label, values in self.evaluation.eta.items()}
+        eta = {label: at_rows(values, block) for label, values in self.evaluation.eta.items()}
         for emission, scores in zip(self.raw.series.emissions, self.evaluation.scores, strict=True):
             places = [self._places(emission.labels(j)) for j in range(len(scores))]
             free = any(map(len, places))
@@ -104,35 +108,22 @@ class _RowDerivatives:
 
     def _coupling(self, rows: slice, densities: list[DensityDerivatives]) -> RowCoupling:
         series, layout = self.raw.series, self.raw.series.layout
-        gamma, first = _at(self.evaluation.chain.gamma, rows), np.flatnonzero(series.first[rows])
+        gamma, first = (
+            at_rows(self.evaluation.chain.gamma, rows),
+            np.flatnonzero(series.first[rows]),
+        )
         pair_probs = step_gradients(*self._with_exact_steps, rows) * gamma
-        transitions = self._moments(layout.link, layout.transitions, rows, gamma, pair_probs)
+        eta = stack(self.evaluation.eta, layout.transitions, rows)
+        moments = series.transitions.take(rows).moments(eta, gamma, pair_probs)
+        transitions = self._placed(moments, layout.transitions)
         # No step leads into a first row, so the state is paired with itself there.
         smoothed = self.evaluation.posterior.smoothed_probs[:, rows.start + first]
         pair_probs[:, :, first] = np.eye(series.states)[..., None] * smoothed
-        coupling = likelihood_coupling(pair_probs, transitions, densities, self.raw.varying)
-        if series.window is None:
-            start_afresh(coupling, first)
-        return coupling
+        return likelihood_coupling(pair_probs, transitions, densities, self.raw.varying)
 
-    def _moments(
-        self,
-        link: TransitionLink,
-        labels: Sequence[str],
-        rows: Rows,
-        gamma: np.ndarray,
-        weights: np.ndarray,
-    ) -> Moments:
-        gaps = self.raw.series.gaps
-        eta = stack({label: _at(self.evaluation.eta[label], rows) for label in labels}, labels)
-        own = link.moments(eta, None if gaps is None else gaps[rows], gamma, weights)
-        return own.placed(self._places(labels), len(self.raw.labels))
+    def _placed(self, moments: Moments, labels: Sequence[str]) -> Moments:
+        return moments.placed(self._places(labels), len(self.raw.labels))
 
     def _places(self, labels: Sequence[str]) -> np.ndarray:
         """Negative for a predictor with no coefficients."""
         return np.array([self.raw.labels.get(label, -1) for label in labels], int)
-
-
-def _at(values: np.ndarray, rows: Rows) -> np.ndarray:
-    """Some rows of an array whose last axis has all the rows, or one for all."""
-    return values if values.shape[-1] == 1 else values[..., rows]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -43,23 +43,6 @@ class Moments(NamedTuple):
         return Moments(by_origin, by_target, blocks)
 
 
-class TransitionLink(Protocol):
-    """`gaps` is the time since the row before, or None in discrete time."""
-
-    def matrices(self, eta: Predictors, gaps: Array | None) -> Matrices:
-        """The transition matrices, in NumPy or JAX."""
-
-    def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
-    ) -> Predictors:
-        """The derivative in eta of whatever has the derivative `gamma_gradient` in gamma."""
-
-    def moments(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> Moments:
-        """`weights` must be zero where gamma is."""
-
-
 def off_diagonal(states: int) -> tuple[tuple[int, int], ...]:
     """All (from, to) pairs, row by row."""
     return tuple((i, j) for i in range(states) for j in range(states) if i != j)
@@ -81,7 +64,7 @@ class Softmax:
     pairs: tuple[tuple[int, int], ...]
     """The entry that each predictor governs. Other off-diagonal entries are zero."""
 
-    def matrices(self, eta: Predictors, gaps: Array | None = None) -> Matrices:
+    def matrices(self, eta: Predictors) -> Matrices:
         xp = namespace(eta)
         zero = xp.zeros(eta.shape[1:], eta.dtype)
         rows = []
@@ -97,16 +80,12 @@ class Softmax:
             )
         return xp.stack(rows)
 
-    def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
-    ) -> Predictors:
+    def gradient(self, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
         origin, target = self._entries
         counts = gamma * gamma_gradient
         return counts[origin, target] - gamma[origin, target] * counts.sum(axis=1)[origin]
 
-    def moments(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> Moments:
+    def moments(self, gamma: Matrices, weights: Matrices) -> Moments:
         origin, target = self._entries
         each, probs = np.arange(len(self.pairs)), gamma[origin, target]
         by_target = weights[origin] * -probs[:, None]
@@ -122,40 +101,3 @@ class Softmax:
     @property
     def _entries(self) -> np.ndarray:
         return np.array(self.pairs, dtype=int).reshape(-1, 2).T
-
-
-@dataclass(frozen=True)
-class EstimatedInitial:
-    """A matrix whose rows are all one softmax, with the first state as reference.
-
-    That softmax is its stationary law, so an estimated initial law needs no code of its own.
-    """
-
-    states: int
-
-    def matrices(self, eta: Predictors, gaps: Array | None = None) -> Matrices:
-        xp = namespace(eta)
-        row = self._softmax.matrices(eta)[0]
-        return xp.broadcast_to(row, (self.states, *row.shape))
-
-    def gradient(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, gamma_gradient: Matrices
-    ) -> Predictors:
-        return self._softmax.gradient(eta, gaps, gamma, _into_first_row(gamma_gradient))
-
-    def moments(
-        self, eta: Predictors, gaps: Array | None, gamma: Matrices, weights: Matrices
-    ) -> Moments:
-        pooled = self._softmax.moments(eta, gaps, gamma, _into_first_row(weights))
-        by_origin = weights[:, 1:].swapaxes(0, 1) - gamma[0, 1:, None] * weights.sum(axis=1)
-        return pooled._replace(by_origin=by_origin)
-
-    @property
-    def _softmax(self) -> Softmax:
-        return Softmax(self.states, tuple((0, j) for j in range(1, self.states)))
-
-
-def _into_first_row(matrices: Matrices) -> Matrices:
-    pooled = np.zeros_like(matrices)
-    pooled[0] = matrices.sum(axis=0)
-    return pooled

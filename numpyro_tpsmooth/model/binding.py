@@ -15,16 +15,16 @@ from numpyro_tpsmooth.formula.build import set_up
 from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.initial import Fixed
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Series, designs_at, varying_predictors
-from numpyro_tpsmooth.model.specification import Periodic, Specification
+from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.tables import (
     Tracks,
     describe_rows,
     keyed_by_column,
     labels,
-    numbers,
     split_tracks,
 )
 from numpyro_tpsmooth.tables.frames import skeleton
@@ -108,13 +108,13 @@ def _bind(
         regressions,
         tuple(_emission(v, frame, responses, varying, undefined) for v in layout.variables),
         tracks.first,
-        model.initial,
-        None if model.time is None else _gaps(frame, model.time, tracks),
+        layout.parts.initial if len(model.states) > 1 else Fixed.even(model.states),
+        layout.parts.transitions.bound(frame, tracks),
         allowed_states(model, frame) if responses and model.known_states is not None else None,
     )
     if (np.diff(tracks.order) != 1).any():
         series = series.take(tracks.order, tracks.first)
-    _check_windows(series, tracks)
+    series.initial.check(series, tracks)
     if responses:
         _check_lags(layout, frame, tracks, undefined)
     return Binding(frame, tracks, designs, series)
@@ -132,19 +132,6 @@ def _emission(
     for label in {source for row in variable.sources for source in row} & undefined.keys():
         observed = observed & ~undefined[str(label)]
     return Emission(variable.law, variable.sources, np.asfortranarray(y), observed, varying)
-
-
-def _gaps(frame: pd.DataFrame, time: str, tracks: Tracks) -> np.ndarray:
-    gaps = np.diff(numbers(frame, time)[tracks.order], prepend=np.nan)
-    backward = tracks.restore(~tracks.first & ~(gaps > 0))
-    if backward.any():
-        raise InputError(
-            f"The times in {time!r} must increase within each track, but don't in "
-            f"{describe_rows(frame, backward)}. Sort the table by time, and remove duplicates."
-        )
-    # No step leads into a first row, and any gap there gives the same stationary law.
-    usual = np.median(gaps[~tracks.first]) if not tracks.first.all() else 1.0
-    return tracks.restore(np.where(tracks.first, usual, gaps))
 
 
 def allowed_states(model: Specification, frame: pd.DataFrame) -> np.ndarray:
@@ -175,29 +162,6 @@ def _check_knots(binding: Binding) -> None:
             raise InputError(
                 f"`knots` names {name!r}, which is no column. Did you mean {lacking[near[0]]!r}?"
             )
-
-
-def _check_windows(series: Series, tracks: Tracks) -> None:
-    if isinstance(series.initial, Periodic) and series.varies:
-        short = np.flatnonzero(tracks.lengths < series.initial.rows)
-        if len(short):
-            raise InputError(
-                f"{series.initial} needs a whole cycle in each track, but {len(short)} are "
-                f"shorter: the track {tracks.names[short[0]]!r} has {tracks.lengths[short[0]]} "
-                "rows. Use initial='stationary', or add rows with covariates and missing "
-                "observations to complete the cycle" + _dropping(series.layout.model) + "."
-            )
-
-
-def _dropping(model: Specification) -> str:
-    track, rows = model.track, model.initial.rows
-    if track is None:
-        return ""
-    keys = track if isinstance(track, str) else list(track)
-    return (
-        ", or leave those tracks out with "
-        f"table.groupby({keys!r}).filter(lambda track: len(track) >= {rows})"
-    )
 
 
 def _check_lags(

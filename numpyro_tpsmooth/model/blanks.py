@@ -8,7 +8,7 @@ import pandas as pd
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.family import by_state
 from numpyro_tpsmooth.formula.lags import is_missing
-from numpyro_tpsmooth.model.specification import Specification, allowed_pairs, transition_formula
+from numpyro_tpsmooth.model.specification import Specification, parts_of
 
 
 def optional_rows(
@@ -16,7 +16,7 @@ def optional_rows(
 ) -> dict[str, np.ndarray]:
     """For each formula that only observations use. Without `responses`, none is observed."""
     # The chain takes a step into every row.
-    needed = {"1", *(transition_formula(model, i, j) for i, j in allowed_pairs(model))}
+    needed = {"1", *parts_of(model).transitions.formulas.values()}
     optional: dict[str, np.ndarray] = {}
     for family, law in zip(model.observations.values(), laws, strict=True):
         for parameter, setting in zip(law.parameters, family.settings(law), strict=True):

@@ -17,11 +17,8 @@ from numpyro_tpsmooth.estimation.objective import Block, Penalties
 from numpyro_tpsmooth.families import Family, Law
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.sites import Group, Site, coefficient_sites, gather, lambda_names
-from numpyro_tpsmooth.markov.links import Softmax, TransitionLink
-from numpyro_tpsmooth.markov.rates import Rates
-from numpyro_tpsmooth.model.specification import Specification, allowed_pairs, transition_formula
+from numpyro_tpsmooth.model.specification import Parts, Specification, parts_of
 from numpyro_tpsmooth.penalty import Penalty
-from numpyro_tpsmooth.runtime.arrays import Array
 
 Source = str | float
 """A predictor's label, or the value on the link scale at which it is fixed."""
@@ -36,10 +33,8 @@ class Variable(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Layout:
     model: Specification
-    transitions: tuple[str, ...]
-    """The predictors' labels, row by row."""
+    parts: Parts
     variables: tuple[Variable, ...]
-    initial: tuple[str, ...]
     groups: tuple[Group, ...]
     recipes: Mapping[str, Any]
     """For each formula, its fitted knots, constraints and levels."""
@@ -56,18 +51,19 @@ class Layout:
         return [variable.law for variable in self.variables]
 
     @cached_property
-    def pairs(self) -> tuple[tuple[int, int], ...]:
-        """The (from, to) positions of `transitions`."""
-        return allowed_pairs(self.model)
+    def transitions(self) -> tuple[str, ...]:
+        """The labels of the transitions' predictors, row by row."""
+        return self.parts.transitions.labels
 
-    def rates(self, eta: Array) -> Array:
-        """In continuous time, the generator for the transitions' predictors."""
-        return Rates(len(self.model.states), self.pairs).generator(eta)
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """Their (from, to) positions."""
+        return self.parts.transitions.pairs
 
     @cached_property
-    def link(self) -> TransitionLink:
-        kind = Softmax if self.model.time is None else Rates
-        return kind(len(self.model.states), self.pairs)
+    def initial(self) -> tuple[str, ...]:
+        """The labels of the initial distribution's own predictors."""
+        return tuple(self.parts.initial.formulas)
 
     @cached_property
     def sites(self) -> dict[str, tuple[Site, np.ndarray]]:
@@ -105,10 +101,7 @@ class Layout:
 
 def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], Design]) -> Layout:
     """`design` gives a formula's design on the fitted table."""
-    states, pairs = model.states, allowed_pairs(model)
-    transitions = {f"{states[i]}->{states[j]}": transition_formula(model, i, j) for i, j in pairs}
-    estimated = isinstance(model.initial, str) and model.initial == "estimated"
-    initial = {f"initial[{state}]": "1" for state in states[1:] if estimated}
+    states, parts = model.states, parts_of(model)
     groups: list[Group] = []
 
     def add(name: str, labels: Sequence[str], formula: str, sites: Sequence[Site]) -> None:
@@ -125,7 +118,7 @@ def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], D
         for group, labels, formula in _by_formula(name, formulas):
             add(group, labels, formula, coefficient_sites(group, labels, design(formula)))
 
-    add_all("transitions", transitions)
+    add_all("transitions", parts.transitions.formulas)
     variables = []
     for family, law in zip(model.observations.values(), laws, strict=True):
         variable, formulas = _variable(family, law, states)
@@ -137,13 +130,11 @@ def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], D
         if len(joint):
             labels = [str(row[k]) for row in variable.sources for k in joint]
             add(law.name, labels, "1", [_density_site(law, np.asarray(joint), states)])
-    add_all("initial", initial)
+    add_all("initial", parts.initial.formulas)
     if not any(group.sites for group in groups):
         raise InputError("Every parameter is fixed, so there is nothing to estimate. Free one.")
     recipes = {group.formula: design(group.formula).recipe for group in groups}
-    return Layout(
-        model, tuple(transitions), tuple(variables), tuple(initial), tuple(groups), recipes
-    )
+    return Layout(model, parts, tuple(variables), tuple(groups), recipes)
 
 
 def _variable(

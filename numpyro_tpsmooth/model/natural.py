@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_tpsmooth.markov.stationary import periodic_law
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.model.series import Eta, Series, stack, varying_predictors
+from numpyro_tpsmooth.model.predictors import stack
+from numpyro_tpsmooth.model.series import Eta, Series, varying_predictors
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
@@ -24,20 +24,17 @@ def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:
 
 def _of_the_chain(series: Series, eta: Eta, varying: set[str]) -> Iterator[tuple[str, Variable]]:
     layout = series.layout
-    states, discrete = layout.model.states, layout.model.time is None
+    states, transitions = layout.model.states, series.transitions
+    logits = stack(eta, layout.transitions)
     origins = dict(zip(layout.transitions, (i for i, _ in layout.pairs), strict=True))
     rows = sorted(set(origins.values()) - {i for label, i in origins.items() if label in varying})
     if rows:
-        logits = stack(eta, layout.transitions)
-        link: Any = layout.link
-        matrix = (link.matrices(logits, None) if discrete else link.generator(logits))[..., 0]
+        matrix = transitions.natural(logits)[..., 0]
         axes = Axis("from_state", [states[i] for i in rows]), Axis("to_state", states)
-        yield "transitions" if discrete else "rates", Variable(matrix[np.array(rows)], axes)
-    window = series.window
-    if window is not None and not varying & set(window.labels):
-        gaps = None if series.gaps is None else series.gaps[:1]
-        matrix = window.link.matrices(stack(eta, window.labels), gaps)[..., 0]
-        yield "initial", Variable(periodic_law(matrix[None]), (Axis("state", states),))
+        yield transitions.site, Variable(matrix[np.array(rows)], axes)
+    if (inputs := series.initial.inputs(series)) and varying.isdisjoint(inputs):
+        probs = series.initial.probs(series, eta, transitions.take(slice(1)).matrices(logits))
+        yield "initial", Variable(probs[:, 0], (Axis("state", states),))
 
 
 def _of_a_variable(

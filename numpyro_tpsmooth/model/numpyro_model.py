@@ -54,7 +54,7 @@ class NumPyroModel:
     def _in_32_bits(self) -> tuple[Series, dict[str, tuple[Site, np.ndarray]]]:
         """A copy, since JAX remembers the precision in which it first saw an array."""
         layout = self.series.layout
-        return deepcopy(self._in_64_bits, {id(layout): layout})
+        return deepcopy(self._in_64_bits, {id(layout): layout, id(layout.model): layout.model})
 
 
 class _SitePrior(dist.Distribution):

@@ -11,7 +11,7 @@ from numpyro_tpsmooth.formula.lags import find_lags
 from numpyro_tpsmooth.formula.outline import outline
 from numpyro_tpsmooth.formula.syntax import parse
 from numpyro_tpsmooth.formula.variables import names_of
-from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.model.specification import Specification, parts_of
 from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import as_frame, column, respelt, spelling, split_tracks
 from numpyro_tpsmooth.tables.chronology import check_dates
@@ -37,7 +37,7 @@ def table_for(model: Specification, data: Table, fitted: Collection[Any] = ()) -
 def check_series(model: Specification, frame: pd.DataFrame) -> None:
     """Warn if the table's dates belie a model that takes each row as the step after the last."""
     in_steps = len(model.states) > 1 or find_lags(map(parse, _variables(model)))
-    if in_steps and model.time is None:  # its own times are checked, and may be irregular
+    if in_steps and parts_of(model).transitions.in_rows:
         check_dates(frame, split_tracks(frame, model.track))
 
 
@@ -46,8 +46,7 @@ def _as_tuple(key: Any) -> tuple[Any, ...]:
 
 
 def _variables(model: Specification) -> Iterator[str]:
-    given = model.transitions
-    formulas = [given] if isinstance(given, str) else list(given.values())
+    formulas = [text for part in parts_of(model) for text in part.formulas.values()]
     formulas += [text for family in model.observations.values() for text in family.formulas]
     for formula in dict.fromkeys(formulas):
         with suppress(InputError):  # it is raised again where the formula is set up

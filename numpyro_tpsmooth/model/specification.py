@@ -3,35 +3,27 @@
 from collections.abc import Callable, Mapping, Sequence, Set
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Family
-from numpyro_tpsmooth.markov.links import off_diagonal, reachable
+from numpyro_tpsmooth.model.initial import INITIAL_KINDS, Initial
+from numpyro_tpsmooth.model.initial.periodic import Periodic  # noqa: F401  Pickles name it here.
+from numpyro_tpsmooth.model.transitions import TRANSITION_KINDS, Transitions
 from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 MAX_STATES = 30
 
 
-@dataclass(frozen=True)
-class Periodic:
-    """Start each track from the periodically stationary law of its first `rows` rows.
+class Parts(NamedTuple):
+    """Of the chain. The third part, each variable's `Law`, depends on the table."""
 
-    Parameters
-    ----------
-    rows
-        The rows in one cycle: 24 for hourly data with a daily rhythm.
-    """
-
-    rows: int
-
-    def __post_init__(self) -> None:
-        if not is_whole(self.rows) or self.rows < 1:
-            raise InputError(f"Periodic needs the number of rows in a cycle, not {self.rows!r}.")
+    initial: Initial
+    transitions: Transitions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,12 +53,12 @@ class Specification:
         keep("observations", _observations(self.observations))
         keep("forbidden", self._forbidden())
         keep("transitions", self._transitions())
-        keep("initial", self._initial())
         columns = tuple(track_columns(self.track))
         keep("track", self.track if isinstance(self.track, str) else columns or None)
         for name in ("time", "known_states"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise InputError(f"`{name}` must be a column's name, not a {type(value).__name__}.")
+        keep("initial", parts_of(self).initial.setting)
         keep("tie", _tie(self.tie))
         for name in ("knots", "priors", "functions"):
             value = getattr(self, name)
@@ -123,44 +115,15 @@ class Specification:
             raise InputError(f"The transition {pair} is forbidden, so it can't have a formula.")
         return result
 
-    def _initial(self) -> Any:
-        initial, count = self.initial, len(self.states)
-        if isinstance(initial, Periodic) and self.time is not None:
-            raise InputError("With `time`, a cycle has no fixed rows. Use initial='stationary'.")
-        if isinstance(initial, Periodic) or (isinstance(initial, str) and initial == "stationary"):
-            if not reachable(count, allowed_pairs(self)).all():
-                raise InputError(
-                    "With these forbidden transitions some state can't be reached again once it "
-                    "is left, so a stationary start would rule it out. Use initial='estimated', "
-                    "or give the initial probabilities."
-                )
-            return initial
-        if isinstance(initial, str) and initial == "estimated":
-            return initial
-        try:
-            law = np.asarray(initial, float)
-        except (TypeError, ValueError):
-            law = np.zeros(0)
-        if law.shape != (count,) or not (law >= 0).all() or not abs(law.sum() - 1) < 1e-6:
-            raise InputError(
-                f"`initial` must be 'stationary', 'estimated', tps.Periodic(rows), or {count} "
-                f"probabilities that sum to one, not {initial!r}."
-            )
-        return tuple((law / law.sum()).tolist())
 
-
-def allowed_pairs(model: Specification) -> tuple[tuple[int, int], ...]:
-    """The positions of the transitions that have a predictor, row by row."""
-    pairs = off_diagonal(len(model.states))
-    return tuple(
-        (i, j) for i, j in pairs if (model.states[i], model.states[j]) not in model.forbidden
-    )
-
-
-def transition_formula(model: Specification, i: int, j: int) -> str:
-    if isinstance(model.transitions, str):
-        return model.transitions
-    return model.transitions.get((model.states[i], model.states[j]), "1")
+def parts_of(model: Specification) -> Parts:
+    """The one place where the model's arguments choose among the kinds."""
+    transitions = next(kind for kind in TRANSITION_KINDS if kind.suits(model))(model)
+    for kind in INITIAL_KINDS:
+        if (initial := kind.parse(model.initial, transitions)) is not None:
+            return Parts(initial, transitions)
+    *others, last = (kind.usage.format(count=len(model.states)) for kind in INITIAL_KINDS)
+    raise InputError(f"`initial` must be {', '.join(others)}, or {last}, not {model.initial!r}.")
 
 
 def _state_labels(states: Any) -> tuple[Any, ...]:

@@ -20,8 +20,9 @@ from numpyro_tpsmooth.model.binding import Binding, bind_table
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.predictors import Eta, stack
 from numpyro_tpsmooth.model.reading import check_series, table_for
-from numpyro_tpsmooth.model.series import Eta, Series, stack
+from numpyro_tpsmooth.model.series import Series
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.diagnostics import improper_concerns
@@ -216,19 +217,6 @@ class BoundSeries(HiddenSeries):
         return self.series.emissions, self.series.predictors(coefficients)
 
     def expected_time(self, coefficients: np.ndarray) -> np.ndarray:
-        from scipy.linalg import expm
-
-        series, states = self.series, self.series.states
-        if series.gaps is None:
-            return super().expected_time(coefficients)
-        eta = series.predictors(coefficients)
-        state_posterior = self.state_posterior(series.chain(eta))
-        # The time in a state is the log-likelihood's derivative in its diagonal rate. A block
-        # matrix's exponential holds that derivative (Van Loan 1978).
-        rates = series.layout.rates(stack(eta, series.layout.transitions)) * series.gaps
-        gamma_gradient = state_posterior.gamma_gradient
-        size = np.maximum(gamma_gradient.max(axis=(0, 1)), 1.0)
-        blocks = np.zeros((series.rows, 2 * states, 2 * states))
-        blocks[:, :states, :states] = blocks[:, states:, states:] = rates.T
-        blocks[:, :states, states:] = np.moveaxis(gamma_gradient / size, -1, 0)
-        return np.einsum("tii->it", expm(blocks)[:, :states, states:]) * size * series.gaps
+        series, eta = self.series, self.series.predictors(coefficients)
+        posterior = self.state_posterior(series.chain(eta))
+        return series.transitions.expected_time(stack(eta, series.layout.transitions), posterior)

@@ -56,7 +56,7 @@ class Checkpoint:
         table = [
             pack_frame(binding.frame.filter(covariates).reset_index(drop=True))[0],
             [(emission.y, emission.observed) for emission in series.emissions],
-            [binding.tracks.order, series.first, series.gaps, series.allowed],
+            [binding.tracks.order, series.first, series.transitions.gaps, series.allowed],
         ]
         parts = {"model": pack_model(series.layout.model), "table": table, "arguments": settings}
         return cls(archive.writable(path), {name: _digest(part) for name, part in parts.items()})

@@ -17,7 +17,7 @@ from numpyro_tpsmooth.families import (
 )
 from numpyro_tpsmooth.families.family import Keyed
 from numpyro_tpsmooth.formula import designs, recipes
-from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.model.initial.periodic import Periodic
 from numpyro_tpsmooth.splines import cubic, cyclic_cubic, cyclic_p_spline, p_spline, thin_plate
 
 CLASSES: dict[str, type] = {

@@ -11,7 +11,6 @@ import numpy as np
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData, Regressions
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation, evaluate_series
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
-from numpyro_tpsmooth.markov.links import reachable
 from numpyro_tpsmooth.model.series import Series
 
 _SWITCHING = 0.1
@@ -78,12 +77,11 @@ def regression_steps(
 
 def e_step(series: Series, now: Regressions, counts: np.ndarray) -> SeriesEvaluation:
     """In discrete time whatever the model's, which saves a matrix exponential for each row."""
-    counts = counts * _possible(series)
-    gamma = (counts / counts.sum(axis=1, keepdims=True))[..., None]
+    gamma = series.transitions.typical_step(counts)[..., None]
     log_probs = sum(now.log_probs[1:], now.log_probs[0])
     if series.allowed is not None:
         log_probs = np.where(series.allowed, log_probs, -np.inf)
-    chain = Chain(np.array(series.initial)[:, None], gamma, log_probs, series.first)
+    chain = Chain(series.initial.probs(series, now.eta, gamma), gamma, log_probs, series.first)
     return SeriesEvaluation(now.eta, chain, forward_backward(chain), now.log_probs, now.scores)
 
 
@@ -136,16 +134,4 @@ def about_offsets(
 
 
 def _moves(series: Series, counts: np.ndarray) -> dict[str, float]:
-    unit = 1.0 if series.gaps is None else float(np.median(series.gaps))
-    moves = [np.log(counts[i, j] / counts[i, i] / unit) for i, j in series.layout.pairs]
-    return dict(zip(series.layout.transitions, moves, strict=True))
-
-
-def _possible(series: Series) -> np.ndarray:
-    """In continuous time, several moves can happen between two rows."""
-    if series.gaps is not None:
-        return reachable(series.states, series.layout.pairs)
-    possible = np.eye(series.states, dtype=bool)
-    for pair in series.layout.pairs:
-        possible[pair] = True
-    return possible
+    return dict(zip(series.layout.transitions, series.transitions.from_counts(counts), strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 
 from numpyro_tpsmooth.estimation.objective import Penalties
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
+from numpyro_tpsmooth.model.initial import Fixed
 from numpyro_tpsmooth.model.priors import Priors
 from numpyro_tpsmooth.model.series import Series
 from numpyro_tpsmooth.runtime.chunks import CHUNK
@@ -38,14 +39,13 @@ def simplified(full: SeriesObjective) -> Simplified:
         np.concatenate([r.positions.ravel() for r in regressions] + [np.zeros(0, int)])
     )
     regressions = [r._replace(positions=np.searchsorted(kept, r.positions)) for r in regressions]
-    even = (1 / series.states,) * series.states
-    initial = series.initial if isinstance(series.initial, tuple) else even
+    initial = Fixed(series.initial.states, series.initial.guess())
     pilot = replace(series, regressions=tuple(regressions), initial=initial)
     rows = _subsample(pilot)
     if len(rows) < series.rows:
         # Each stretch is taken as a track of its own.
         first = series.first[rows] | (np.diff(rows, prepend=-2) > 1)
-        pilot = replace(pilot.take(rows, first), initial=even)
+        pilot = replace(pilot.take(rows, first), initial=Fixed.even(initial.states))
     priors = Priors(full.priors.distributions, full.priors.chosen[kept])
     objective = SeriesObjective(pilot, _kept_penalties(full.penalties, kept), priors)
     return Simplified(objective, kept, rows)

@@ -15,7 +15,6 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.model.specification import Periodic
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction.bands import CELLS, Block, Blocks, Eta
 from numpyro_tpsmooth.results.prediction.covariates import distinct_rows, regressions_at
@@ -59,16 +58,17 @@ def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) ->
         if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
             raise InputError(f"`{argument}` must be a positive number, not {value!r:.40}.")
     series, model = fit._binding.series, fit.model
+    gaps, rows = series.transitions.gaps, fit._layout.parts.initial.cycle_rows
     values = numbers(fit._binding.frame, name)[fit._binding.tracks.order]
     moves = np.diff(values)[~series.first[1:]]
     ends = cyclic_covariates(fit._layout).get(name)
     knots = keyed_by_column(model.knots or {}, fit._binding.frame)
     # Without knots a basis joins the data's ends, so its period is a step short of the cycle's.
     waves = any(name in recipe.cosinor_periods for recipe in fit._layout.recipes.values())
-    if period is None and ends is not None and (name in knots or waves or model.time):
+    if period is None and ends is not None and (name in knots or waves or gaps is not None):
         period = ends[1] - ends[0]
-    if series.gaps is not None:
-        return _in_continuous_time(name, values, moves, series.gaps[~series.first], period, step)
+    if gaps is not None:
+        return _in_continuous_time(name, values, moves, gaps[~series.first], period, step)
 
     own = _usual(moves if period is None else _shortest(moves, period)) or step
     if own is None:
@@ -79,8 +79,8 @@ def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) ->
     if period is None:
         # Where the covariate starts again, it falls short of a step by one period.
         period = _usual(np.abs(own - moves[moves * own < 0]), 0.25 * abs(own))
-    if period is None and isinstance(model.initial, Periodic):
-        period = abs(own) * model.initial.rows
+    if period is None and rows is not None:
+        period = abs(own) * rows
     if period is None and ends is not None:
         period = ends[1] - ends[0]
     if period is None:

@@ -52,7 +52,7 @@ def part_prediction(
 
 
 def _check_gap(layout: Layout, what: str, gap: Any) -> None:
-    if layout.model.time is None and (what == "rates" or gap is not None):
+    if layout.parts.transitions.in_rows and (what == "rates" or gap is not None):
         raise InputError(
             "Rates and `gap` belong to a model in continuous time, made with HMM(time=...). "
             "This one moves row by row: use predict('transitions')."
@@ -63,7 +63,8 @@ def _check_gap(layout: Layout, what: str, gap: Any) -> None:
 
 def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
     if what in ("transitions", "rates"):
-        return quantities.transitions(layout, None if what == "rates" else float(gap or 1))
+        natural = what == layout.parts.transitions.site
+        return quantities.transitions(layout, None if natural else float(gap or 1))
     if what == "observations":
         return quantities.observations(layout)
     return quantities.stationary(layout)

@@ -9,8 +9,8 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
 from numpyro_tpsmooth.formula.sites import Group
-from numpyro_tpsmooth.markov.links import EstimatedInitial, reachable
 from numpyro_tpsmooth.model.layout import Layout, Variable
+from numpyro_tpsmooth.model.predictors import stack
 from numpyro_tpsmooth.results.prediction.bands import Curve, Eta
 from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.results.prediction.stationary import stationary_laws
@@ -26,52 +26,32 @@ def observation_groups(layout: Layout) -> list[Group]:
 
 
 def matrices(layout: Layout, eta: Eta, gap: float | None) -> np.ndarray:
-    """(states, states, rows, draws). In continuous time, no `gap` gives the rates."""
-    states = len(layout.model.states)
-    if not layout.transitions:
-        rates = layout.model.time is not None and gap is None
-        return np.eye(states)[..., None, None] * (not rates)
-    stacked = np.stack(np.broadcast_arrays(*(eta[label] for label in layout.transitions)))
-    flat = stacked.reshape(len(stacked), -1)
-    if layout.model.time is None:
-        result = layout.link.matrices(flat, None)
-    elif gap is None:
-        result = layout.rates(flat)
-    else:
-        result = layout.link.matrices(flat, np.full(flat.shape[1], gap))
-    return np.asarray(result).reshape(states, states, *stacked.shape[1:])
+    """(states, states, rows, draws), over a `gap`. With none, as users read them: maybe rates."""
+    part, stacked = layout.parts.transitions, stack(eta, layout.transitions)
+    flat = stacked.reshape(len(stacked), -1) if len(stacked) else stacked
+    result = part.natural(flat) if gap is None else part.over(gap).matrices(flat)
+    return result.reshape(*result.shape[:2], *(stacked.shape[1:] if len(stacked) else (1, 1)))
 
 
 def transitions(layout: Layout, gap: float | None) -> Quantity:
     """Probabilities or, as for `matrices`, rates."""
     states, own = layout.model.states, dict(zip(layout.pairs, layout.transitions, strict=True))
-    discrete = layout.model.time is None
-
-    def curve(i: int, j: int) -> Curve:
-        keys = states[i], states[j]
-        exits = [label for (origin, _), label in own.items() if origin == i]
-        if not discrete and gap is None:
-            return Curve(keys, LOG, own.get((i, j)))
-        if discrete and len(exits) == 1 and (i == j or (i, j) in own):
-            return Curve(keys, LOGIT, exits[0], -1 if i == j else 1)
-        return Curve(keys, LOGIT)
-
     every = [(i, j) for i in range(len(states)) for j in range(len(states))]
-    pairs = [(i, j) for i, j in every if discrete or gap is not None or i != j]
+    entries = {x: (LOGIT, None, 1) if gap else layout.parts.transitions.entry(*x) for x in every}
+    curves = {(i, j): Curve((states[i], states[j]), *x) for (i, j), x in entries.items() if x}
 
     def values(eta: Eta) -> list[np.ndarray]:
         gamma = matrices(layout, eta, gap)
         # A row of the matrix without covariates needs its quantiles only once.
-        moving = {i for (i, _), label in own.items() if len(eta[label]) > 1 or not discrete}
-        return [gamma[i, j] if i in moving else gamma[i, j, :1] for i, j in pairs]
+        moving = {i for (i, _), label in own.items() if len(eta[label]) > 1 or gap}
+        return [gamma[i, j] if i in moving else gamma[i, j, :1] for i, j in curves]
 
-    curves = [curve(*pair) for pair in pairs]
-    return Quantity(("from_state", "to_state"), curves, values, 3 * len(every))
+    return Quantity(("from_state", "to_state"), list(curves.values()), values, 3 * len(every))
 
 
 def stationary(layout: Layout) -> Quantity:
     count = len(layout.model.states)
-    if not reachable(count, layout.pairs).all(axis=0).any():
+    if not layout.parts.transitions.reachable.all(axis=0).any():
         raise InputError(
             "With these forbidden transitions, where the chain ends up depends on where it "
             "starts, so it has no one stationary law. Use state_probs() or forecast()."
@@ -89,12 +69,11 @@ def initial(layout: Layout) -> Quantity:
     states = layout.model.states
 
     def values(eta: Eta) -> list[np.ndarray]:
-        logits = np.stack([eta[label] for label in layout.initial])
-        return list(EstimatedInitial(len(states)).matrices(logits)[0])
+        own = stack(eta, layout.initial)
+        probs = layout.parts.initial.distribution(own.reshape(len(own), -1))
+        return list(probs.reshape(-1, *own.shape[1:]))
 
-    curves = [Curve((state,), LOGIT) for state in states]
-    if len(states) == 2:
-        curves = [Curve((states[j],), LOGIT, layout.initial[0], 2 * j - 1) for j in range(2)]
+    curves = [Curve((x,), LOGIT, *layout.parts.initial.logit(j)) for j, x in enumerate(states)]
     return Quantity(("state",), curves, values, len(states))
 
 

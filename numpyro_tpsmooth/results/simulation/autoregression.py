@@ -15,7 +15,8 @@ from numpyro_tpsmooth.formula.sites import Group
 from numpyro_tpsmooth.formula.syntax import Name
 from numpyro_tpsmooth.markov.paths import choose
 from numpyro_tpsmooth.model.layout import Layout, Variable
-from numpyro_tpsmooth.model.series import designs_at, stack
+from numpyro_tpsmooth.model.predictors import stack
+from numpyro_tpsmooth.model.series import designs_at
 from numpyro_tpsmooth.results.prediction.covariates import column_names, variables_of, with_lags
 from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state, response_columns
 from numpyro_tpsmooth.tables import is_factor, numbers
@@ -252,7 +253,7 @@ def _move(
     states: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    layout, gaps = new_rows.series.layout, new_rows.series.gaps
+    layout, transitions = new_rows.series.layout, new_rows.series.transitions
     eta, lacking = _predictors(new_rows, None, vectors, now, rows)
     if lacking.any():
         raise InputError(
@@ -260,7 +261,7 @@ def _move(
             "Give the observations of the rows before it."
         )
     flat = stack(eta, layout.transitions).reshape(len(eta), -1)
-    gamma = layout.link.matrices(flat, None if gaps is None else np.tile(gaps[rows], len(states)))
+    gamma = transitions.take(np.tile(rows, len(states))).matrices(flat)
     weights = gamma[states.ravel(), :, np.arange(states.size)].T
     return choose(weights, rng.random(states.size)).reshape(states.shape)
 

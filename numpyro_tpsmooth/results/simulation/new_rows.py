@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
 from numpyro_tpsmooth.model.binding import allowed_states, bind_table
+from numpyro_tpsmooth.model.initial import Fixed
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.series import Eta, Series
 from numpyro_tpsmooth.results.fit_data import FitData
@@ -40,9 +41,9 @@ class NewRows:
 
     def ends(self, kept: np.ndarray) -> "NewRows":
         """Only the end of each track. The law of its first state must then be given."""
-        rows, states = np.flatnonzero(kept), self.series.states
+        rows, states = np.flatnonzero(kept), self.fit.model.states
         first = ~np.roll(kept, 1)[rows] | self.tracks.first[rows]
-        series = replace(self.series.take(rows, first), initial=(1 / states,) * states)
+        series = replace(self.series.take(rows, first), initial=Fixed.even(states))
         return replace(self, rows=rows, series=series)
 
     def states(self, eta: Eta, before: np.ndarray | None = None) -> tuple[Chain, StatePosterior]:

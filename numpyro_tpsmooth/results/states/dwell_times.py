@@ -10,9 +10,7 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import widened
 from numpyro_tpsmooth.formula.sites import linear_predictor
 from numpyro_tpsmooth.markov.dwell import stays
-from numpyro_tpsmooth.markov.links import reachable
-from numpyro_tpsmooth.model.series import stack
-from numpyro_tpsmooth.model.specification import Periodic
+from numpyro_tpsmooth.model.predictors import stack
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import series_of, table_of
@@ -84,8 +82,9 @@ def dwell_times(
     lengths = None if durations is None else _durations(self, durations)
     course = _course(self, data, group_names(by), cycle, period, step)
     alone = len(course.groups.keys) == len(course.first) > 1
-    cyclic = cycle is not None or isinstance(self.model.initial, Periodic)
-    if alone and data is not None and not cyclic and self.model.time is None:
+    initial, transitions = self._layout.parts
+    cyclic, in_rows = cycle is not None or initial.cycle_rows, transitions.in_rows
+    if alone and data is not None and not cyclic and in_rows:
         warn(
             "These dwell times take `data` as a series, so the covariates move on from row to row "
             "during a stay. With them held still, the mean is 1 / (1 - p), for the probability "
@@ -110,8 +109,8 @@ def dwell_times(
         values = np.minimum(at(draws), 1e300).reshape(-1, len(draws))
         ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
         if limits is not None:
-            least = 1.0 if lengths is None and self.model.time is None else 0.0
-            most = 1.0 if lengths is not None and self.model.time is None else np.inf
+            least = 1.0 if lengths is None and in_rows else 0.0
+            most = 1.0 if lengths is not None and in_rows else np.inf
             ends = widened(ends, at(limits.extremes(level)), reach, (least, most))
         columns["lower"], columns["upper"] = np.where(never_left, np.inf, ends)
     return course.groups.table(series_of(self).states, lengths, **columns)
@@ -151,7 +150,7 @@ def _course(
         tracks = split_tracks(frame, keys if {*keys} & {*frame} else None)
         lengths = np.repeat(tracks.lengths, tracks.lengths)
         position = np.arange(len(frame)) - np.repeat(tracks.first_rows, tracks.lengths)
-        rows = model.initial.rows if isinstance(model.initial, Periodic) else 1
+        rows = layout.parts.initial.cycle_rows or 1
         kept = (position < lengths // rows * rows) | (lengths < rows)
         lags = [name for name in needed if name.startswith("lag(")]
         kept &= frame[lags].notna().all(axis=1).to_numpy()[tracks.order]
@@ -172,9 +171,9 @@ def _dwell(
             zip(labels, linear_predictor(terms, offset, coefficients[positions]), strict=True)
         )
     predictors = stack(eta, layout.transitions)
-    if fit.model.time is not None:
-        return _exponential(-np.einsum("iit->it", layout.rates(predictors)), groups, durations)
-    gamma = layout.link.matrices(predictors, None)
+    gamma = layout.parts.transitions.natural(predictors)
+    if not layout.parts.transitions.in_rows:
+        return _exponential(-np.einsum("iit->it", gamma), groups, durations)
     first = course.first if gamma.shape[-1] > 1 else np.ones(1, bool)
     law = stays(gamma, first, _initial_law(fit, coefficients))
     shape = (len(gamma), len(course.first))
@@ -189,7 +188,7 @@ def _dwell(
 def _initial_law(fit: FitData, coefficients: np.ndarray) -> np.ndarray | None:
     """None if every state can be reached from every other, so that the start is forgotten."""
     series = fit._binding.series
-    if reachable(series.states, fit._layout.pairs).all():
+    if series.transitions.reachable.all():
         return None
     return series.chain(series.predictors(coefficients), np.zeros((series.states, 1))).initial[:, 0]
 
@@ -209,7 +208,7 @@ def _exponential(leaving: np.ndarray, groups: Groups, durations: np.ndarray | No
 
 
 def _durations(fit: FitData, durations: Any) -> np.ndarray:
-    values, counted = np.atleast_1d(durations), fit.model.time is None
+    values, counted = np.atleast_1d(durations), fit._layout.parts.transitions.in_rows
     if (
         values.ndim == 1
         and len(values)

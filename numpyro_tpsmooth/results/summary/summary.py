@@ -91,7 +91,7 @@ def summary(self: FitData, level: float = 0.95, *, check: bool | None = None) ->
         "lambdas": tables.lambda_table(self),
     }
     intervals = f"with {100 * level:g}% intervals"
-    moves = "probabilities" if self.model.time is None else "rates"
+    moves = self._layout.parts.transitions.noun
     titles = {
         "criteria": "Criteria",
         "parameters": f"Observation parameters, {intervals}",

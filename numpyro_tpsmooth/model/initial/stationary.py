@@ -1,0 +1,76 @@
+"""Each track starts from the stationary distribution of its first row's transition matrix."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.markov.forward_backward import StatePosterior
+from numpyro_tpsmooth.markov.links import Matrices
+from numpyro_tpsmooth.markov.stationary import cycle_sensitivity, periodic_law
+from numpyro_tpsmooth.model.initial.base import Initial, Probs, Window
+from numpyro_tpsmooth.model.predictors import Eta, stack
+from numpyro_tpsmooth.model.transitions import Transitions
+from numpyro_tpsmooth.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from numpyro_tpsmooth.model.series import Series
+
+
+class Stationary(Initial):
+    usage = "'stationary'"
+
+    @classmethod
+    def parse(cls, given: Any, transitions: Transitions) -> Self | None:
+        asked = isinstance(given, str) and given == "stationary"
+        return cls._recurrent(given, transitions) if asked else None
+
+    @classmethod
+    def _recurrent(cls, given: Any, transitions: Transitions) -> Self:
+        if not transitions.reachable.all():
+            raise InputError(
+                "With these forbidden transitions some state can't be reached again once it "
+                "is left, so a stationary start would rule it out. Use initial='estimated', "
+                "or give the initial probabilities."
+            )
+        return cls(transitions.model.states, given)
+
+    def inputs(self, series: "Series") -> tuple[str, ...]:
+        return series.layout.transitions
+
+    def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
+        return periodic_law(_cycle(gamma, self._rows(series))).T
+
+    def gradient(
+        self, series: "Series", eta: Eta, gamma: Matrices, posterior: StatePosterior
+    ) -> tuple[Matrices, Eta]:
+        rows, constant = self._rows(series), gamma.shape[-1] == 1
+        before, after = cycle_sensitivity(_cycle(gamma, rows))
+        in_probs = posterior.predicted_gradient[:, series.first_rows].T
+        if constant:
+            in_probs = in_probs.sum(axis=0, keepdims=True)
+        # A change dG in a step of the cycle changes the initial law by before @ dG @ after.
+        later = np.einsum("smjk,mk->smj", after, in_probs)
+        gamma_gradient = posterior.gamma_gradient.copy()
+        gamma_gradient[:, :, [[0]] if constant else rows] += np.einsum(
+            "smi,smj->ijsm", before, later
+        )
+        return gamma_gradient, {}
+
+    def window(self, series: "Series", eta: Eta, gamma: Matrices, tracks: slice) -> Window:
+        steps = self._rows(series)[:, tracks]
+        rows = steps.T.ravel()
+        logits = stack(eta, self.inputs(series), rows)
+        moments = partial(series.transitions.take(rows).moments, logits)
+        return Window(rows, _cycle(gamma, steps), moments)
+
+    def _rows(self, series: "Series") -> np.ndarray:
+        """Of the cycle, (steps, tracks). It ends with the step into the first row."""
+        return series.first_rows[None]
+
+
+def _cycle(gamma: Matrices, rows: np.ndarray) -> Array:
+    """(steps, tracks, states, states), with one track for all if they agree."""
+    steps = gamma[..., None] if gamma.shape[-1] == 1 else gamma[:, :, rows]
+    return steps.transpose(2, 3, 0, 1)

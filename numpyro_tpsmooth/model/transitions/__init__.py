@@ -1,0 +1,10 @@
+"""The kinds of transitions, and their registry."""
+
+from numpyro_tpsmooth.model.transitions.base import Transitions
+from numpyro_tpsmooth.model.transitions.continuous import ContinuousTime
+from numpyro_tpsmooth.model.transitions.discrete import DiscreteTime
+
+__all__ = ["TRANSITION_KINDS", "Transitions"]
+
+TRANSITION_KINDS: tuple[type[Transitions], ...] = (ContinuousTime, DiscreteTime)
+"""A model has the first that `suits` it."""

@@ -1,0 +1,117 @@
+"""What every kind of transitions gives to the rest of the package."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from numpyro_tpsmooth.families import Link
+from numpyro_tpsmooth.markov.forward_backward import StatePosterior
+from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors, off_diagonal, reachable
+from numpyro_tpsmooth.tables import Tracks
+
+if TYPE_CHECKING:
+    from numpyro_tpsmooth.model.specification import Specification
+
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions(ABC):
+    """From predictors to each row's transition matrix. `eta` has a row for each of `labels`."""
+
+    model: "Specification"
+    gaps: np.ndarray | None = None
+    """Once `bound`, the time since the row before. None if every step takes one unit."""
+
+    in_rows: ClassVar[bool]
+    """Whether time is counted in rows."""
+    site: ClassVar[str]
+    """`predict`'s and the NumPyro model's name for `natural`."""
+    noun: ClassVar[str]
+    """A summary's word for its entries."""
+
+    @staticmethod
+    @abstractmethod
+    def suits(model: "Specification") -> bool:
+        """Whether the model's arguments ask for this kind."""
+
+    @cached_property
+    def moves(self) -> dict[Pair, str]:
+        """The formula of each move that is allowed, by the states' positions, row by row."""
+        states, given = self.model.states, self.model.transitions
+        return {
+            (i, j): given if isinstance(given, str) else given.get((states[i], states[j]), "1")
+            for i, j in off_diagonal(len(states))
+            if (states[i], states[j]) not in self.model.forbidden
+        }
+
+    @cached_property
+    def pairs(self) -> tuple[Pair, ...]:
+        """The moves that have a predictor."""
+        return tuple(self.moves)
+
+    @cached_property
+    def formulas(self) -> dict[str, str]:
+        """By the labels of those predictors."""
+        states = self.model.states
+        return {f"{states[i]}->{states[j]}": self.moves[i, j] for i, j in self.pairs}
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(self.formulas)
+
+    @property
+    def reachable(self) -> np.ndarray:
+        return reachable(len(self.model.states), list(self.moves))
+
+    def bound(self, frame: pd.DataFrame, tracks: Tracks) -> Self:
+        """With what it reads of a table besides covariates, in the table's order."""
+        return self
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        return self if self.gaps is None else replace(self, gaps=self.gaps[rows])
+
+    def over(self, gap: float) -> Self:
+        """With steps that each take this time, unless it is counted in rows."""
+        return type(self)(self.model, np.full(1, gap))
+
+    @abstractmethod
+    def matrices(self, eta: Predictors) -> Matrices:
+        """In NumPy or JAX, as `eta` is."""
+
+    @abstractmethod
+    def gradient(self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
+        """The derivative in eta of whatever has the derivative `gamma_gradient` in gamma."""
+
+    @abstractmethod
+    def moments(self, eta: Predictors, gamma: Matrices, weights: Matrices) -> Moments:
+        """For the Hessian. `weights` must be zero where gamma is."""
+
+    @abstractmethod
+    def natural(self, eta: Predictors) -> Matrices:
+        """The matrix as users read it. Its row i depends only on the moves that leave i."""
+
+    @abstractmethod
+    def entry(self, i: int, j: int) -> tuple[Link, str | None, int] | None:
+        """An entry of `natural`, unless it isn't shown: its link, and any one predictor that it
+        is on that scale, with a sign."""
+
+    @abstractmethod
+    def from_start(self, matrix: np.ndarray) -> np.ndarray:
+        """The predictors for a user's `start`, which is checked: the inverse of `natural`."""
+
+    @abstractmethod
+    def from_counts(self, counts: np.ndarray) -> np.ndarray:
+        """Rough predictors, from the counts of pairs of states in adjacent rows."""
+
+    @abstractmethod
+    def typical_step(self, counts: np.ndarray) -> np.ndarray:
+        """One transition matrix for all rows, from those counts."""
+
+    @abstractmethod
+    def expected_time(self, eta: Predictors, posterior: StatePosterior) -> np.ndarray:
+        """That each row's step spends in each state given the data, (states, rows)."""
