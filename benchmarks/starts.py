@@ -1,10 +1,10 @@
 """How often a default fit reaches the optimum of one that is led to the true states.
 
     python benchmarks/starts.py                           # 400 models of random_models.py
-    python benchmarks/starts.py --first 1000 --models 40  # a part of them
+    python benchmarks/starts.py --first 2000 --models 40  # a part of them
 
 The led fit is first told the states, and then goes on from there without them. The search was
-developed on the seeds below 1,000.
+developed on the seeds below 2,000.
 """
 
 import argparse
@@ -58,7 +58,7 @@ def outcome(seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--models", type=int, default=400)
     options, outcomes = parser.parse_args(), []
     for seed in count(options.first):

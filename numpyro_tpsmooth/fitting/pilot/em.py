@@ -20,13 +20,13 @@ _SHUT = 15.0
 
 class Iterate(NamedTuple):
     regressions: Regressions
-    state: SeriesEvaluation
+    evaluation: SeriesEvaluation
     value: float
     """Near `reml`, up to a constant."""
 
     @property
     def smoothed_probs(self) -> np.ndarray:
-        return self.state.posterior.smoothed_probs
+        return self.evaluation.posterior.smoothed_probs
 
 
 def constant_steps(

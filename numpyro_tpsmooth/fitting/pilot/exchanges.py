@@ -20,10 +20,11 @@ from numpyro_tpsmooth.fitting.pilot.em import (
     regression_steps,
 )
 from numpyro_tpsmooth.fitting.pilot.groups import Groups, rows_by_level
-from numpyro_tpsmooth.fitting.pilot.guesses import by_rank, k_means, soft, spread_centres
+from numpyro_tpsmooth.fitting.pilot.guesses import by_rank, distances, k_means, soft, spread_centres
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 
 _BINS = 24
+_CENTRES = 100
 _GROUP_STEPS = 3
 
 
@@ -31,28 +32,55 @@ def by_neighbours(model: CompleteData, now: Iterate) -> np.ndarray:
     """P(state | all other rows). It mends a mix-up in rows that are scattered in time."""
     counts = persistent_counts(model.pilot.series)
     gamma = (counts / counts.sum(axis=1, keepdims=True))[..., None]
-    logs = forward_backward(now.state.chain._replace(gamma=gamma)).log_given_others
+    logs = forward_backward(now.evaluation.chain._replace(gamma=gamma)).log_given_others
     weights = np.exp(2 * (logs - logs.max(axis=0)))
     return weights / weights.sum(axis=0)
 
 
 def at_crossings(now: Iterate, covariates: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     """Two states exchanged beyond a point where they nearly touch, and perhaps should cross."""
-    smoothed, logs, cuts = now.smoothed_probs, now.state.chain.log_probs, []
+    smoothed, cuts = now.smoothed_probs, []
     for x in covariates:
         edges = np.unique(np.quantile(x, np.linspace(0, 1, _BINS + 1)))
         bins = np.searchsorted(edges[1:-1], x)
         for i, j in combinations(range(len(smoothed)), 2):
-            with np.errstate(invalid="ignore"):
-                evidence = np.sqrt(np.nan_to_num(np.abs(logs[i] - logs[j]), posinf=1e3))
-            both = smoothed[i] + smoothed[j] + 1e-9
-            apart = np.bincount(bins, both * evidence) / (np.bincount(bins, both) + 1e-9)
+            apart = _apart(now, i, j, bins)
             dips = 1 + np.flatnonzero((apart[1:-1] < apart[:-2]) & (apart[1:-1] <= apart[2:]))
             for k in dips:
                 depth = apart[k] / (min(apart[:k].max(), apart[k + 1 :].max()) + 1e-9)
                 cuts += [(depth, i, j, x > edges[k : k + 2].mean())] * bool(depth < 0.75)
     for _, i, j, beyond in sorted(cuts, key=lambda cut: cut[0])[: 2 * len(smoothed)]:
         yield exchanged(smoothed, i, j, beyond)
+
+
+def in_regions(now: Iterate, points: np.ndarray) -> Iterator[np.ndarray]:
+    """The same for surfaces: two states exchanged in one region where they lie apart.
+
+    Rows are pooled round some of the `points`, (rows, covariates). A region is all that leads
+    uphill to one peak of the distance between the two states.
+    """
+    points = np.argsort(np.argsort(points, axis=0), axis=0) / len(points)
+    centres = points[:: max(len(points) // _CENTRES, 6)]
+    cells = distances(points, centres).argmin(axis=1)
+    neighbours = np.argsort(distances(centres, centres), axis=1)[:, : 3 * points.shape[1] + 1]
+    regions = []
+    for i, j in combinations(range(len(now.smoothed_probs)), 2):
+        apart = _apart(now, i, j, cells, len(centres))[neighbours].mean(axis=1)
+        peaks = neighbours[np.arange(len(centres)), apart[neighbours].argmax(axis=1)]
+        for _ in range(8):
+            peaks = peaks[peaks]
+        own = [peaks[cells] == peak for peak in np.unique(peaks)]
+        regions += [(i, j, rows) for rows in sorted(own, key=np.sum)[:-1]]
+    for i, j, rows in sorted(regions, key=lambda x: -x[2].sum())[: 3 * len(now.smoothed_probs)]:
+        yield exchanged(now.smoothed_probs, i, j, rows)
+
+
+def _apart(now: Iterate, i: int, j: int, cells: np.ndarray, size: int = 0) -> np.ndarray:
+    """In each cell, how clearly the rows tell two states apart."""
+    logs, both = now.evaluation.chain.log_probs, now.smoothed_probs[[i, j]].sum(axis=0) + 1e-9
+    with np.errstate(invalid="ignore"):
+        evidence = np.sqrt(np.nan_to_num(np.abs(logs[i] - logs[j]), posinf=1e3))
+    return np.bincount(cells, both * evidence, size) / (np.bincount(cells, both, size) + 1e-9)
 
 
 def exchanged(weights: np.ndarray, i: int, j: int, rows: np.ndarray | bool = True) -> np.ndarray:
@@ -84,12 +112,12 @@ def best_by_group(
     in all of them.
     """
     levels, owners, start = groups.levels, groups.owners, now.regressions.coefficients
-    size, counts = levels.max() + 1, expected_counts(now.state)
+    size, counts = levels.max() + 1, expected_counts(now.evaluation)
 
     def values(at: Iterate) -> np.ndarray:
         priors = np.bincount(owners + 1, model.log_priors(at.regressions), size + 1)[1:]
-        total = np.bincount(levels, at.state.posterior.log_predictive, size) + priors
-        for collapse in find_collapses(model.pilot.series, at.state):
+        total = np.bincount(levels, at.evaluation.posterior.log_predictive, size) + priors
+        for collapse in find_collapses(model.pilot.series, at.evaluation):
             total[levels[collapse.rows]] -= 1e6
         return total
 
@@ -145,7 +173,7 @@ def crossings_within(
 ) -> Iterator[np.ndarray]:
     """Endless: in each group, two states exchanged between two points where they nearly touch."""
     pairs, smoothed = list(combinations(range(len(now.smoothed_probs)), 2)), now.smoothed_probs
-    logs = np.maximum(now.state.chain.log_probs, -1e6)
+    logs = np.maximum(now.evaluation.chain.log_probs, -1e6)
     touch = [(smoothed[i] + smoothed[j]) / (0.3 + np.abs(logs[i] - logs[j])) ** 2 for i, j in pairs]
     touching = np.array(touch) + 1e-9
     while True:

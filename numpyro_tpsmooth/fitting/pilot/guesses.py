@@ -159,22 +159,20 @@ def spread_centres(features: np.ndarray, states: int, rng: np.random.Generator) 
     """Each is drawn in proportion to its squared distance from those before it."""
     centres = features[rng.integers(len(features), size=1)]
     while len(centres) < states:
-        distances = _distances(features, centres).min(axis=1) + 1e-12
-        centres = np.vstack(
-            [centres, features[rng.choice(len(features), p=distances / distances.sum())]]
-        )
+        far = distances(features, centres).min(axis=1) + 1e-12
+        centres = np.vstack([centres, features[rng.choice(len(features), p=far / far.sum())]])
     return centres
 
 
 def k_means(features: np.ndarray, centres: np.ndarray) -> np.ndarray:
     for _ in range(10):
-        labels = _distances(features, centres).argmin(axis=1)
+        labels = distances(features, centres).argmin(axis=1)
         members = labels == np.arange(len(centres))[:, None]
         sizes = members.sum(axis=1, keepdims=True)
         centres = np.where(sizes > 0, members @ features / np.maximum(sizes, 1), centres)
     return np.argsort(np.argsort(centres[:, 0]))[labels]
 
 
-def _distances(features: np.ndarray, centres: np.ndarray) -> np.ndarray:
+def distances(features: np.ndarray, centres: np.ndarray) -> np.ndarray:
     squares = (features**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1)
     return np.maximum(squares - 2 * features @ centres.T, 0)

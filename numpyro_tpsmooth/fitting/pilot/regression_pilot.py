@@ -5,7 +5,7 @@ on the residuals of a one-state fit, as well as on the raw data, and EM then fit
 with their lambdas. The best optimum is improved by exchanges, until none helps.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, combinations, cycle, islice
@@ -66,7 +66,9 @@ class RegressionPilot:
         series = self.pilot.series
         least = 2 * series.states + further_variables(series)
         # Starts seldom agree in every group. Exchanges within the groups then do more than starts.
-        return self.optima.has_settled(least) or (bool(self._groups) and self.optima.tried > least)
+        curves = [term for term in self._own_terms if term.smooth and not term.random]
+        enough = bool(self._groups) and not curves and self.optima.tried > least
+        return enough or self.optima.has_settled(least)
 
     def from_values(self, given: Mapping[str, float]) -> None:
         """The values are typical ones, with the one-state fit's effects about them, or without."""
@@ -171,7 +173,7 @@ class RegressionPilot:
             if not abs(value - before) > max(_SETTLED, behind(value) / _PATIENCE):
                 return
             # Deep in a collapse the Hessian overflows, and the fit would fail without naming it.
-            if step % 2 and collapses(self.pilot.series, iterate.state):
+            if step % 2 and collapses(self.pilot.series, iterate.evaluation):
                 return
             before = value
 
@@ -201,7 +203,10 @@ class RegressionPilot:
                         now = self._better(now, swapped)
         if self._own_terms:
             now = self._better(now, exchanges.by_neighbours(self._model, now))
-            for weights in exchanges.at_crossings(now, self._smoothed_covariates):
+            surfaces = {term.covariates for term in self._own_terms if term.smooth}
+            spaces = [x for x in map(self._numbers, sorted(surfaces)) if len(x) > 1]
+            regions = (exchanges.in_regions(now, np.column_stack(x)) for x in spaces)
+            for weights in chain(*regions, exchanges.at_crossings(now, self._smoothed_covariates)):
                 if (better := self._better(now, weights)) is not now:
                     return better
         return now
@@ -218,14 +223,14 @@ class RegressionPilot:
     ) -> Iterate:
         """Where EM leads from other weights, if that is higher."""
         start = self._unwrapped(start or now.regressions, weights)
-        counts = expected_counts(now.state)
+        counts = expected_counts(now.evaluation)
         for trial in self._steps(start, weights, lambda value: now.value - value, counts):
             back = same_states(self.optima.labelling, trial.smoothed_probs, now.smoothed_probs)
             if back and trial.value < now.value:
                 return now
-        if collapses(self.pilot.series, trial.state) or not np.isfinite(trial.value):
+        if collapses(self.pilot.series, trial.evaluation) or not np.isfinite(trial.value):
             return now
-        if collapses(self.pilot.series, now.state):
+        if collapses(self.pilot.series, now.evaluation):
             return trial
         if trial.value < now.value - MARGIN:
             return now
@@ -235,9 +240,9 @@ class RegressionPilot:
 
     def _optimum(self, iterate: Iterate) -> Optimum:
         series, now = self.pilot.series, iterate.regressions
-        moves = transition_predictors(series, iterate.state)
+        moves = transition_predictors(series, iterate.evaluation)
         coefficients = now.coefficients + project(series, moves, len(now.coefficients))
-        sound = not collapses(series, iterate.state)
+        sound = not collapses(series, iterate.evaluation)
         optimum = Optimum(
             coefficients,
             now.lambdas,
@@ -327,7 +332,7 @@ class RegressionPilot:
             [x for term in self._own_terms if term.smooth for x in term.covariates]
         )
 
-    def _numbers(self, names: list[str]) -> list[np.ndarray]:
+    def _numbers(self, names: Sequence[str]) -> list[np.ndarray]:
         """The columns that are numbers or dates, and name no groups."""
         grouping = [groups.name for groups in self._groups]
         columns = [self.table[name] for name in dict.fromkeys(names) if name not in grouping]
