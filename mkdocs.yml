@@ -20,6 +20,7 @@ nav:
       - Families: families.md
       - Irregular times: continuous-time.md
       - Your own NumPyro model: numpyro.md
+      - NumPyro's handlers and samplers: handlers.md
   - Using a fit:
       - Predictions and summaries: results.md
       - Decoding, checking and forecasting: checking.md

@@ -11,6 +11,7 @@ import pandas as pd
 from numpyro import handlers
 
 from numpyro_tpsmooth.autodiff.density import Density, inspect_model
+from numpyro_tpsmooth.autodiff.handled import warn_of_interventions
 from numpyro_tpsmooth.autodiff.objective import AutodiffObjective
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.estimate import Estimate, check_settings, estimate, fixed_lambdas
@@ -102,6 +103,7 @@ def efs(
             f"efs needs a NumPyro model, which is a function, not a {type(model).__name__}. A "
             "tps.HMM has its own method `fit`."
         )
+    warn_of_interventions(model)
     if not isinstance(start, Mapping | Result | None):
         raise InputError("`start` must map site names to values, or be an earlier result.")
     values = start.estimates if isinstance(start, Result) else dict(start or {})

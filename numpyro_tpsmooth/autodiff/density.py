@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.primitives import Messenger
 
+from numpyro_tpsmooth.autodiff.handled import (
+    check_message,
+    fixed_parameters,
+    is_scaled,
+    lambdas_within,
+    smoothing_prior,
+)
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.objective import Block, Penalties
-from numpyro_tpsmooth.primitives import SmoothingPrior, gather
+from numpyro_tpsmooth.primitives import gather
 from numpyro_tpsmooth.primitives.predictors import Listener, Predictor, PredictorCall, on_predictors
 from numpyro_tpsmooth.primitives.sites import chain_of, has_chain, layout_of
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -50,6 +56,8 @@ class Density:
     rows: int
     predictors: tuple[Predictor, ...] = ()
     """In the model's order. Empty unless all have the same rows and only latent coefficients."""
+    fixed: frozenset[str] = frozenset()
+    """Parameters that `handlers.condition` holds at a value. They are traced as not observed."""
 
     def evaluate(
         self, vector: Array, lambdas: Array, *, chains: bool = True, etas: Sequence[Array] = ()
@@ -77,12 +85,13 @@ class Density:
 
         remaining = iter(etas)
         trace = _run(self.model, fill, lambda _: next(remaining, None))
+        _mark_unobserved(trace, self.fixed)
         observed: list[Array] = []
         smoothing: list[Array] = []
         ordinary = log_jacobians
         for name, site in trace.items():
             if site["type"] == "sample" and (chains or not is_chain(site)):
-                smooth = name in self.positions and _smoothing_prior(site) is not None
+                smooth = name in self.positions and smoothing_prior(site) is not None
                 terms = observed if site["is_observed"] else smoothing if smooth else ordinary
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
@@ -92,7 +101,7 @@ class Density:
 
 def is_chain(site: dict[str, Any]) -> bool:
     """Whether a site has a chain whose recursions are differentiated by hand: one not scaled."""
-    return has_chain(site) and site["scale"] is None
+    return has_chain(site) and not is_scaled(site)
 
 
 class Inspection(NamedTuple):
@@ -137,8 +146,11 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
 
         calls: list[PredictorCall] = []
         trace = _run(model, fill, calls.append)
+        _check_reparameterised(calls, trace)
+        found["fixed"] = fixed_parameters(model, trace, list(unconstrained))
+        _mark_unobserved(trace, found["fixed"])
         found["calls"] = [(c.design, c.size or 1, c.sites, _names(c, trace)) for c in calls]
-        priors = {name: _smoothing_prior(trace[name]) for name in unconstrained}
+        priors = {name: smoothing_prior(trace[name]) for name in unconstrained}
         found.update(order=list(unconstrained), params=list(params), rows=_rows(trace))
         found["smooth"] = {name: p.penalty for name, p in priors.items() if p is not None}
         weights = {
@@ -146,7 +158,11 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
             for name, p in priors.items()
             if p is not None
         }
-        return unconstrained, params, weights
+        others = {name: lambdas_within(site) for name, site in trace.items() if name not in weights}
+        others = {name: own for name, own in others.items() if own is not None}
+        found["given"] = {n for n in others if n not in unconstrained and layout_of(trace[n])}
+        found["altered"] = {n for n in others if n in unconstrained}
+        return unconstrained, params, weights | others
 
     with own_settings():
         compiled = jax.jit(probe)
@@ -181,7 +197,18 @@ def _inspection(
         if name in holders:
             holders[name][at] = j
 
-    latent = [name for name in found["order"] if name not in holders and unconstrained[name].size]
+    def params_in(site: str) -> set[str]:
+        pairs = zip(weights[site].ravel(), nudged_weights[site].ravel(), strict=True)
+        return {entries[a, b][0] for a, b in np.array(list(pairs)).tolist() if (a, b) in entries}
+
+    for name in filter(params_in, sorted(found["altered"])):
+        raise InputError(
+            f"The smoothing prior of {name!r} is scaled, masked or transformed, so efs can't "
+            "choose its lambdas. Put handlers.scale or handlers.mask around the data alone."
+        )
+    # A smooth whose coefficients are given has no lambda left to estimate.
+    idle = {*holders}.union(*map(params_in, found["given"]))
+    latent = [name for name in found["order"] if name not in idle and unconstrained[name].size]
     _check_start(start, latent, list(holders), unconstrained)
     ends = np.cumsum([unconstrained[name].size for name in latent])
     positions = {
@@ -208,9 +235,31 @@ def _inspection(
         {name: (which, params[name]) for name, which in holders.items()},
         found["rows"],
         _predictors(found["calls"], positions),
+        found["fixed"],
     )
     vector = np.concatenate([unconstrained[name].ravel() for name in latent])
     return Inspection(density, vector, np.where(estimated, np.nan, declared), declared)
+
+
+def _mark_unobserved(trace: Trace, names: frozenset[str]) -> None:
+    for name in names:
+        trace[name]["is_observed"] = False
+
+
+def _check_reparameterised(calls: list[PredictorCall], trace: Trace) -> None:
+    """`handlers.reparam` turns the site that it replaces into a deterministic one."""
+    smooths = tuple(site.name for call in calls for site in call.sites if site.penalty is not None)
+    values = {id(value) for call in calls for value in call.coefficients}
+    for name, site in trace.items():
+        if (
+            site["type"] == "deterministic"
+            and name.endswith(smooths)
+            and id(site["value"]) in values
+        ):
+            raise InputError(
+                f"handlers.reparam hides the smoothing prior of {name!r} from efs. Fit the model "
+                "without it, and reparameterise the result's numpyro_model."
+            )
 
 
 def _names(call: PredictorCall, trace: Trace) -> list[str | None]:
@@ -238,6 +287,7 @@ class _Fill(Messenger):
         self.fill = fill
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        check_message(msg)
         value = None
         if msg["type"] == "param" or (msg["type"] == "sample" and not msg["is_observed"]):
             value = self.fill(msg)
@@ -262,13 +312,6 @@ def _support(site: dict[str, Any]) -> Any:
     return site["fn"].support
 
 
-def _smoothing_prior(site: dict[str, Any]) -> SmoothingPrior | None:
-    prior = site["fn"]
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
-    return prior if isinstance(prior, SmoothingPrior) and site.get("scale") is None else None
-
-
 def _declared(site: dict[str, Any], start: dict[str, Any]) -> Array:
     if site["value"] is not None:
         return site["value"]
@@ -284,7 +327,7 @@ def _start_of(site: dict[str, Any], start: dict[str, Any]) -> Array:
     if site["name"] in start:
         return transform.inv(jnp.asarray(_given(site["name"], start, shape)))
     zeros = jnp.zeros(transform.inverse_shape(shape))
-    if layout_of(site) is not None or _smoothing_prior(site) is not None:
+    if layout_of(site) is not None or smoothing_prior(site) is not None:
         return zeros
     try:
         centre = transform.inv(jnp.broadcast_to(prior.mean, shape))

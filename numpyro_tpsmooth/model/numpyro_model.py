@@ -70,6 +70,17 @@ class _SitePrior(dist.Distribution):
     def log_prob(self, value: Array) -> Array:
         return self.priors.log_prob(jnp.reshape(value, (*np.shape(value)[:-2], -1)))
 
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        chosen, priors = self.priors.chosen, self.priors.distributions
+        if (chosen < 0).any():
+            raise NotImplementedError(
+                f"{(chosen < 0).sum()} of its {len(chosen)} coefficients have a flat prior, which "
+                "is improper. Give `priors` for them all."
+            )
+        pairs = zip(chosen, jax.random.split(key, len(chosen)), strict=True)
+        draws = jnp.stack([priors[k].sample(own, sample_shape) for k, own in pairs], axis=-1)
+        return draws.reshape(self.shape(sample_shape))
+
 
 def _prior_on(priors: Priors, positions: np.ndarray) -> dist.Distribution | None:
     chosen = priors.chosen[positions.ravel()]

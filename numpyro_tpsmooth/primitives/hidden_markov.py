@@ -14,7 +14,12 @@ from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward, log_likelihood
-from numpyro_tpsmooth.primitives.likelihood import WholeSeries, checked_chain, row_mask
+from numpyro_tpsmooth.primitives.likelihood import (
+    WholeSeries,
+    check_not_stacked,
+    checked_chain,
+    row_mask,
+)
 from numpyro_tpsmooth.primitives.streams import Stream, draw_given
 from numpyro_tpsmooth.runtime.arrays import Array, fresh, namespace
 from numpyro_tpsmooth.runtime.devices import standard_promotion
@@ -54,7 +59,7 @@ class HiddenMarkov(WholeSeries):
     """
 
     pytree_data_fields = ("initial", "gamma", "observations", "_first", "_allowed", "_kept")
-    pytree_aux_fields = ("_rows", "_listed")
+    pytree_aux_fields = ("_rows", "_listed", "_gamma_shape")
 
     @standard_promotion()
     def __init__(
@@ -73,7 +78,7 @@ class HiddenMarkov(WholeSeries):
                 f"{_NAME}: gamma must be (states, states) or (rows, states, states), not "
                 f"{self.gamma.shape}."
             )
-        states = self.gamma.shape[-1]
+        states, self._gamma_shape = self.gamma.shape[-1], self.gamma.shape
         self._listed = isinstance(observations, list | tuple)
         self.observations = _checked_observations(observations, states)
         self._rows = _common_rows(self.gamma, self.observations, track, known_states)
@@ -88,6 +93,12 @@ class HiddenMarkov(WholeSeries):
 
     @property
     def support(self) -> constraints.Constraint:
+        # NumPyro asks only where the site is latent, as it is in the copy that `obs_mask` makes.
+        if self._kept is not None:
+            raise InputError(
+                f"{_NAME} can't be both latent and masked by rows, as obs_mask makes it. Pass "
+                "obs= with NaN where a value is missing."
+            )
         support = self.observations[0].support
         if self._listed or any(np.ndim(bound) for bound in jax.tree.leaves(support)):
             support = constraints.real
@@ -95,6 +106,7 @@ class HiddenMarkov(WholeSeries):
 
     @standard_promotion()
     def log_prob(self, value: Array) -> Array:
+        check_not_stacked(self.gamma.shape != self._gamma_shape)
         value = numbers_of(value)
         if value.ndim <= self.event_dim:
             return log_likelihood(chain_at(self, value))
@@ -137,6 +149,7 @@ class HiddenMarkov(WholeSeries):
 
 def streams_at(series: HiddenMarkov, value: Array) -> list[Stream]:
     """Each of the distributions, with its own columns of one series' values."""
+    check_not_stacked(series.gamma.shape != series._gamma_shape)
     value = numbers_of(value)
     series._check_shape(value.shape, value.shape)
     if series._kept is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints
+from numpyro.primitives import Messenger
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, log_likelihood
@@ -39,7 +41,7 @@ def hmm_factor(
     initial, gamma, log_probs = (jnp.asarray(a, dtype=float) for a in (initial, gamma, log_probs))
     if log_probs.ndim != 2 or not log_probs.size:
         raise InputError(f"{name}: log_probs must be (rows, states), not {log_probs.shape}.")
-    chain_factor(name, checked_chain(name, initial, gamma, log_probs, track))
+    chain_factor(name, checked_chain(name, initial, gamma, log_probs, track), users_rows=True)
 
 
 def checked_chain(
@@ -94,13 +96,16 @@ class ChainLikelihood(WholeSeries):
 
     support = constraints.real
     pytree_data_fields = ("chain",)
+    pytree_aux_fields = ("users_rows",)
 
-    def __init__(self, chain: Chain) -> None:
-        self.chain = chain
+    def __init__(self, chain: Chain, *, users_rows: bool) -> None:
+        """The formula level sorts its rows, so they needn't be those that the user knows."""
+        self.chain, self.users_rows = chain, users_rows
         super().__init__((), (0,))
 
     @property
     def log_factor(self) -> Array:
+        check_not_stacked(self.chain.log_probs.ndim != 2)
         return log_likelihood(self.chain)
 
     def log_prob(self, value: Array) -> Array:
@@ -113,13 +118,39 @@ class ChainLikelihood(WholeSeries):
         """A row that is switched off is missing: the chain still takes its step there."""
         if not np.ndim(mask):
             return super().mask(mask)
+        if not self.users_rows:
+            raise InputError(
+                "handlers.mask can't switch off rows of a fitted tps.HMM. Make their observations "
+                "missing in the table."
+            )
         kept = row_mask("hmm_factor", mask, len(self.chain.first))
         log_probs = jnp.where(kept[None], self.chain.log_probs, 0.0)
-        return ChainLikelihood(self.chain._replace(log_probs=log_probs))
+        return ChainLikelihood(self.chain._replace(log_probs=log_probs), users_rows=True)
 
 
-def chain_factor(name: str, chain: Chain) -> None:
-    numpyro.sample(name, ChainLikelihood(chain), obs=np.zeros(0), infer={"is_auxiliary": True})
+def chain_factor(name: str, chain: Chain, *, users_rows: bool = False) -> None:
+    factor = ChainLikelihood(chain, users_rows=users_rows)
+    with OneWeight():
+        numpyro.sample(name, factor, obs=np.zeros(0), infer={"is_auxiliary": True})
+
+
+class OneWeight(Messenger):
+    """Refuses an array of weights, by whose sum NumPyro would multiply a site's one density."""
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and np.ndim(msg["scale"]):
+            raise InputError(
+                f"handlers.scale gives the site {msg['name']!r} an array of weights, but its log "
+                "density is no sum over rows. Give one number, or move the site out of the handler."
+            )
+
+
+def check_not_stacked(stacked: bool) -> None:
+    if stacked:
+        raise InputError(
+            "hmm_factor and HiddenMarkov can't stand in the body of NumPyro's scan, which stacks "
+            "their arrays. Lay the series end to end, and give `track`."
+        )
 
 
 def _first_rows(name: str, track: Array | None, rows: int) -> Array:

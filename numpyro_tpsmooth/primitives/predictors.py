@@ -20,6 +20,7 @@ from numpyro_tpsmooth.formula.sites import (
     lambda_names,
     linear_predictor,
 )
+from numpyro_tpsmooth.primitives.likelihood import OneWeight
 from numpyro_tpsmooth.primitives.prior import CoefficientPrior, SmoothingPrior
 from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -138,7 +139,8 @@ def sample_site(
     elif prior is None:
         prior = dist.ImproperUniform(constraints.real, (), site.shape)
     infer = {"block_plates": _EveryPlate()}
-    return numpyro.sample(site.name, CoefficientPrior(prior, site), infer=infer)
+    with OneWeight():
+        return numpyro.sample(site.name, CoefficientPrior(prior, site), infer=infer)
 
 
 class _EveryPlate(tuple[str, ...]):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,14 +11,19 @@ from numpyro.distributions import constraints
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.sites import Site
 from numpyro_tpsmooth.penalty import Penalty
-from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.arrays import Array, fresh
 from numpyro_tpsmooth.runtime.devices import standard_promotion
+
+
+class ImproperPriorError(InputError, NotImplementedError):
+    """NumPyro's starting strategies catch the second, and then start the site another way."""
 
 
 class SmoothingPrior(dist.Distribution):
     """The improper Gaussian with precision `sum(lambdas[j] * penalties[j])`.
 
-    It is a normalised density on the precision's range, and flat on its null space.
+    It is a normalised density on the precision's range, and flat on its null space. If there is
+    none, the prior is proper and can be drawn from.
 
     Parameters
     ----------
@@ -58,11 +64,20 @@ class SmoothingPrior(dist.Distribution):
         scale = self.penalty.log_determinant(self.lambdas) - self.penalty.rank * np.log(2 * np.pi)
         return (scale - (self.lambdas * roughness).sum(axis=-1)) / 2
 
+    @standard_promotion()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        raise NotImplementedError(
-            "A smoothing prior is improper and can't be drawn from. Give its site a value, with "
-            "handlers.substitute or with posterior draws."
-        )
+        penalty = self.penalty
+        if penalty.rank < penalty.width:
+            raise ImproperPriorError(
+                f"The smoothing prior is improper: it leaves {penalty.width - penalty.rank} of its "
+                f"{penalty.width} directions unpenalised. Choose a penalty with no null space, as "
+                'bs="re" and bs="cc" have, or give the site a value by handlers.condition.'
+            )
+        normal = jax.random.normal(key, self.shape(sample_shape))
+        precision = jnp.tensordot(self.lambdas, fresh(penalty.matrices), axes=1)
+        if penalty.diagonal:
+            return normal / jnp.sqrt(precision)
+        return jnp.linalg.solve(jnp.linalg.cholesky(precision).mT, normal[..., None])[..., 0]
 
 
 class CoefficientPrior(dist.Independent):
@@ -74,6 +89,22 @@ class CoefficientPrior(dist.Independent):
     def __init__(self, prior: dist.Distribution, layout: Site) -> None:
         self.layout = layout
         super().__init__(prior, len(prior.batch_shape))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        name = "a site of coefficients" if self.layout is None else repr(self.layout.name)
+        try:
+            return self.base_dist.sample(key, sample_shape)
+        except NotImplementedError as error:
+            reason = str(error) or (
+                "Its prior is flat, and so improper. Give tps.HMM `priors` for it, or give the "
+                "site a value by handlers.condition or posterior draws."
+            )
+            raise ImproperPriorError(f"The prior of {name} can't be drawn from. {reason}") from None
+
+    def sample_with_intermediates(
+        self, key: Array, sample_shape: tuple[int, ...] = ()
+    ) -> tuple[Array, list[Array]]:
+        return self.sample(key, sample_shape), []
 
     def mask(self, mask: Array) -> dist.Distribution:
         """Coefficients belong to no row, so a mask of rows passes them by."""

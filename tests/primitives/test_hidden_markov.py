@@ -16,7 +16,6 @@ from scipy import stats
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.autodiff.objective import AutodiffObjective
 from numpyro_tpsmooth.primitives.streams import Stream
-from numpyro_tpsmooth.runtime.devices import own_settings
 
 nan = np.nan
 RNG = np.random.default_rng(0)
@@ -26,10 +25,7 @@ RATE, MEAN = np.array([0.5, 3.0]), RNG.uniform(1, 5, (6, 2))
 Y = np.array([[0.2, 1], [nan, 4], [1.5, nan], [nan, nan], [0.7, 0], [2.0, 3]])
 
 
-@pytest.fixture(autouse=True)
-def _in_64_bits():
-    with own_settings():
-        yield
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def path_probs(known=None):

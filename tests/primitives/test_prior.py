@@ -90,6 +90,17 @@ def test_bad_input(call, message):
         call()
 
 
-def test_the_prior_cant_be_drawn_from():
-    with pytest.raises(NotImplementedError, match="improper"):
-        tps.SmoothingPrior(np.eye(2), 1.0).sample(None)
+def test_an_improper_prior_cant_be_drawn_from():
+    with pytest.raises(NotImplementedError, match="improper: it leaves 1 of its 2"):
+        tps.SmoothingPrior(np.diag([1.0, 0.0]), 1.0).sample(None)
+
+
+@pytest.mark.parametrize("penalties", [[[1.0, 0], [1, 3]], [np.eye(2), np.ones((2, 2))]])
+def test_draws_of_a_proper_prior_have_its_precision(penalties):
+    lambdas = np.array([[1.0, 2.0], [4.0, 0.5]])
+    prior = tps.SmoothingPrior(penalties, lambdas)
+    draws = np.asarray(jax.jit(lambda key: prior.sample(key, (40000,)))(jax.random.key(0)))
+    matrices = [np.diag(x) if np.ndim(x) == 1 else x for x in penalties]
+    for own, weights in zip(draws.swapaxes(0, 1), lambdas, strict=True):
+        whitened = own @ np.linalg.cholesky(np.tensordot(weights, matrices, 1))
+        np.testing.assert_allclose(whitened.T @ whitened / len(own), np.eye(2), atol=0.03)
