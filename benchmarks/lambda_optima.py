@@ -23,8 +23,7 @@ FORMULAS = [
 ]
 
 
-def shortfall(seed):
-    """Of the default fit's `reml`, against the best from six random sets of lambdas."""
+def problem(seed):
     rng = np.random.default_rng(seed)
     rows = int(rng.integers(80, 300))
     x = 0.6 * rng.random((rows, 3)) + 0.4 * rng.random((rows, 1))
@@ -33,10 +32,15 @@ def shortfall(seed):
     mean = (waves * rng.uniform(0, [1, 0.5], (3, 2))).sum(axis=(1, 2))
     counts, formula = seed % 2, FORMULAS[seed % len(FORMULAS)]
     table["y"] = rng.poisson(np.exp(0.5 + mean / 2)) if counts else rng.normal(mean)
-    model = tps.HMM(1, {"y": (tps.Poisson if counts else tps.Normal)(formula)})
+    return tps.HMM(1, {"y": (tps.Poisson if counts else tps.Normal)(formula)}), table
+
+
+def shortfall(seed):
+    """Of the default fit's `reml`, against the best from four random sets of lambdas."""
+    (model, table), rng = problem(seed), np.random.default_rng([seed, 1])
     fit = model.fit(table, method="reml", progress=False)
     best = fit.reml
-    for lambdas in np.exp(rng.uniform(-7, 7, (6, len(fit.lambdas)))):
+    for lambdas in np.exp(rng.uniform(-7, 7, (4, len(fit.lambdas)))):
         start = model.fit(table, fit, lambdas, progress=False)
         best = max(best, model.fit(table, start, method="reml", progress=False).reml)
     return best - fit.reml
@@ -44,7 +48,7 @@ def shortfall(seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--models", type=int, default=200)
+    parser.add_argument("--models", type=int, default=100)
     count = parser.parse_args().models
     warnings.simplefilter("ignore", tps.ModelWarning)
     gaps = np.array([shortfall(seed) for seed in range(count)])

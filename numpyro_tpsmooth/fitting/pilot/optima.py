@@ -28,6 +28,8 @@ class Optimum(NamedTuple):
     """A state that has collapsed on tied values has the highest likelihood, and no meaning."""
     credit: float = 0.0
     """The part of `value` that is for states lying alike in all groups: see `groups.py`."""
+    gamma: np.ndarray | None = None
+    """The transition matrix with which EM ended."""
 
 
 @dataclass

@@ -7,9 +7,11 @@ import numpy as np
 
 from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
 from numpyro_tpsmooth.fitting.labelling import Labelling
+from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData
 from numpyro_tpsmooth.fitting.pilot.constant_pilot import ConstantPilot
 from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
 from numpyro_tpsmooth.fitting.pilot.optima import MARGIN, Optima, Optimum
+from numpyro_tpsmooth.fitting.pilot.regression_em import RegressionEM
 from numpyro_tpsmooth.fitting.pilot.regression_pilot import RegressionPilot
 from numpyro_tpsmooth.fitting.pilot.simplified import simplified
 from numpyro_tpsmooth.fitting.projection import rising_means
@@ -66,7 +68,8 @@ def pilot_fit(
         return Pilot([Candidate(*widened(np.zeros(0), np.zeros(0)), 1)], 1, {})
     search: ConstantPilot | RegressionPilot = ConstantPilot(pilot, optima, rng)
     if has_regressions(pilot.series):
-        search = RegressionPilot(pilot, optima, rng, binding.frame.iloc[binding.tracks.order[rows]])
+        table = binding.frame.iloc[binding.tracks.order[rows]]
+        search = RegressionPilot(RegressionEM(CompleteData(pilot), table), optima, rng)
         if earlier is not None:
             search.from_fit(earlier.coefficients[kept], earlier.smoothed_probs[:, rows])
     model, losses = _explore(search, given, starts)
@@ -85,7 +88,7 @@ def _explore(
     search: ConstantPilot | RegressionPilot, given: Mapping[str, float], starts: int | None
 ) -> tuple[Optimum | None, Mapping[str, Losses]]:
     """Run the starts. Gives the optimum from the user's own, whose labels are to be kept."""
-    series, optima = search.pilot.series, search.optima
+    series, optima = search.optima.labelling.series, search.optima
     own = series.states == 1 or tells_states_apart(series, given)
     if own:
         search.from_values(given)

@@ -1,0 +1,119 @@
+"""Improves the best optima by the exchanges of `exchanges.py`, for as long as any helps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, combinations, islice
+
+import numpy as np
+
+from numpyro_tpsmooth.fitting.pilot import exchanges
+from numpyro_tpsmooth.fitting.pilot.complete_data import Regressions
+from numpyro_tpsmooth.fitting.pilot.em import Iterate, expected_counts
+from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
+from numpyro_tpsmooth.fitting.pilot.groups import Groups
+from numpyro_tpsmooth.fitting.pilot.optima import MARGIN, Optima, Optimum, same_states
+from numpyro_tpsmooth.fitting.pilot.regression_em import RegressionEM
+
+_PASSES = 5
+
+
+@dataclass(frozen=True)
+class Improvement:
+    em: RegressionEM
+    optima: Optima
+    rng: np.random.Generator
+    _losses: dict[str, Losses] = field(default_factory=dict)
+    """From the last exchanges within each factor's levels."""
+
+    def run(self, most: int) -> dict[str, Losses]:
+        """On the best optima in turn, until two of them lead to the same."""
+        optima, done, losses = self.optima, list[Optimum](), dict[str, Losses]()
+        for turn in range(most):
+            ends = (end for end, starts in optima.distinct() if starts)
+            fresh = [end for end in ends if not any(optima.are_one(end, old) for old in done)]
+            if not fresh:
+                break
+            best, end = optima.best, self._improved(fresh[0])
+            done += [fresh[0], end]
+            # Each may be right in groups where the other is wrong.
+            if turn and self.em.groups and not optima.are_one(best, end):
+                end = self._improved(optima.best, [best, end])
+                done.append(end)
+            losses = dict(self._losses) if end is optima.best else losses
+            if optima.distinct()[0][1] > 1:
+                break
+        return losses
+
+    def _improved(self, optimum: Optimum, others: Sequence[Optimum] = ()) -> Optimum:
+        now = before = self.em.as_iterate(optimum)
+        for groups in self.em.groups if others else ():
+            own, theirs = now.smoothed_probs, [other.smoothed_probs for other in others]
+            now = self._by_group(
+                now, groups, (exchanges.aligned(x, own, groups.levels) for x in theirs)
+            )
+        for _ in range(0 if others and now is before else _PASSES):
+            earlier, now = now, self._one_pass(now)
+            if now.value < earlier.value + 0.5:
+                break
+        if now is before:
+            return optimum
+        self.optima.replace(optimum, end := self.em.as_optimum(now))
+        return end
+
+    def _one_pass(self, now: Iterate) -> Iterate:
+        for order in self.optima.labelling.distinct_orders[1:24]:
+            now = self._better(now, now.smoothed_probs[order] + 1e-3)
+        for groups in self.em.groups:
+            now = self._within(now, groups)
+        if not self.em.own_terms:
+            return now
+        now = self._better(now, exchanges.by_neighbours(self.em.model, now))
+        smooths = [term.covariates for term in self.em.own_terms if term.smooth]
+        spaces = [x for x in map(self.em.numbers, sorted(set(smooths))) if len(x) > 1]
+        regions = (exchanges.in_regions(now, np.column_stack(x)) for x in spaces)
+        crossings = exchanges.at_crossings(now, self.em.numbers(list(chain(*smooths))))
+        trials = (self._better(now, weights) for weights in chain(*regions, crossings))
+        return next((trial for trial in trials if trial is not now), now)
+
+    def _within(self, now: Iterate, groups: Groups) -> Iterate:
+        states, levels, rng = self.em.series.states, groups.levels, self.rng
+        kinds = [exchanges.splits_within(now, levels, np.hstack(self.em.residuals), rng)]
+        kinds += [
+            exchanges.crossings_within(now, levels, x, rng)
+            for x in self.em.numbers(groups.covariates)
+        ]
+        now = self._by_group(now, groups, chain(*(islice(kind, states + 1) for kind in kinds)))
+        if not self.em.own_terms:
+            return now
+        now = self._by_group(now, groups, exchanges.swaps(now))
+        # A reference level has no coefficients of its own.
+        for level in np.setdiff1d(levels, groups.owners)[:1]:
+            for i, j in combinations(range(states), 2):
+                now = self._better(
+                    now, exchanges.exchanged(now.smoothed_probs, i, j, levels == level)
+                )
+        return now
+
+    def _by_group(self, now: Iterate, groups: Groups, proposals: Iterator[np.ndarray]) -> Iterate:
+        mixed = exchanges.best_by_group(self.em.model, now, groups, proposals)
+        self._losses[groups.name] = mixed.losses
+        if np.array_equal(mixed.weights, now.smoothed_probs):
+            return now
+        return self._better(now, mixed.weights, mixed.regressions)
+
+    def _better(
+        self, now: Iterate, weights: np.ndarray, start: Regressions | None = None
+    ) -> Iterate:
+        """Where EM leads from other weights, if that is higher. A close loser is kept on record."""
+        em, counts = self.em, expected_counts(now.evaluation)
+        for trial in em.steps(start or now.regressions, weights, lambda x: now.value - x, counts):
+            back = same_states(self.optima.labelling, trial.smoothed_probs, now.smoothed_probs)
+            if back and trial.value < now.value:
+                return now
+        if em.has_collapsed(trial) or not np.isfinite(trial.value):
+            return now
+        if em.has_collapsed(now):
+            return trial
+        if not back and trial.value > now.value - MARGIN:
+            self.optima.others.append(em.as_optimum(min(now, trial, key=lambda x: x.value)))
+        return trial if trial.value > now.value else now
