@@ -7,13 +7,17 @@ import pytest
 from numpyro_tpsmooth.data import datasets
 
 
-def load(name, *args):
-    """Return a data set. If it can't be had, skip the test, or fail it in CI."""
+def or_skip(read, *args):
+    """What `read` makes of the published files. Without them, skip the test, or fail it in CI."""
     reason = "set TPSMOOTH_DATA to a folder with the published files (see docs/tables.md)"
     if os.environ.get("TPSMOOTH_DATA"):
         try:
-            return getattr(datasets, name)(*args)
+            return read(*args)
         except (FileNotFoundError, ImportError) as error:
             reason = str(error)
     give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-    give_up(f"The data set {name} isn't available: {reason}")
+    give_up(f"A data set isn't available: {reason}")
+
+
+def load(name, *args):
+    return or_skip(getattr(datasets, name), *args)

@@ -7,11 +7,14 @@ import re
 import sys
 import textwrap
 import types
+from functools import partial
 from pathlib import Path
 
 import pytest
+from real_data import or_skip
 
 import numpyro_tpsmooth
+from numpyro_tpsmooth.data import datasets
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(
@@ -43,6 +46,7 @@ MODULES = [
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(datasets, "fetch", partial(or_skip, datasets.fetch))
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
