@@ -123,10 +123,6 @@ class Skewed:
     centre: float
     sd: float
 
-    def logpdf(self, x):
-        scale = self.sd * np.sqrt(6) / np.pi
-        return stats.gumbel_r.logpdf(x, self.centre - np.euler_gamma * scale, scale)
-
     def rvs(self, size, random_state):
         standard = (random_state.gumbel(size=size) - np.euler_gamma) * np.sqrt(6) / np.pi
         return self.centre + self.sd * standard

@@ -1,5 +1,7 @@
 """The fast gradient and Hessian equal automatic differentiation of the NumPyro model."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ from numpyro_tpsmooth.model.binding import bind_model
 from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
 from numpyro_tpsmooth.model.priors import resolve_priors
 
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 HOUR = 's(hour, bs="cc", k=4)'
 COMMON = {"knots": {"hour": (0, 24)}, "track": "track"}
 
@@ -59,7 +62,7 @@ def assert_equal_to_autodiff(model, table):
     vector += 0.1 * fast.units * np.random.default_rng(1).standard_normal(len(vector))
     coefficients, back = fast.basis.to_coefficients(vector), fast.basis.gradient_to_working
     with jax.enable_x64(True):
-        column = jax.jit(lambda x, move: jax.jvp(jax.value_and_grad(log_density), (x,), (move,)))
+        column = jit(lambda x, move: jax.jvp(jax.value_and_grad(log_density), (x,), (move,)))
         runs = jax.device_get([column(coefficients, move) for move in np.eye(len(vector))])
     expected = back(back(-np.array([run[1][1] for run in runs])).T)
     value, gradient = fast.value_and_gradient(vector)

@@ -37,6 +37,8 @@ class Curve(NamedTuple):
     """The one predictor, if any, that is this curve on that scale, but for `sign`."""
     sign: int = 1
     angle: bool = False
+    linearised: bool = False
+    """Whether a Gaussian's band is by the delta method, as its draws would give a wild one."""
 
 
 class Block(NamedTuple):
@@ -124,7 +126,7 @@ def bands(
             centres = predictors(uncertainty.gaussian.mean[None])
             errors = standard_errors(uncertainty.gaussian)
             sides = normal_quantile(uncertainty.level) * np.array([[-1], [1]])
-        draws = function(uncertainty.draws) if drawn else []
+        draws = _drawn(curves, function, uncertainty) if drawn else []
         for k, curve in enumerate(curves):
             own = estimate[k, rows]
             if exact[k]:
@@ -176,6 +178,21 @@ def widened_bands(
                 values, bounds = _unwound(values, centre), (centre - np.pi, centre + np.pi)
             ends[:, k, rows] = widened(ends[:, k, rows], values, own, bounds)
     return ends
+
+
+def _drawn(
+    curves: Sequence[Curve], function: Callable[..., Sequence[np.ndarray]], uncertainty: Uncertainty
+) -> Sequence[np.ndarray]:
+    """Each curve at each draw, or its tangent at the mode if it is `linearised`."""
+    draws = list(function(uncertainty.draws))
+    if uncertainty.posterior is None and any(curve.linearised for curve in curves):
+        mode, step = uncertainty.gaussian.mean[None], 1e-6
+        at_mode, near = function(mode), function(mode + step * (uncertainty.draws - mode))
+        for k, curve in enumerate(curves):
+            if curve.linearised:
+                centre, moved = _unbounded(curve, at_mode[k]), _unbounded(curve, near[k])
+                draws[k] = curve.link.to_natural(centre + (moved - centre) / step)
+    return draws
 
 
 def _with_progress(blocks: Iterator[Block], rows: int) -> Iterator[Block]:

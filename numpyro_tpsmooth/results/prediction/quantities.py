@@ -115,10 +115,13 @@ def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Cur
         angle = name in law.circular
         plain = name in unlinked and (angle or np.array_equal(values, unlinked[name]))
         link = law.predictors[name] if plain else _enclosing_link(values)
+        # Where a spline density has no data, a log weight is bounded only from above. Gaussian
+        # draws of it pass that bound, and would put all the mass there.
+        linearised = not plain and law.penalty is not None
         for state, row in zip(states, sources, strict=True):
             source = row[law.parameters.index(name)] if plain else None
             label = source if isinstance(source, str) else None
-            yield Curve((law.name, name, state), link, label, angle=angle)
+            yield Curve((law.name, name, state), link, label, angle=angle, linearised=linearised)
 
 
 def _probe(law: Law) -> np.ndarray:
