@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpyro_tpsmooth.distributed.stages import across_processes
-from numpyro_tpsmooth.errors import warn
+from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.fitting.ending import unexpected_order
 from numpyro_tpsmooth.fitting.problem import EarlierFit, Settings
 from numpyro_tpsmooth.fitting.stages import Stages
@@ -13,6 +13,7 @@ from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
 from numpyro_tpsmooth.runtime.arguments import whole_seed
 from numpyro_tpsmooth.runtime.devices import mesh_of, sharded_over
+from numpyro_tpsmooth.runtime.threads import IMPORTING
 from numpyro_tpsmooth.runtime.types import GivenLambdas, Method, Seed, Table
 from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
 from numpyro_tpsmooth.storage.checkpoints import with_checkpoint
@@ -148,10 +149,14 @@ def load(
     families: Mapping[str, Any] | None = None,
     functions: Mapping[str, Callable[..., Any]] | None = None,
     priors: Mapping[str, Any] | None = None,
-) -> Fit:
-    """Open a file that `Fit.save` wrote. Nothing in it is run.
+    model: Callable[..., Any] | None = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+) -> Any:
+    """Open a file that `save` wrote, as the `Fit` or `EFSResult` that it was.
 
-    A file holds no code, so what was your own is passed again. An error names what is lacking.
+    A file holds no code, and nothing in it is run, so what was your own is passed again. An error
+    names what is lacking.
 
     Parameters
     ----------
@@ -164,7 +169,16 @@ def load(
     priors
         The model's `priors`, if some aren't plain NumPyro distributions such as `Normal` or
         `StudentT`, which the file holds itself.
+    model, args, kwargs
+        For a result of `efs`: the NumPyro model, and the arguments that it was called with.
     """
     saved = read_fit(path, HMM, families, functions, priors)
+    if isinstance(saved, dict):
+        with IMPORTING:
+            from numpyro_tpsmooth.results.own_model import result
+
+        return result.restored(path, saved, model, args, kwargs)
+    if model is not None:
+        raise InputError(f"{path} holds the fit of a tps.HMM, and its model. Leave `model` out.")
     with refusing_damage(path):
         return restored(saved)

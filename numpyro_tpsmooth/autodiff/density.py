@@ -98,6 +98,12 @@ class Density:
         totals = (sum(terms, jnp.zeros(())) for terms in (observed, ordinary, smoothing))
         return Evaluation(trace, *totals)
 
+    def vector_of(self, values: Mapping[str, Array]) -> Array:
+        """From the latent sites' own values. To be called as `evaluate` is."""
+        trace = _run(self.model, lambda site: values.get(site["name"]), lambda _: None)
+        parts = [biject_to(_support(trace[name])).inv(values[name]) for name in self.positions]
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
 
 def is_chain(site: dict[str, Any]) -> bool:
     """Whether a site has a chain whose recursions are differentiated by hand: one not scaled."""

@@ -56,7 +56,9 @@ def design(
     >>> [term.label for term in made.terms], made.matrix.shape
     (['Intercept', 's(tod)'], (24, 5))
     """
-    return set_up(formula, data, knots, select, functions, track)
+    made = set_up(formula, data, knots, select, functions, track)
+    frame = respelt(as_frame(data), names_of(outline(formula).variables, track))
+    return replace(made, table=frame.copy(), track=track)
 
 
 def set_up(

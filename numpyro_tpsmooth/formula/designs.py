@@ -1,10 +1,11 @@
 """A formula on a table, and the recipe that takes it to other tables."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.evaluate import Evaluator
@@ -211,6 +212,9 @@ class Design:
     functions: Functions = field(repr=False)
     blank: np.ndarray = field(repr=False)
     """In an HMM, those of the `undefined` rows that lack a covariate, and don't need it."""
+    table: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    """A copy of what `design` or `at` was given, for the results of `efs`."""
+    track: Names | None = field(default=None, repr=False)
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -227,7 +231,8 @@ class Design:
         A column named like "lag(y, 1)" is used as that lag.
         """
         frame = respelt(as_frame(data), names_of(self.recipe._variables(set()), track))
-        return self.recipe.at(frame, exclude=exclude, track=track, functions=self.functions)
+        made = self.recipe.at(frame, exclude=exclude, track=track, functions=self.functions)
+        return replace(made, table=frame.copy(), track=track)
 
     def matches(self, label: str) -> tuple[Term, ...]:
         """The terms that a label names: "s(tod)" names all its by-levels. Spaces are ignored."""

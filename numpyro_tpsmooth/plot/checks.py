@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.plot import row_tables, style
 from numpyro_tpsmooth.results.checking.densities import laws_of
-from numpyro_tpsmooth.results.fit import Fit
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.types import Names, Seed
 
@@ -17,26 +16,29 @@ _MUTED = ("#332288", "#88CCEE", "#117733", "#DDCC77", "#CC6677", "#882255", "#44
 
 
 def densities(
-    fit: Fit,
+    fit: Result,
     variables: Names | None = None,
     *,
     bins: ArrayLike | None = None,
     ax: style.Panels | None = None,
+    site: str | None = None,
 ) -> Any:
     """The states' densities, weighted by their shares of the rows, over the histogram.
 
     Parameters
     ----------
     fit
-        From `HMM.fit`.
+        From `HMM.fit` or `efs`.
     variables
         An observed column, or a list of them. The default is a panel for each.
     bins
         The histogram's number of bars, or their edges, which also set the range.
     ax
         Axes to draw in, one for each panel.
+    site
+        In a NumPyro model with several hidden chains, the name of the one that is meant.
     """
-    parts, axes = _by_variable(row_tables.densities(fit, variables, bins=bins), ax)
+    parts, axes = _by_variable(row_tables.densities(fit, variables, bins=bins, site=site), ax)
     colours = style.state_colours(fit)
     for (name, table), own in zip(parts, axes, strict=True):
         masses = table["left"] == table["right"]
@@ -44,7 +46,7 @@ def densities(
         edges = np.r_[bars["left"], bars["right"].iloc[-1]]
         own.stairs(bars["density"], edges, fill=True, color="#D9D9D9")
         total = model.groupby("left", sort=False).agg({"right": "first", "density": "sum"})
-        x, law = (total.index + total["right"]) / 2, laws_of(fit, None)[name]
+        x, law = (total.index + total["right"]) / 2, laws_of(fit, site)[name]
         discrete, ordered = law.discrete, law.ordered
         marks: dict[str, Any] = {"marker": "o", "markersize": 3} if discrete else {}
         handles = {}
@@ -70,13 +72,18 @@ def densities(
 
 
 def qq(
-    fit: Fit, variables: Names | None = None, *, seed: Seed = 0, ax: style.Panels | None = None
+    fit: Result,
+    variables: Names | None = None,
+    *,
+    seed: Seed = 0,
+    ax: style.Panels | None = None,
+    site: str | None = None,
 ) -> Any:
     """The pseudo-residuals against normal quantiles, with a pointwise 95% envelope.
 
     `seed` is for `Fit.residuals`. See `densities` for the rest.
     """
-    parts, axes = _by_variable(row_tables.qq(fit, variables, seed=seed), ax)
+    parts, axes = _by_variable(row_tables.qq(fit, variables, seed=seed, site=site), ax)
     for (name, table), own in zip(parts, axes, strict=True):
         # Points that would lie on top of each other are drawn once.
         table = table[~table[["theoretical", "residual"]].round(2).duplicated()]
@@ -89,18 +96,19 @@ def qq(
 
 
 def acf(
-    fit: Fit,
+    fit: Result,
     variables: Names | None = None,
     *,
     lags: int = 40,
     seed: Seed = 0,
     ax: style.Panels | None = None,
+    site: str | None = None,
 ) -> Any:
     """The pseudo-residuals' autocorrelation within tracks, with the 95% limits of white noise.
 
     `lags` is the longest lag, and `seed` is for `Fit.residuals`. See `densities` for the rest.
     """
-    parts, axes = _by_variable(row_tables.acf(fit, variables, lags=lags, seed=seed), ax)
+    parts, axes = _by_variable(row_tables.acf(fit, variables, lags=lags, seed=seed, site=site), ax)
     for (name, table), own in zip(parts, axes, strict=True):
         own.fill_between(table["lag"], table["lower"], table["upper"], color="#D9D9D9", linewidth=0)
         own.axhline(0, color=style.GREY, linewidth=0.8)

@@ -8,7 +8,10 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.inputs import check_fit, states_of
 from numpyro_tpsmooth.results.prediction.grids import Covariates, Effect
+from numpyro_tpsmooth.results.prediction.predict import predict
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.types import Names, State
 from numpyro_tpsmooth.tables import spelling
 
@@ -33,7 +36,7 @@ class View(NamedTuple):
 
 
 def transitions(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -46,7 +49,7 @@ def transitions(
 
 
 def stationary(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -59,7 +62,7 @@ def stationary(
 
 
 def periodic(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -72,7 +75,7 @@ def periodic(
 
 
 def observations(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -86,7 +89,7 @@ def observations(
 
 
 def terms(
-    fit: Fit, terms: Names | None = None, *, predictors: Names | None = None, **options: Any
+    fit: Result, terms: Names | None = None, *, predictors: Names | None = None, **options: Any
 ) -> pd.DataFrame:
     """`predict("terms")`, each term on its own grid. Other terms' covariates are missing there."""
     tables = [view.table for view in term_views(fit, terms, predictors, options)]
@@ -97,12 +100,15 @@ def terms(
     return table[[*table.columns.difference(last, sort=False), *last]]
 
 
-def transition_view(fit: Fit, x: Any, y: Any, pairs: Pairs | None, at: Held, options: dict) -> View:
-    states = check_fit(fit).model.states
-    if len(states) == 1:
+def transition_view(
+    fit: Result, x: Any, y: Any, pairs: Pairs | None, at: Held, options: dict
+) -> View:
+    states = states_of(fit)
+    if len(states) <= 1:
         raise InputError("One state has no transitions. Try plot.terms or plot.observations.")
     every = [(i, j) for i in states for j in states]
-    changes = [(i, j) for i, j in every if i != j and (i, j) not in fit.model.forbidden]
+    forbidden = fit.model.forbidden if isinstance(fit, Fit) else ()
+    changes = [(i, j) for i, j in every if i != j and (i, j) not in forbidden]
     chosen = pick(changes if pairs is None else pairs, every, "pairs")
     view = _view(fit, "transitions", x, y, at, options)
     if pairs is None:
@@ -114,7 +120,7 @@ def transition_view(fit: Fit, x: Any, y: Any, pairs: Pairs | None, at: Held, opt
 
 
 def state_view(
-    fit: Fit,
+    fit: Result,
     what: str,
     x: Any,
     y: Any,
@@ -122,7 +128,7 @@ def state_view(
     at: Held,
     options: dict,
 ) -> View:
-    chosen = pick(states, check_fit(fit).model.states, "states")
+    chosen = pick(states, states_of(fit), "states")
     if what == "periodic":
         x = x or options.get("cycle") or next(iter(Covariates(fit).cyclic(what)), None)
     view = _view(fit, what, x, y, at, options)
@@ -130,7 +136,7 @@ def state_view(
 
 
 def observation_view(
-    fit: Fit,
+    fit: Result,
     x: Any,
     y: Any,
     parameters: Names | None,
@@ -138,7 +144,12 @@ def observation_view(
     at: Held,
     options: dict,
 ) -> View:
-    chosen = pick(states, check_fit(fit).model.states, "states")
+    if not isinstance(check_fit(fit), Fit):
+        raise InputError(
+            "A NumPyro model names its own parameters. Draw them from predict(name, grid), or use "
+            "plot.terms."
+        )
+    chosen = pick(states, states_of(fit), "states")
     view = _view(fit, "observations", x, y, at, options)
     view = _only(view, view.table["state"].isin(chosen))
     table = view.table
@@ -149,7 +160,7 @@ def observation_view(
 
 
 def term_views(
-    fit: Fit, terms: Names | None, predictors: Names | None, options: dict
+    fit: Result, terms: Names | None, predictors: Names | None, options: dict
 ) -> list[View]:
     """One for each predictor's term."""
     covariates = Covariates(check_fit(fit))
@@ -163,12 +174,6 @@ def term_views(
         own = (label for label in effect.predictors if label in chosen)
         views += [_only(view, view.table["predictor"] == label) for label in own]
     return views
-
-
-def check_fit(fit: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        raise InputError(f"This figure needs what HMM.fit returns, not {type(fit).__name__}.")
-    return fit
 
 
 def pick(given: Any, known: Sequence[Any], argument: str) -> list[Any]:
@@ -189,7 +194,7 @@ def _spelt(name: Any, frame: pd.DataFrame) -> Any:
     return spelling(f"lag({lag[1]}, {lag[2] or 1})" if lag else name, frame.columns)
 
 
-def _view(fit: Fit, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
+def _view(fit: Result, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` must map covariates to values, as in {{'x': 1}}, not {at!r:.60}.")
     covariates, held = Covariates(fit), dict(at or {})
@@ -246,9 +251,8 @@ def _predicted(
     held: list[str],
     options: dict,
 ) -> View:
-    fit = check_fit(covariates.fit)
     options = options if y is None else {"level": None} | options
-    table = fit.predict(what, grid, **options)
+    table = predict(covariates.fit, what, grid, **options)
     held = [_column(table, name) for name in held]
     if x is None:
         return View(table, None, True, None, held)

@@ -17,7 +17,8 @@ from numpyro_tpsmooth.plot.effect_tables import (
     term_views,
     transition_view,
 )
-from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.inputs import series_of, states_of
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.types import Names, State
 
 
@@ -28,7 +29,7 @@ class Look(NamedTuple):
 
 
 def transitions(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -44,7 +45,7 @@ def transitions(
     Parameters
     ----------
     fit
-        From `HMM.fit`.
+        From `HMM.fit` or `efs`.
     x, y
         Covariates. `x` defaults to the first. A numeric `y` gives surfaces, which are blank far
         from the data, and a factor gives a panel for each level.
@@ -60,19 +61,19 @@ def transitions(
         For `Fit.predict`, such as `level`, `posterior`, `simultaneous` or `exclude`.
     """
     view = transition_view(fit, x, y, pairs, at, options)
-    colours, states = style.state_colours(fit), fit.model.states
+    colours, states = style.state_colours(fit), states_of(fit)
 
     def look(origin: Any, target: Any) -> Look:
         dashes = style.DASHES[states.index(origin) % len(style.DASHES)]
         return Look(f"{origin} → {target}", colours[target], dashes)
 
-    gap = "" if fit.model.time is None else f" over a gap of {options.get('gap') or 1:g}"
+    gap = "" if series_of(fit).time is None else f" over a gap of {options.get('gap') or 1:g}"
     views = [(view, f"transition probability{gap}")]
     return _figure(views, ["from_state", "to_state"], look, ax, (0, None))
 
 
 def stationary(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -87,7 +88,7 @@ def stationary(
 
 
 def periodic(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -105,7 +106,7 @@ def periodic(
 
 
 def observations(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -126,7 +127,7 @@ def observations(
 
 
 def terms(
-    fit: Fit,
+    fit: Result,
     terms: Names | None = None,
     *,
     predictors: Names | None = None,
@@ -138,7 +139,7 @@ def terms(
     Parameters
     ----------
     fit
-        From `HMM.fit`.
+        From `HMM.fit` or `efs`.
     terms, predictors
         Labels as in the summary, such as "s(tod)" and "0->1". The default is all.
     ax
@@ -180,12 +181,12 @@ def terms(
     return style.result(axes)
 
 
-def _by_state(fit: Fit) -> Callable[[Any], Look]:
+def _by_state(fit: Result) -> Callable[[Any], Look]:
     colours = style.state_colours(fit)
     return lambda state: Look(style.state_name(state), colours[state])
 
 
-def _predictor_colour(fit: Fit, predictor: str) -> str:
+def _predictor_colour(fit: Result, predictor: str) -> str:
     """That of its own state, or of the state that its transition leads to."""
     colours: Mapping[Any, str] = style.state_colours(fit)
     own = [s for s in colours if predictor.endswith((f"[{s}]", f"->{s}"))]

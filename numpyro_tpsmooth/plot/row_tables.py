@@ -8,12 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.plot.effect_tables import check_fit, pick
+from numpyro_tpsmooth.plot.effect_tables import pick
 from numpyro_tpsmooth.results.checking.densities import density_table, laws_of
-from numpyro_tpsmooth.results.fit import Fit
-from numpyro_tpsmooth.results.inputs import series_of
+from numpyro_tpsmooth.results.checking.residuals import residuals
+from numpyro_tpsmooth.results.inputs import check_fit, series_of
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
 from numpyro_tpsmooth.results.result import Result
+from numpyro_tpsmooth.results.states.decoding import decode
 from numpyro_tpsmooth.runtime.arguments import check_count
 from numpyro_tpsmooth.runtime.types import Names, Seed
 from numpyro_tpsmooth.tables import column, is_factor, numbers, spelling
@@ -31,7 +32,11 @@ _LEVEL = 0.95
 
 
 def densities(
-    fit: Fit, variables: Names | None = None, *, bins: ArrayLike | None = None
+    fit: Result,
+    variables: Names | None = None,
+    *,
+    bins: ArrayLike | None = None,
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Columns `variable`, `source`, `state`, `value`, `left`, `right` and `density`.
 
@@ -39,21 +44,26 @@ def densities(
     state's share of the rows, and averaged over its rows if it has covariates. Where `left` equals
     `right`, the row is a point mass and `density` its probability.
     """
-    chosen = pick(variables, list(laws_of(fit, None)), "variables")
-    return _stacked({name: density_table(fit, name, bins, None) for name in chosen})
+    chosen = pick(variables, list(laws_of(fit, site)), "variables")
+    return _stacked({name: density_table(fit, name, bins, site) for name in chosen})
 
 
 def decoded(
-    fit: Fit,
+    fit: Result,
     variables: Names | None = None,
     *,
     x: str | None = None,
     tracks: Hashable | Sequence[Hashable] = None,
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Columns `variable`, `track`, `x`, `value` and `state`, track by track."""
-    chosen = pick(variables, list(laws_of(fit, None)), "variables")
-    frame, rows, table = _by_track(fit, tracks)
-    x = fit.model.time if x is None else spelling(x, [*frame.columns, frame.index.name])
+    chosen = pick(variables, list(laws_of(fit, site)), "variables")
+    frame, rows, table = _by_track(fit, tracks, site)
+    x = (
+        series_of(fit, site=site).time
+        if x is None
+        else spelling(x, [*frame.columns, frame.index.name])
+    )
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     dated = isinstance(index, pd.DatetimeIndex) and not index.hasnans
     if dated and x not in frame and (x == index.name if x else table["track"].nunique() < 2):
@@ -67,26 +77,29 @@ def decoded(
 
 
 def track(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
     tracks: Hashable | Sequence[Hashable] = None,
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Columns `track`, `x`, `y` and `state`, track by track."""
-    names = coordinates(fit, x, y)
-    frame, rows, table = _by_track(fit, tracks)
+    names = coordinates(fit, x, y, site)
+    frame, rows, table = _by_track(fit, tracks, site)
     for place, (axis, name) in enumerate(zip("xy", names, strict=True), 1):
         table.insert(place, axis, numbers(frame, name, allow_missing=True)[rows])
     return table
 
 
-def qq(fit: Fit, variables: Names | None = None, *, seed: Seed = 0) -> pd.DataFrame:
+def qq(
+    fit: Result, variables: Names | None = None, *, seed: Seed = 0, site: str | None = None
+) -> pd.DataFrame:
     """Columns `variable`, `theoretical`, `residual`, and a pointwise 95% `lower` and `upper`."""
     from scipy.special import betaincinv, ndtri
 
     parts = {}
-    for name, values in _residuals(fit, variables, seed).items():
+    for name, values in _residuals(fit, variables, seed, site).items():
         ordered = np.sort(values.dropna())
         count, ranks = len(ordered), np.arange(1, len(ordered) + 1)
         theoretical = ndtri((ranks - 0.5) / count)
@@ -104,16 +117,21 @@ def qq(fit: Fit, variables: Names | None = None, *, seed: Seed = 0) -> pd.DataFr
 
 
 def acf(
-    fit: Fit, variables: Names | None = None, *, lags: int = 40, seed: Seed = 0
+    fit: Result,
+    variables: Names | None = None,
+    *,
+    lags: int = 40,
+    seed: Seed = 0,
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Columns `variable`, `lag`, `correlation`, and the 95% `lower` and `upper` of white noise.
 
     Only pairs of observed rows within one track count, and a lag with no such pair is left out.
     """
     check_count("lags", lags, booleans=True)
-    residuals, tracks = _residuals(fit, variables, seed), series_of(fit).tracks
+    table, tracks = _residuals(fit, variables, seed, site), series_of(fit, site=site).tracks
     number, parts = np.cumsum(tracks.first), {}
-    for name, values in residuals.items():
+    for name, values in table.items():
         centred, rows = (values - values.mean()).to_numpy()[tracks.order], []
         variance = np.nanmean(centred**2)
         for lag in range(1, min(lags + 1, int(tracks.lengths.max()))):
@@ -129,35 +147,35 @@ def acf(
 
 def trace(fit: Result) -> pd.DataFrame:
     """Columns `round`, `name` and `lambda`."""
-    if not isinstance(fit, Result):
-        raise InputError(f"This figure needs a fit, not {type(fit).__name__}.")
-    if fit.lambdas.empty:
+    if check_fit(fit).lambdas.empty:
         raise InputError("The model has no smoothing parameters, so there is no trace to draw.")
     wide = fit.trace.iloc[:, -len(fit.lambdas) :].rename_axis(columns="name")
     return wide.stack().rename("lambda").reset_index()
 
 
-def coordinates(fit: Fit, x: str | None, y: str | None) -> tuple[str, str]:
+def coordinates(fit: Result, x: str | None, y: str | None, site: str | None) -> tuple[str, str]:
     """The columns of the positions."""
     if x is not None and y is not None:
-        own = series_of(fit).frame.columns
+        own = series_of(fit, site=site).frame.columns
         return spelling(x, own), spelling(y, own)
-    names = {str(name).strip().lower(): name for name in series_of(fit).frame.columns}
+    names = {str(name).strip().lower(): name for name in series_of(fit, site=site).frame.columns}
     for east, north in _COORDINATES if x is None and y is None else ():
         if east in names and north in names:
             return names[east], names[north]
     raise InputError("Name both columns of the positions in the fitted table, with x= and y=.")
 
 
-def _by_track(fit: Fit, chosen: Any) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
+def _by_track(
+    fit: Result, chosen: Any, site: str | None
+) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
     """The fitted table, the rows of some tracks, and those rows' tracks and decoded states."""
-    series = series_of(fit)
+    series = series_of(fit, site=site)
     frame, tracks = series.frame, series.tracks
     names = pd.Index(tracks.names, tupleize_cols=False)
     wanted = names.isin(pick(chosen, tracks.names, "tracks"))
     rows = tracks.order[np.repeat(wanted, tracks.lengths)]
     labels = names[wanted].repeat(tracks.lengths[wanted])
-    return frame, rows, pd.DataFrame({"track": labels, "state": fit.decode().array[rows]})
+    return frame, rows, pd.DataFrame({"track": labels, "state": decode(fit, site=site).array[rows]})
 
 
 def _values(frame: pd.DataFrame, name: str, rows: np.ndarray) -> Any:
@@ -167,11 +185,11 @@ def _values(frame: pd.DataFrame, name: str, rows: np.ndarray) -> Any:
     return numbers(frame, name, allow_missing=True)[rows]
 
 
-def _residuals(fit: Fit, variables: Names | None, seed: Seed) -> pd.DataFrame:
-    residuals = check_fit(fit).residuals(seed=seed).dropna(axis=1, how="all")
-    if residuals.empty:
+def _residuals(fit: Result, variables: Names | None, seed: Seed, site: str | None) -> pd.DataFrame:
+    table = residuals(fit, seed=seed, site=site).dropna(axis=1, how="all")
+    if table.empty:
         raise InputError("Labels have no order, so a categorical variable has no residuals.")
-    return residuals[pick(variables, list(residuals), "variables")]
+    return table[pick(variables, list(table), "variables")]
 
 
 def _stacked(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:

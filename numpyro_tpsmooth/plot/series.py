@@ -9,7 +9,8 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot import row_tables, style
 from numpyro_tpsmooth.results.checking.densities import laws_of
-from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.inputs import series_of
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.types import Names
 
 _MANY = 5000
@@ -17,19 +18,20 @@ _MANY = 5000
 
 
 def decoded(
-    fit: Fit,
+    fit: Result,
     variables: Names | None = None,
     *,
     x: str | None = None,
     tracks: Hashable | Sequence[Hashable] = None,
     ax: style.Panels | None = None,
+    site: str | None = None,
 ) -> Any:
     """The observations in order, coloured by `Fit.decode`.
 
     Parameters
     ----------
     fit
-        From `HMM.fit`.
+        From `HMM.fit` or `efs`.
     variables
         An observed column, or a list of them. The default is a panel for each.
     x
@@ -39,17 +41,21 @@ def decoded(
         A track's label, or a list of them. The default is all.
     ax
         Axes to draw in, one for each panel.
+    site
+        In a NumPyro model with several hidden chains, the name of the one that is meant.
     """
-    table = row_tables.decoded(fit, variables, x=x, tracks=tracks)
+    table = row_tables.decoded(fit, variables, x=x, tracks=tracks, site=site)
     if table["x"].dtype.kind not in "iufM":
         raise InputError(f"`x` must be a column of numbers or times, but {x!r} holds labels.")
     parts = list(table.groupby("variable", sort=False))
     axes, colours = style.panels(len(parts), ax, (8, 2.4), columns=1), style.state_colours(fit)
-    label = x or fit.model.time or ("date" if table["x"].dtype.kind == "M" else None)
+    label = (
+        x or series_of(fit, site=site).time or ("date" if table["x"].dtype.kind == "M" else None)
+    )
     for (name, part), own in zip(parts, axes, strict=True):
         part = part.dropna(subset="value")
         values = part["value"]
-        if not laws_of(fit, None)[name].ordered:
+        if not laws_of(fit, site)[name].ordered:
             codes, levels = pd.factorize(values.astype(str), sort=True)
             own.set_yticks(range(len(levels)), list(levels), **style.PLAIN)
             values = pd.Series(codes)
@@ -67,12 +73,13 @@ def decoded(
 
 
 def track(
-    fit: Fit,
+    fit: Result,
     x: str | None = None,
     y: str | None = None,
     *,
     tracks: Hashable | Sequence[Hashable] = None,
     ax: style.Panels | None = None,
+    site: str | None = None,
 ) -> Any:
     """The path, with the step that leaves each position in the colour of that row's state.
 
@@ -81,7 +88,10 @@ def track(
     """
     from matplotlib.collections import LineCollection
 
-    names, table = row_tables.coordinates(fit, x, y), row_tables.track(fit, x, y, tracks=tracks)
+    names, table = (
+        row_tables.coordinates(fit, x, y, site),
+        row_tables.track(fit, x, y, tracks=tracks, site=site),
+    )
     (own,), colours = style.panels(1, ax, (5.2, 4.2)), style.state_colours(fit)
     points, number = table[["x", "y"]].to_numpy(copy=True), pd.factorize(table["track"])[0]
     aspect, known = 1.0, ~np.isnan(points).any(axis=1)

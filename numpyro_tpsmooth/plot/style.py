@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.results.fit import Fit
+from numpyro_tpsmooth.results.inputs import states_of
+from numpyro_tpsmooth.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,9 +25,9 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MAX_PANELS = 48
 
 
-def state_colours(fit: Fit) -> dict[Any, str]:
+def state_colours(fit: Result) -> dict[Any, str]:
     """Each state's colour in every figure: Okabe and Ito's, or viridis for more than eight."""
-    states = fit.model.states
+    states = states_of(fit)
     if len(states) <= len(OKABE_ITO):
         return dict(zip(states, OKABE_ITO, strict=False))
     from matplotlib import colormaps, colors

@@ -12,6 +12,7 @@ from numpyro_tpsmooth.results.states.decoding import decode, score, state_paths,
 from numpyro_tpsmooth.results.states.dwell_times import dwell_times
 from numpyro_tpsmooth.results.states.occupancy import occupancy
 from numpyro_tpsmooth.results.summary.summary import summary
+from numpyro_tpsmooth.results.summary.tables import description
 from numpyro_tpsmooth.results.summary.variance_components import variance_components
 from numpyro_tpsmooth.storage.archive import FileName
 from numpyro_tpsmooth.storage.fits import write_fit
@@ -34,6 +35,7 @@ class Fit(FitData):
     simulate = simulate
     predictive_check = predictive_check
     forecast = forecast
+    _description = description
     _scope = part_scope
     _prediction = part_prediction
 

@@ -95,7 +95,7 @@ class FitData(Result):
         return Predictors(
             layout.groups,
             self._binding.designs,
-            frame,
+            lambda _: frame,
             layout.model.track,
             layout.sites,
             layout.ties,
@@ -106,7 +106,7 @@ class FitData(Result):
     def _hidden_series(self, data: Table | None, site: str | None) -> HiddenSeries:
         if site is not None:
             raise InputError("`site` picks a chain of a NumPyro model. An HMM has only the one.")
-        return BoundSeries.of(bound(self, data))
+        return BoundSeries.of(bound(self, data), self._coefficients)
 
     @cached_property
     def _density(self) -> "Density":
@@ -203,18 +203,20 @@ def bound(fit: FitData, data: Table | None) -> Binding:
 @dataclass(frozen=True, eq=False)
 class BoundSeries(HiddenSeries):
     series: Series
+    mode: np.ndarray
 
     @classmethod
-    def of(cls, binding: Binding) -> "BoundSeries":
+    def of(cls, binding: Binding, mode: np.ndarray) -> "BoundSeries":
         series, model = binding.series, binding.series.layout.model
         states = pd.Index(list(model.states), name="state")
-        return cls(binding.frame, binding.tracks, states, model.time, series.allowed, series)
+        return cls(binding.frame, binding.tracks, states, model.time, series.allowed, series, mode)
 
     def chain(self, coefficients: np.ndarray) -> Chain:
         return self.series.chain(self.series.predictors(coefficients))
 
-    def observations(self, coefficients: np.ndarray) -> tuple[Sequence[Emission], Eta]:
-        return self.series.emissions, self.series.predictors(coefficients)
+    @property
+    def observations(self) -> tuple[Sequence[Emission], Eta]:
+        return self.series.emissions, self.series.predictors(self.mode)
 
     def expected_time(self, coefficients: np.ndarray) -> np.ndarray:
         series, eta = self.series, self.series.predictors(coefficients)

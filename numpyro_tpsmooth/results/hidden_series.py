@@ -28,11 +28,10 @@ class HiddenSeries(ABC):
     @abstractmethod
     def chain(self, coefficients: np.ndarray) -> Chain: ...
 
+    @property
     @abstractmethod
-    def observations(
-        self, coefficients: np.ndarray
-    ) -> tuple[Sequence[Emission], Mapping[str, np.ndarray]]:
-        """Each variable's distribution, and the values of their predictors."""
+    def observations(self) -> tuple[Sequence[Emission], Mapping[str, np.ndarray]]:
+        """Each variable's distribution, and the values of their predictors at the mode."""
 
     def state_posterior(self, chain: Chain) -> StatePosterior:
         """Forward-backward, for data that the model allows."""

@@ -17,10 +17,19 @@ def table_of(fit: Result, data: Table | None) -> pd.DataFrame:
     return fit._predictors.frame if data is None else fit._predictors.read(data)
 
 
-def series_of(fit: Result, data: Table | None = None, site: str | None = None) -> HiddenSeries:
+def check_fit(fit: object) -> Result:
     if not isinstance(fit, Result):
         raise InputError(f"This needs what HMM.fit or efs returns, not {type(fit).__name__}.")
-    return fit._hidden_series(data, site)
+    return fit
+
+
+def states_of(fit: Result) -> list[Any]:
+    """The labels."""
+    return list(check_fit(fit)._state_labels)
+
+
+def series_of(fit: Result, data: Table | None = None, site: str | None = None) -> HiddenSeries:
+    return check_fit(fit)._hidden_series(data, site)
 
 
 def with_columns(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:

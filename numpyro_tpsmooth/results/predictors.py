@@ -15,7 +15,8 @@ class Predictors(NamedTuple):
     groups: Sequence[Group]
     designs: Mapping[str, Design]
     """By the groups' `formula`, on the fitted table."""
-    frame: pd.DataFrame
+    table: Callable[[Sequence[Group]], pd.DataFrame]
+    """The one that some groups were fitted on."""
     track: str | Sequence[str] | None
     sites: Mapping[str, tuple[Site, np.ndarray]]
     """Each site of coefficients, with its positions in the vector."""
@@ -25,6 +26,10 @@ class Predictors(NamedTuple):
     """Another table, with its columns spelt as the model has them."""
     optional: Callable[[pd.DataFrame], Mapping[str, np.ndarray]]
     """For some formulas, the rows of a table that may lack their covariates."""
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.table(self.groups)
 
     @property
     def recipes(self) -> dict[str, Recipe]:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from numpyro_tpsmooth.results.hidden_series import HiddenSeries
     from numpyro_tpsmooth.results.prediction.predict import Prediction, Scope
     from numpyro_tpsmooth.results.predictors import Predictors
+    from numpyro_tpsmooth.results.summary.summary import Description
 
 POSTERIOR_DRAWS = 400
 """An average over a posterior takes at most this many of its draws, as each costs a pass."""
@@ -93,6 +94,23 @@ class Result(ABC):
         """The distinct smoothing parameters."""
         names = pd.Index(self._estimate.objective.penalties.names, dtype=object)
         return pd.Series(self._estimate.record.lambdas, names, float, "lambda", copy=True)
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """At the mode, on the link scale. A constrained site is on its unconstrained scale."""
+        names = np.array(self._labels, object)
+        for site, positions in self._predictors.sites.values():
+            names[positions] = [[f"{x}:{y}" for y in site.coefficient_names] for x in site.labels]
+        return pd.Series(self._coefficients, pd.Index(names), name="estimate", copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of `coefficients`, by Laplace's method with the lambdas taken as known, as in `summary`.
+
+        It is NaN for one that is undetermined or on a boundary, which has no standard error.
+        """
+        root = np.where(self._estimate.held[:, None], np.nan, self._laplace.root)
+        return pd.DataFrame(root @ root.T, *[self.coefficients.index] * 2)
 
     @property
     def boundary(self) -> dict[str, str]:
@@ -312,21 +330,29 @@ class Result(ABC):
         """Of `numpyro_model`. Its vector is laid out as `_laplace.mean` is."""
 
     @property
-    def _predictors(self) -> "Predictors":
-        raise NotImplementedError
+    @abstractmethod
+    def _predictors(self) -> "Predictors": ...
 
-    def _hidden_series(self, data: Table | None, site: str | None) -> "HiddenSeries":
-        raise InputError("This needs what HMM.fit returns.")
+    @property
+    @abstractmethod
+    def _concerns(self) -> list[str]:
+        """The warnings that the fit gave."""
 
+    @abstractmethod
+    def _description(self, level: float) -> "Description": ...
+
+    @abstractmethod
+    def _hidden_series(self, data: Table | None, site: str | None) -> "HiddenSeries": ...
+
+    @abstractmethod
     def _scope(self, what: str, exclude: Any) -> "Scope":
         """The predictors that a prediction of anything but "terms" reads."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _prediction(
         self, what: str, data: Table | None, scope: "Scope", **options: Any
     ) -> "Prediction":
         """Of anything but "terms"."""
-        raise NotImplementedError
 
     @cached_property
     def _coefficients(self) -> np.ndarray:
@@ -381,9 +407,8 @@ class Result(ABC):
         ]
 
     @property
-    def _state_labels(self) -> Sequence[Any]:
-        """Empty if states go by their positions."""
-        return ()
+    @abstractmethod
+    def _state_labels(self) -> Sequence[Any]: ...
 
     @property
     def _improper(self) -> list[str]:
@@ -475,7 +500,7 @@ class Result(ABC):
         )
 
     def _draws(self, posterior: Posterior) -> np.ndarray:
-        """An ArviZ object's draws as rows, each with the sites of `estimates` end to end."""
+        """An ArviZ object's draws as rows, each laid out as the mode is."""
         axes = {name: self._axes[name] for name in self.estimates}
         variables, attrs = posterior_group(posterior, axes)
         remedy = "Pass what this fit's own sample() or laplace() returned."
@@ -498,5 +523,10 @@ class Result(ABC):
                     f"{value.shape}. {remedy}"
                 )
             sites.append(draws.reshape(len(draws), -1))
-        rows, limits = np.concatenate(sites, axis=1, dtype=float), self._estimate.limits
+        rows = self._unconstrained(np.concatenate(sites, axis=1, dtype=float))
+        limits = self._estimate.limits
         return limits.held(rows) if limits is not None and _SPREAD in attrs else rows
+
+    def _unconstrained(self, draws: np.ndarray) -> np.ndarray:
+        """From rows that hold the sites of `estimates` end to end."""
+        return draws

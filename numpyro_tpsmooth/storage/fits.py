@@ -34,13 +34,16 @@ def write_fit(path: FileName, saved: Snapshot) -> None:
 
 def read_fit(
     path: FileName, model_class: type[Specification], families: Any, functions: Any, priors: Any
-) -> Snapshot:
+) -> Snapshot | dict[str, Any]:
+    """A file that `efs` wrote holds no model, and comes back as it is."""
     sources = own_sources(families)
     if priors is not None and not isinstance(priors, Mapping):
         raise InputError(f"`priors` must be a dict from names, not {priors!r:.60}.")
     content, arrays = archive.read(path, "fit")
     with archive.refusing_damage(path):
         root = decode(content, arrays, sources)
+        if "estimates" in root:
+            return root
         model = model_class(**unpack_arguments(root["model"], priors or {}), functions=functions)
         frame = unpack_frame(root["table"])
         return Snapshot(model, frame, root["laws"], root["recipes"], root["found"])

@@ -33,22 +33,28 @@ class Snapshot(NamedTuple):
 
 
 def snapshot(binding: Binding, estimate: Estimate, starts: StartCounts) -> Snapshot:
-    layout, record, point = binding.series.layout, estimate.record, estimate.point
-    basis = estimate.objective.basis
-    found = {
-        "labels": layout.coefficient_labels,
+    layout = binding.series.layout
+    found = found_by(estimate, layout.coefficient_labels) | {
+        "starts": [starts.tried, starts.reached_best],
+        "other_optima": {"warnings": list(starts.warnings), "notes": list(starts.notes)},
+    }
+    return Snapshot(layout.model, binding.frame, layout.laws, dict(layout.recipes), found)
+
+
+def found_by(estimate: Estimate, labels: Sequence[str]) -> dict[str, Any]:
+    record, point, basis = estimate.record, estimate.point, estimate.objective.basis
+    return {
+        "labels": list(labels),
         "coefficients": basis.to_coefficients(record.vector),
         "tilt": basis._replace(matrix=np.linalg.inv(basis.matrix)).gradient_to_working(
             point.log_det_gradient
         ),
-        "lambda_names": list(layout.penalties.names),
+        "lambda_names": list(estimate.objective.penalties.names),
         "lambdas": record.lambdas,
         "free": record.free,
         "method": record.method,
         "failure": record.failure,
         "history": record.history,
-        "starts": [starts.tried, starts.reached_best],
-        "other_optima": {"warnings": list(starts.warnings), "notes": list(starts.notes)},
         "objective": point.mode.position.value,
         # The same again, to the last bit, since NUTS would magnify any rounding error.
         "working": {
@@ -57,7 +63,6 @@ def snapshot(binding: Binding, estimate: Estimate, starts: StartCounts) -> Snaps
             "log_lambdas": point.rho,
         },
     }
-    return Snapshot(layout.model, binding.frame, layout.laws, dict(layout.recipes), found)
 
 
 def restore(saved: Snapshot) -> Parts:
@@ -73,6 +78,17 @@ def restore(saved: Snapshot) -> Parts:
         warnings.simplefilter("ignore", ModelWarning)  # The fit gave these already.
         binding = bind_fitted(model, frame, laws, design_of)
     objective = checked_objective(binding.series)
+    remedy = "Pass the same families, functions and priors as the model had."
+    estimate = rebuilt_estimate(objective, found, remedy)
+    return (
+        binding,
+        objective,
+        estimate,
+        StartCounts(*found["starts"], **found.get("other_optima", {})),
+    )
+
+
+def rebuilt_estimate(objective: Objective, found: Mapping[str, Any], remedy: str) -> Estimate:
     _check_found(found, objective.penalties.size, len(objective.penalties.names))
     basis, working = objective.basis, found["working"]
     vector, log_det_gradient = working["vector"], working["tilt"]
@@ -81,24 +97,18 @@ def restore(saved: Snapshot) -> Parts:
         log_det_gradient = basis.gradient_to_working(found["tilt"])
     if not agrees(objective, vector, found["objective"]):
         raise InputError(
-            "The saved coefficients no longer give the likelihood that was saved with them. Pass "
-            "the same families, functions and priors as the model had."
+            "The saved coefficients no longer give the likelihood that was saved with them. "
+            + remedy
         )
     record = Record(
         vector, found["lambdas"], found["free"], found["method"], found["failure"], found["history"]
     )
     rho = working["log_lambdas"]
     rebuilt = Estimate.rebuilt(objective, replace(record, lambdas=np.exp(rho)))
-    estimate = replace(
+    return replace(
         rebuilt,
         record=record,
         point=replace(rebuilt.point, log_det_gradient=log_det_gradient, rho=rho),
-    )
-    return (
-        binding,
-        objective,
-        estimate,
-        StartCounts(*found["starts"], **found.get("other_optima", {})),
     )
 
 
@@ -116,7 +126,7 @@ def _check_found(found: Mapping[str, Any], size: int, count: int) -> None:
         and np.allclose(np.exp(working["log_lambdas"][free]), found["lambdas"][free], 1e-9, 0)
         and found["method"] in METHODS
         and isinstance(found["failure"], str | None)
-        and all(isinstance(number, int) for number in found["starts"])
+        and all(isinstance(number, int) for number in found.get("starts", ()))
         and all(
             isinstance(x, str) for texts in found.get("other_optima", {}).values() for x in texts
         )

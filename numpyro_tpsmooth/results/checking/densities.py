@@ -20,14 +20,14 @@ _MOST_BARS = 60
 
 def laws_of(fit: Result, site: str | None) -> dict[str, Law]:
     """By observed column."""
-    emissions, _ = series_of(fit, None, site).observations(fit._coefficients)
+    emissions, _ = series_of(fit, None, site).observations
     return {name: emission.law for emission in emissions for name in emission.law.columns}
 
 
 def density_table(fit: Result, variable: str, bins: Any, site: str | None) -> pd.DataFrame:
     """See `plot.tables.densities`."""
     series = series_of(fit, None, site)
-    emissions, eta = series.observations(fit._coefficients)
+    emissions, eta = series.observations
     emission = next(e for e in emissions if variable in e.law.columns)
     law, column = emission.law, emission.law.columns.index(variable)
     rows = np.flatnonzero(emission.observed & ~np.isnan(emission.y[:, column]))

@@ -53,7 +53,7 @@ def residuals(
         `Categorical`, whose labels have no order.
     """
     series, rng = series_of(self, data, site), generator(seed)
-    emissions, eta = series.observations(self._coefficients)
+    emissions, eta = series.observations
     weights = series.state_posterior(series.chain(self._coefficients)).predicted_probs
     if series.allowed is not None:
         weights = weights * series.allowed

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.estimation.limits import Limits, Reach, widened
-from numpyro_tpsmooth.families.links import IDENTITY, Link
+from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
 from numpyro_tpsmooth.posterior.laplace import Gaussian
 from numpyro_tpsmooth.results.result import Result
@@ -92,6 +92,16 @@ class Uncertainty:
         if values.shape[1] == 1:
             return values[:, 0], values[:, 0]
         return interval(values.T, self.level, self.interval)
+
+
+def enclosing_link(values: np.ndarray) -> Link:
+    """The link with the narrowest range that holds all of these."""
+    links = (LOGIT, ATANH, LOG, IDENTITY)
+    return next(
+        x
+        for x in links
+        if x.bounds[0] <= values.min(initial=0.5) and values.max(initial=0.5) <= x.bounds[1]
+    )
 
 
 def normal_quantile(level: float) -> float:

@@ -9,7 +9,6 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import Reach
 from numpyro_tpsmooth.formula.sites import Group, Regression
-from numpyro_tpsmooth.results.inputs import table_of
 from numpyro_tpsmooth.results.prediction import regressions
 from numpyro_tpsmooth.results.prediction.bands import (
     LAMBDA_UNCERTAINTY,
@@ -103,6 +102,10 @@ def predict(
         - "terms" (`predictor`, `term`): each term's own effect on the link scale. They add up to
           the predictor, less any offset.
         - "rates" (`from_state`, `to_state`): transition rates, for a model with `time`.
+
+        The result of `efs` takes "terms", and the name of a predictor or of a deterministic or
+        latent site, whose axes beyond the rows give the keys `axis_1`, `axis_2` and so on. With
+        one hidden chain it takes "transitions" and "stationary" too.
     data
         A table with the covariates that `what` needs. The default is the fitted table, or one row
         if none is needed. A column named like "lag(y, 1)" is taken as that lag.
@@ -172,17 +175,25 @@ def prediction_of(
     return row_by_row(quantity, rows._replace(regressions=parts))
 
 
-def rows_of(fit: Result, scope: Scope, data: Table | None, also: str | None = None) -> Rows:
+def rows_of(
+    fit: Result,
+    scope: Scope,
+    data: Table | None,
+    also: str | None = None,
+    *,
+    every_row: bool = False,
+) -> Rows:
     """`also` is a column to show, whether or not it is needed."""
     predictors, (groups, excluded) = fit._predictors, scope
     variables = variables_of(predictors.recipes, groups, excluded)
     shown = needed = column_names(variables)
-    frame = with_lags(predictors.track, table_of(fit, data), variables)
+    frame = predictors.table(groups) if data is None else predictors.read(data)
+    frame = with_lags(predictors.track, frame, variables)
     if data is not None:
         others = column_names(variables_of(predictors.recipes, predictors.groups, set()))
         shown = [name for name in frame.columns if name in needed or name in others]
     shown = [*shown, also] if also is not None and also not in shown and also in frame else shown
-    if data is None and not shown:
+    if data is None and not shown and not every_row:
         frame = frame.iloc[:1]
     _check_groups(predictors, groups, frame, needed, excluded)
     found = regressions_at(predictors, groups, frame, excluded)

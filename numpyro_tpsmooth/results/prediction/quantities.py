@@ -7,11 +7,11 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
-from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
+from numpyro_tpsmooth.families.links import LOGIT
 from numpyro_tpsmooth.formula.sites import Group
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.predictors import stack
-from numpyro_tpsmooth.results.prediction.bands import Curve, Eta
+from numpyro_tpsmooth.results.prediction.bands import Curve, Eta, enclosing_link
 from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.results.prediction.stationary import stationary_laws
 
@@ -114,7 +114,7 @@ def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Cur
     for name, values in law.natural(probe).items():
         angle = name in law.circular
         plain = name in unlinked and (angle or np.array_equal(values, unlinked[name]))
-        link = law.predictors[name] if plain else _enclosing_link(values)
+        link = law.predictors[name] if plain else enclosing_link(values)
         # Where a spline density has no data, a log weight is bounded only from above. Gaussian
         # draws of it pass that bound, and would put all the mass there.
         linearised = not plain and law.penalty is not None
@@ -127,8 +127,3 @@ def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Cur
 def _probe(law: Law) -> np.ndarray:
     """Widely spread predictors. Laws don't declare how their derived parameters behave."""
     return np.random.default_rng(0).normal(0, 3, (len(law.parameters), 64))
-
-
-def _enclosing_link(values: np.ndarray) -> Link:
-    links = (LOGIT, ATANH, LOG, IDENTITY)
-    return next(x for x in links if x.bounds[0] <= values.min() and values.max() <= x.bounds[1])

@@ -201,7 +201,7 @@ def _pieces(
     rng: np.random.Generator,
 ) -> Iterator[Piece]:
     series, layout = new_rows.series, new_rows.series.layout
-    past = BoundSeries.of(history)
+    past = BoundSeries.of(history, new_rows.fit._coefficients)
     befores = [past.state_posterior(past.chain(v)).filtered_probs[:, origins] for v in vectors]
     moving = reads_observations(layout, None)
     autoregressive = [

@@ -1,6 +1,6 @@
 """New series from a fitted model, and checks of the data against them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -261,12 +261,17 @@ def _missing(fit: FitData, frame: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _state_column(new_rows: NewRows, name: str) -> str:
-    if not isinstance(name, str):
-        raise InputError(f"`state` must be the name for a column, not {name!r:.60}.")
-    layout, model, asked = new_rows.series.layout, new_rows.fit.model, name
+    layout, model = new_rows.series.layout, new_rows.fit.model
     used = {*track_columns(model.track), model.time, model.known_states}
     used |= reads(layout, list(layout.groups)).columns
     used |= {n for v in layout.variables for n in (*v.law.columns, *v.law.inputs)}
+    return state_column(new_rows.frame, used, name)
+
+
+def state_column(frame: pd.DataFrame, used: Collection[object], asked: str) -> str:
+    """The name for simulated states, given the columns that the model reads."""
+    if not isinstance(name := asked, str):
+        raise InputError(f"`state` must be the name for a column, not {name!r:.60}.")
     while name in used:
         name = f"simulated_{name}"
     if name != asked:
@@ -274,7 +279,7 @@ def _state_column(new_rows: NewRows, name: str) -> str:
             f"The model reads the column {asked!r}, so the simulated states are in {name!r}. "
             "Choose a name for them with state=."
         )
-    if name in new_rows.frame.columns:
+    if name in frame.columns:
         warn(
             f"The simulated states replace the column {name!r} in the new table. To keep it, "
             "give them another name with state=."

@@ -1,22 +1,23 @@
 """A fit on one page."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.posterior.laplace import RELIABLE_K, LaplaceCheck
-from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.summary import tables
+from numpyro_tpsmooth.results.result import Result
+from numpyro_tpsmooth.results.summary import terms
 from numpyro_tpsmooth.results.summary.rendering import Section, as_html, as_text
 from numpyro_tpsmooth.runtime.arguments import check_level
 
 _QUICK_CHECK = 8_000
 """Rows times states, up to which the Laplace check's gradients take a few seconds at most."""
 
-_checks: WeakKeyDictionary[FitData, LaplaceCheck] = WeakKeyDictionary()
+_KEYS = {"transitions": ["from_state", "to_state"], "initial": ["state"]}
+
+_checks: WeakKeyDictionary[Result, LaplaceCheck] = WeakKeyDictionary()
 """A fit never changes, so its check is run once."""
 
 
@@ -31,7 +32,8 @@ class Summary:
     criteria
         One row: `log_likelihood`, `reml`, `edf`, `aic` and `bic`.
     parameters
-        The observation laws' parameters, with intervals for those that are constant.
+        The observation laws' parameters, with intervals for those that are constant. For `efs`,
+        the latent sites that are no predictor's coefficients.
     transitions
         Likewise for the transition probabilities or, in a model with `time`, the rates.
     initial
@@ -63,7 +65,18 @@ class Summary:
         return as_html(self._sections)
 
 
-def summary(self: FitData, level: float = 0.95, *, check: bool | None = None) -> Summary:
+class Description(NamedTuple):
+    """The part of a summary that each level writes for itself."""
+
+    title: str
+    lines: list[str]
+    tables: dict[str, tuple[str, pd.DataFrame]]
+    """Of `parameters`, `transitions` and `initial`, those that it has, with their headings."""
+    size: int
+    """Rows times states."""
+
+
+def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> Summary:
     """The criteria, the estimates and all that needs a look.
 
     Parameters
@@ -74,8 +87,9 @@ def summary(self: FitData, level: float = 0.95, *, check: bool | None = None) ->
         Whether to run `laplace_check`. By default it is run if the model is small.
     """
     level = check_level(level)
+    description = self._description(level)
     if check is None:
-        small = self._rows * len(self.model.states) <= _QUICK_CHECK
+        small = description.size <= _QUICK_CHECK
         check = small and len(self._coefficients) <= 500 and self.converged
     if check and self not in _checks:
         _checks[self] = self.laplace_check()
@@ -83,78 +97,45 @@ def summary(self: FitData, level: float = 0.95, *, check: bool | None = None) ->
     names = ["log_likelihood", "reml", "edf", "aic", "bic"]
     parts = {
         "criteria": pd.DataFrame({name: [getattr(self, name)] for name in names}),
-        "parameters": tables.parameter_table(self, level),
-        "transitions": tables.transition_table(self, level),
-        "initial": tables.initial_table(self, level),
-        "coefficients": tables.coefficient_table(self, level),
-        "smooths": tables.smooth_table(self),
-        "lambdas": tables.lambda_table(self),
+        **{
+            name: pd.DataFrame(columns=[*keys, "estimate", "lower", "upper", "note"])
+            for name, keys in _KEYS.items()
+        },
+        **{name: table for name, (_, table) in description.tables.items()},
+        "coefficients": terms.coefficient_table(self, level),
+        "smooths": terms.smooth_table(self),
+        "lambdas": terms.lambda_table(self),
     }
     intervals = f"with {100 * level:g}% intervals"
-    moves = self._layout.parts.transitions.noun
     titles = {
         "criteria": "Criteria",
-        "parameters": f"Observation parameters, {intervals}",
-        "transitions": f"Transition {moves}, {intervals}",
-        "initial": f"Initial law, {intervals}",
+        **{name: f"{title}, {intervals}" for name, (title, _) in description.tables.items()},
         "coefficients": "Parametric coefficients, on the link scale",
         "smooths": "Smooth terms",
         "lambdas": "Smoothing parameters",
     }
     hints = {"smooths": _basis_hint(parts["smooths"]), "lambdas": _boundary_hint(self)}
-    sections = [Section(_title(self), _description(self))]
+    sections = [Section(description.title, description.lines)]
     sections += [Section("Warnings", self._concerns)] if self._concerns else []
     sections += [
         Section(titles[name], hints.get(name, ()), table.copy(), name)
-        for name, table in parts.items()
-        if len(table)
+        for name in titles
+        if len(table := parts[name])
     ]
     sections.append(Section("Laplace approximation", [_verdict(checked, self.converged)]))
     return Summary(**parts, laplace_check=checked, _sections=tuple(sections))
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _title(fit: FitData) -> str:
-    return (
-        f"Hidden Markov model: {_count(len(fit.model.states), 'state')}, "
-        f"{_count(fit._rows, 'row')} in {_count(len(fit._binding.tracks.first_rows), 'track')}, "
-        f"{_count(len(fit._coefficients), 'coefficient')}"
-    )
-
-
-def _description(fit: FitData) -> list[str]:
-    model, record, series = fit.model, fit._estimate.record, fit._binding.series
-    lines = [
-        f"{own.law.name}: {family!r}, observed in {_count(int(own.observed.sum()), 'row')}"
-        for own, family in zip(series.emissions, model.observations.values(), strict=True)
-    ]
-    if len(model.states) > 1:
-        formulas = model.transitions
-        if isinstance(formulas, str):
-            lines.append(f"Transitions: {formulas}")
-        else:
-            lines += [f"Transition {i}->{j}: {formula}" for (i, j), formula in formulas.items()]
-        lines += [f"Initial law: {model.initial}", _order(fit)]
-    outcome = "Converged" if fit.converged else "NOT converged"
+def outcome(fit: Result) -> str:
+    record = fit._estimate.record
+    text = "Converged" if fit.converged else "NOT converged"
     if record.free.any():
-        outcome += f" after {_count(len(record.history), 'round')} of {record.method.upper()}"
-    tried, best, _, notes = fit._start_counts
-    starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
-    advice = " Try more, with starts=." if best == 1 < tried < 5 else ""
-    return [*lines, f"{outcome}, {starts}.{advice}", *notes]
-
-
-def _order(fit: FitData) -> str:
-    series = fit._binding.series
-    order = rising_means(series, series.predictors(fit._coefficients))
-    states = ", ".join(map(str, fit.model.states))
-    key = series.emissions[0].law.location_in_words
-    if (order != np.arange(len(order))).any():
-        return f"States: {states}, as the model or `start` has them, not by {key}."
-    return f"States: {states}, in increasing order of {key}."
+        text += f" after {counted(len(record.history), 'round')} of {record.method.upper()}"
+    return text
 
 
 def _basis_hint(smooths: pd.DataFrame) -> list[str]:
@@ -162,7 +143,7 @@ def _basis_hint(smooths: pd.DataFrame) -> list[str]:
     return [hint] if smooths["note"].astype(str).str.startswith("k may").any() else []
 
 
-def _boundary_hint(fit: FitData) -> list[str]:
+def _boundary_hint(fit: Result) -> list[str]:
     meanings = {
         "infinity": "At infinity, what a lambda penalises has dropped out of the model.",
         "zero": "At zero, the data need no penalty from that lambda.",

@@ -1,32 +1,67 @@
-"""The tables of a summary."""
+"""The formula level's own part of a summary: the model in words, and its natural parameters."""
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.estimation.limits import Reach, widened
 from numpyro_tpsmooth.families.links import LOGIT
-from numpyro_tpsmooth.formula.sites import Site
-from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.model.series import varying_predictors
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction import quantities
 from numpyro_tpsmooth.results.prediction.bands import (
     Uncertainty,
-    normal_quantile,
     reach_of,
 )
 from numpyro_tpsmooth.results.prediction.predict import evaluate, tidy
 from numpyro_tpsmooth.results.prediction.regressions import Quantity, row_blocks
+from numpyro_tpsmooth.results.summary.summary import Description, counted, outcome
+from numpyro_tpsmooth.results.summary.terms import BOUNDARY, UNDETERMINED, notes_of
 
-BOUNDARY = "on the boundary"
-UNDETERMINED = "not determined by the data"
 
-_CROWDED = 0.85
-"""The share of a basis that a smooth can use before it seems to want a larger one."""
+def description(fit: FitData, level: float) -> Description:
+    states, tracks = len(fit.model.states), len(fit._binding.tracks.first_rows)
+    title = (
+        f"Hidden Markov model: {counted(states, 'state')}, {counted(fit._rows, 'row')} in "
+        f"{counted(tracks, 'track')}, {counted(len(fit._coefficients), 'coefficient')}"
+    )
+    moves = fit._layout.parts.transitions.noun
+    tables = {
+        "parameters": ("Observation parameters", parameter_table(fit, level)),
+        "transitions": (f"Transition {moves}", transition_table(fit, level)),
+        "initial": ("Initial law", initial_table(fit, level)),
+    }
+    return Description(title, _lines(fit), tables, fit._rows * states)
+
+
+def _lines(fit: FitData) -> list[str]:
+    model, series = fit.model, fit._binding.series
+    lines = [
+        f"{own.law.name}: {family!r}, observed in {counted(int(own.observed.sum()), 'row')}"
+        for own, family in zip(series.emissions, model.observations.values(), strict=True)
+    ]
+    if len(model.states) > 1:
+        formulas = model.transitions
+        if isinstance(formulas, str):
+            lines.append(f"Transitions: {formulas}")
+        else:
+            lines += [f"Transition {i}->{j}: {formula}" for (i, j), formula in formulas.items()]
+        lines += [f"Initial law: {model.initial}", _order(fit)]
+    tried, best, _, notes = fit._start_counts
+    starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
+    advice = " Try more, with starts=." if best == 1 < tried < 5 else ""
+    return [*lines, f"{outcome(fit)}, {starts}.{advice}", *notes]
+
+
+def _order(fit: FitData) -> str:
+    series = fit._binding.series
+    order = rising_means(series, series.predictors(fit._coefficients))
+    states = ", ".join(map(str, fit.model.states))
+    key = series.emissions[0].law.location_in_words
+    if (order != np.arange(len(order))).any():
+        return f"States: {states}, as the model or `start` has them, not by {key}."
+    return f"States: {states}, in increasing order of {key}."
 
 
 def parameter_table(fit: FitData, level: float) -> pd.DataFrame:
@@ -67,51 +102,6 @@ def initial_table(fit: FitData, level: float) -> pd.DataFrame:
     return _natural_table(fit, quantities.initial(layout), inputs, level)
 
 
-def coefficient_table(fit: FitData, level: float) -> pd.DataFrame:
-    """The parametric coefficients, on the link scale."""
-    limits, reach, values = fit._estimate.limits, fit._estimate.reach, fit._coefficients
-    errors = fit._laplace.standard_errors
-    ends = values + normal_quantile(level) * np.outer([-1, 1], errors)
-    if limits is not None:
-        sides = limits.reach(limits.probes.T, linear=True)
-        ends = widened(ends, limits.extremes(level).T, sides, (-np.inf, np.inf))
-    errors = np.where(fit._estimate.held, np.nan, errors)
-    values, notes, rows = np.where(reach.undetermined, np.nan, values), _notes(reach), []
-    for site, positions in fit._layout.sites.values():
-        if site.penalty is not None or site.name in _smooth_sites(fit._layout):
-            continue
-        for label, places in zip(site.labels, positions, strict=True):
-            for name, at in zip(site.coefficient_names, places, strict=True):
-                p_value = math.erfc(abs(values[at] / errors[at]) / 2**0.5)
-                rows.append([label, name, values[at], errors[at], *ends[:, at], p_value, notes[at]])
-    names = ["predictor", "coefficient", "estimate", "se", "lower", "upper", "p_value", "note"]
-    return pd.DataFrame(rows, columns=names)
-
-
-def smooth_table(fit: FitData) -> pd.DataFrame:
-    rows = []
-    for site, positions, term, random in _smooths(fit._layout):
-        for label, places in zip(site.labels, positions, strict=True):
-            edf = float(fit._estimate.edf[places].sum())
-            crowded = site.penalty is not None and not random and edf > _CROWDED * len(places)
-            lost = fit._estimate.reach.undetermined[places].any()
-            note = UNDETERMINED if lost else "k may be too small" * crowded
-            rows.append([label, term, len(places), edf, note])
-    return pd.DataFrame(rows, columns=["predictor", "term", "coefficients", "edf", "note"])
-
-
-def lambda_table(fit: FitData) -> pd.DataFrame:
-    found = fit._estimate
-    notes = [
-        "fixed" if not free else f"{BOUNDARY}: {side}" if side else UNDETERMINED * bool(idle)
-        for free, side, idle in zip(
-            found.record.free, found.boundary, found.idle_lambdas, strict=True
-        )
-    ]
-    lambdas = fit.lambdas
-    return pd.DataFrame({"name": lambdas.index, "lambda": lambdas.to_numpy(), "note": notes})
-
-
 def _natural_table(
     fit: FitData, quantity: Quantity, inputs: Sequence[Sequence[str]], level: float
 ) -> pd.DataFrame:
@@ -121,7 +111,7 @@ def _natural_table(
     results, reach = evaluate(fit, quantity.curves, blocks, 1, Uncertainty(fit, level))
     table = tidy(pd.DataFrame(), quantity, results, np.zeros(1, int))
     varying = varying_predictors(regressions)
-    notes = [note if own else "fixed" for (note,), own in zip(_notes(reach), inputs, strict=True)]
+    notes = [note if own else "fixed" for (note,), own in zip(notes_of(reach), inputs, strict=True)]
     if reach.on_boundary.any():
         # One less a vanishing probability has rounded to one, and shows no change.
         for k in np.flatnonzero(table["estimate"] > 1 - 1e-8).tolist():
@@ -140,10 +130,6 @@ def _natural_table(
     return table
 
 
-def _notes(reach: Reach) -> list[Any]:
-    return np.select([reach.undetermined, reach.on_boundary], [UNDETERMINED, BOUNDARY], "").tolist()
-
-
 def _ranges(fit: FitData, quantity: Quantity) -> np.ndarray:
     """Each curve's least and greatest value where it is determined, and whether it ever isn't."""
     series, curves, ends = fit._binding.series, quantity.curves, []
@@ -154,20 +140,3 @@ def _ranges(fit: FitData, quantity: Quantity) -> np.ndarray:
         known = [np.broadcast_to(x[:, 0], out.shape)[~out] for x, out in pairs]
         ends.append([(x.min(initial=np.inf), x.max(initial=-np.inf)) for x in known])
     return np.stack([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1], lost.any(axis=1)])
-
-
-def _smooth_sites(layout: Layout) -> dict[str, tuple[str, bool]]:
-    """Their terms' labels, and whether they are random effects."""
-    return {
-        f"{group.name}.{term.label}": (term.label, term.random)
-        for group in layout.groups
-        for term in layout.recipes[group.formula].terms
-        if term.smooth
-    }
-
-
-def _smooths(layout: Layout) -> Iterator[tuple[Site, np.ndarray, str, bool]]:
-    terms = _smooth_sites(layout)
-    for name, (site, positions) in layout.sites.items():
-        if name in terms or site.penalty is not None:
-            yield site, positions, *terms.get(name, ("density", False))

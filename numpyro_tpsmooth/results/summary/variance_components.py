@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.formula.recipes import SplineMargin
-from numpyro_tpsmooth.model.layout import Layout
-from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
+from numpyro_tpsmooth.results.predictors import Predictors
+from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_level
 
 _COLUMNS = ["lambda", "variance", "se", "lower", "upper", "sd", "note"]
 
 
-def variance_components(self: FitData, level: float = 0.95) -> pd.DataFrame:
+def variance_components(self: Result, level: float = 0.95) -> pd.DataFrame:
     """The variance that each lambda stands for, with its standard error and interval.
 
     For a `bs="re"` term it is the variance of the random intercepts or slopes, on the link scale.
@@ -34,9 +34,9 @@ def variance_components(self: FitData, level: float = 0.95) -> pd.DataFrame:
     """
     reach = normal_quantile(check_level(level))
     spreads = np.sqrt(np.diag(self._rho_covariance))
-    scales, rows = _penalty_scales(self._layout), {}
+    scales, rows = _penalty_scales(self._predictors), {}
     for k, (name, value) in enumerate(self.lambdas.items()):
-        own, spread = scales[name], spreads[k]
+        own, spread = scales.get(name, {name: 1.0}), spreads[k]
         if np.allclose(list(own.values()), max(own.values()), 1e-12, 0):
             own = {name: max(own.values())}
         for label, scale in own.items():
@@ -48,7 +48,7 @@ def variance_components(self: FitData, level: float = 0.95) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), dtype=object), _COLUMNS)
 
 
-def _note(fit: FitData, k: int, spread: float) -> str:
+def _note(fit: Result, k: int, spread: float) -> str:
     if not fit._estimate.record.free[k]:
         return "fixed"
     if (side := fit._estimate.boundary[k]) is not None:
@@ -58,16 +58,16 @@ def _note(fit: FitData, k: int, spread: float) -> str:
     return "not determined by the data" if np.isnan(spread) else ""
 
 
-def _penalty_scales(layout: Layout) -> dict[str, dict[str, float]]:
+def _penalty_scales(predictors: Predictors) -> dict[str, dict[str, float]]:
     """For each distinct lambda, what it is multiplied by in each of the terms that have it.
 
     mgcv scales a random slope's penalty by the square of the covariate's largest value.
     """
     scales: dict[str, dict[str, float]] = defaultdict(dict)
-    for group in layout.groups:
+    for group in predictors.groups:
         plain = {
             f"{group.name}.{term.label}": term
-            for term in layout.recipes[group.formula].terms
+            for term in predictors.recipes[group.formula].terms
             if len(term.penalties) == 1
             and not any(isinstance(margin, SplineMargin) for margin in term.margins)
         }
@@ -77,5 +77,5 @@ def _penalty_scales(layout: Layout) -> dict[str, dict[str, float]]:
                 for name in names:
                     own = name if term is None else f"{label}:{term.label}"
                     scale = 1.0 if term is None else float(term.penalties[0].max())
-                    scales[layout.ties[name]][own] = scale
+                    scales[predictors.ties.get(name, name)][own] = scale
     return scales
