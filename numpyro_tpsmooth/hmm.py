@@ -35,6 +35,7 @@ class HMM(Specification):
         A count, which gives the labels 0, 1, ..., or a list of labels. One state gives a GAM.
     observations
         Column names to families. They are independent given the state, and each may be missing.
+        With `known_states` there need be none.
     transitions
         One formula for every transition, or `{(from, to): formula}` with the rest constant.
     forbidden
@@ -42,8 +43,8 @@ class HMM(Specification):
     knots
         Covariates to knots. On a cyclic basis, two values give the period.
     initial
-        The state's law at a track's first row: "stationary", "estimated", a `Periodic`, or fixed
-        probabilities.
+        The state's law at a track's first row: "stationary", "estimated", a `Periodic`, fixed
+        probabilities, or "conditional", to condition on first states that are known.
     track
         The column, or columns, that split the table into independent series. Within a track the
         table's order is the order in time.
@@ -61,6 +62,11 @@ class HMM(Specification):
         either with a coefficient ("0->1:Intercept", "transitions:x"). The default is flat.
     functions
         Names to functions of arrays, which formulas may then call.
+    censored
+        Codes in the column `known_states`, each to the list of states that it may mean.
+    exact
+        With `time`, states that are never left, such as death. A row with the label of one is the
+        instant of entering it.
     """
 
     def fit(

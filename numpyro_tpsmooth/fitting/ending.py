@@ -44,7 +44,7 @@ def ordered(
 
 def unexpected_order(objective: SeriesObjective, start: Start, estimate: Estimate) -> list[str]:
     """Users name states by size, so they must hear if the model has put them in another order."""
-    if start.labelled or estimate.record.failure is not None:
+    if start.labelled or estimate.record.failure is not None or not objective.series.emissions:
         return []
     series = objective.series
     evaluation = objective.evaluation_at(estimate.record.vector)

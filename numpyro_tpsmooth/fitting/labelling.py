@@ -93,12 +93,10 @@ class Labelling:
 
     @cached_property
     def _marks(self) -> list[Hashable]:
-        """What else sets a state apart: a fixed initial probability, or rows known to be in it."""
+        """What else sets a state apart: the initial distribution, or the rows that rule it out."""
         series = self.series
-        known = np.zeros(series.states, bool)
-        if series.allowed is not None:
-            known = (series.allowed & ~series.allowed.all(axis=0)).any(axis=1)
-        return [(mark, j if known[j] else None) for j, mark in enumerate(series.initial.marks())]
+        allowed = np.ones((series.states, 1)) if series.allowed is None else series.allowed
+        return list(zip(series.initial.marks(), (hash(x.tobytes()) for x in allowed), strict=True))
 
 
 def state_orders(states: int) -> Iterator[np.ndarray]:

@@ -27,6 +27,8 @@ def project(series: Series, eta: Eta, size: int) -> np.ndarray:
 
 def rising_means(series: Series, eta: Eta) -> np.ndarray:
     """The states in the order of the first variable's mean."""
+    if not series.emissions:
+        return np.arange(series.states)
     first = series.emissions[0]
     typical = [[float(np.mean(x)) for x in first.arguments(eta, j)] for j in range(series.states)]
     # Where the means are equal by construction, as in a volatility model, the spread decides.

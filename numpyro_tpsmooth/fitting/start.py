@@ -142,7 +142,7 @@ def _why_impossible(
         where = describe_rows(binding.frame, binding.tracks.restore(rows))
         return (
             f"The likelihood is zero in {where}: no allowed path of states leads there. Check "
-            "`known_states` against `forbidden`, `initial` and any fixed parameters."
+            "`known_states` against `forbidden`, `initial`, `exact` and any fixed parameters."
         )
     return (
         f"The gradient is not finite at the starting values{' of ' * bool(names)}"

@@ -31,9 +31,10 @@ class SeriesEvaluation(NamedTuple):
 
 
 def evaluate_series(series: Series, eta: Eta) -> SeriesEvaluation:
-    log_probs, scores = zip(*(emission.scores(eta) for emission in series.emissions), strict=True)
-    chain = series.chain(eta, sum(log_probs[1:], log_probs[0]))
-    return SeriesEvaluation(eta, chain, forward_backward(chain), list(log_probs), list(scores))
+    found = [emission.scores(eta) for emission in series.emissions]
+    log_probs, scores = [x[0] for x in found], [x[1] for x in found]
+    chain = series.chain(eta, series.total(log_probs))
+    return SeriesEvaluation(eta, chain, forward_backward(chain), log_probs, scores)
 
 
 def gradient(series: Series, evaluation: SeriesEvaluation, size: int) -> np.ndarray:

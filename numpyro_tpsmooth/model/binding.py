@@ -16,6 +16,7 @@ from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.initial import Fixed
+from numpyro_tpsmooth.model.known_states import allowed_states
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Series, designs_at, varying_predictors
@@ -24,7 +25,6 @@ from numpyro_tpsmooth.tables import (
     Tracks,
     describe_rows,
     keyed_by_column,
-    labels,
     split_tracks,
 )
 from numpyro_tpsmooth.tables.frames import skeleton
@@ -51,6 +51,11 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
     for law in laws:
         if not law.read(frame)[1].any():
             raise InputError(f"Column {law.name!r} is missing in every row. Leave it out.")
+    if not laws and allowed_states(model, frame).all():
+        raise InputError(
+            f"The model has no observations, and {model.known_states!r} rules out no state in any "
+            "row, so there is nothing to fit. Give the states that were seen."
+        )
     try:
         binding = bind_fitted(model, frame, laws, design_of)
     except MemoryError as error:
@@ -114,8 +119,8 @@ def _bind(
     )
     if (np.diff(tracks.order) != 1).any():
         series = series.take(tracks.order, tracks.first)
-    series.initial.check(series, tracks)
     if responses:
+        series.initial.check(series, tracks)
         _check_lags(layout, frame, tracks, undefined)
     return Binding(frame, tracks, designs, series)
 
@@ -132,19 +137,6 @@ def _emission(
     for label in {source for row in variable.sources for source in row} & undefined.keys():
         observed = observed & ~undefined[str(label)]
     return Emission(variable.law, variable.sources, np.asfortranarray(y), observed, varying)
-
-
-def allowed_states(model: Specification, frame: pd.DataFrame) -> np.ndarray:
-    name = str(model.known_states)
-    codes, levels = labels(frame, name, allow_missing=True)
-    for code, level in enumerate(levels):
-        if level not in model.states:
-            raise InputError(
-                f"Column {name!r} has {level!r} in {describe_rows(frame, codes == code)}, but the "
-                f"states are {list(model.states)}. Use those, and leave unknown states missing."
-            )
-    known = np.array([*(model.states.index(level) for level in levels), -1])[codes]
-    return (known < 0) | (known == np.arange(len(model.states))[:, None])
 
 
 def _check_knots(binding: Binding) -> None:

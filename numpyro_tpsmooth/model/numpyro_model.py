@@ -44,7 +44,7 @@ class NumPyroModel:
         eta = {label: jnp.asarray(values) for label, values in eta.items()}
         for name, parameter in natural_parameters(series, eta).items():
             numpyro.deterministic(name, parameter.values)
-        chain_factor(OBSERVATIONS, series.chain(eta))
+        chain_factor(OBSERVATIONS, series.transitions.in_probabilities(series.chain(eta)))
 
     @property
     def _in_64_bits(self) -> tuple[Series, dict[str, tuple[Site, np.ndarray]]]:

@@ -54,11 +54,15 @@ class Series:
             eta.update({label: values[k] for k, label in enumerate(labels)})
         return eta
 
+    def total(self, log_probs: Sequence[Array]) -> Array:
+        """Of the variables' log densities. A chain that is observed may have none."""
+        return sum(log_probs[1:], log_probs[0]) if log_probs else np.zeros((self.states, self.rows))
+
     def chain(self, eta: Eta, log_probs: Array | None = None) -> Chain:
         """In NumPy or JAX, as `eta` is. `log_probs` saves work where they are known already."""
         xp = namespace(*eta.values())
         if log_probs is None:
-            log_probs = sum(emission.log_probs(eta) for emission in self.emissions)
+            log_probs = self.total([emission.log_probs(eta) for emission in self.emissions])
         if self.allowed is not None:
             log_probs = xp.where(self.allowed, log_probs, -np.inf)
         gamma = self.transitions.matrices(stack(eta, self.layout.transitions))

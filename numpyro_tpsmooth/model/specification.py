@@ -43,6 +43,8 @@ class Specification:
     tie: Any = None
     priors: Mapping[str, Any] | None = None
     functions: Mapping[str, Callable[..., Any]] | None = None
+    censored: Mapping[Any, Sequence[Any]] | None = None
+    exact: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         # Each value is copied, so that a later change to the user's own can't reach the model.
@@ -58,6 +60,13 @@ class Specification:
         for name in ("time", "known_states"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise InputError(f"`{name}` must be a column's name, not a {type(value).__name__}.")
+        if not self.observations and self.known_states is None:
+            raise InputError(
+                "`observations` must map columns to families: {'step': tps.Gamma()}. If it is the "
+                "states that you see, leave it empty and name their column with known_states=."
+            )
+        keep("censored", self._censored())
+        keep("exact", self._some_states(() if self.exact is None else self.exact, "exact"))
         keep("initial", parts_of(self).initial.setting)
         keep("tie", _tie(self.tie))
         for name in ("knots", "priors", "functions"):
@@ -89,6 +98,31 @@ class Specification:
                 "from the other entries. Name pairs of different states only."
             )
         return origin, target
+
+    def _some_states(self, given: Any, owner: str) -> tuple[Any, ...]:
+        listed = given if np.iterable(given) and not isinstance(given, str) else [given]
+        return tuple(self.states[j] for j in sorted({self._position(x, owner) for x in listed}))
+
+    def _censored(self) -> dict[Any, tuple[Any, ...]] | None:
+        if self.censored is None:
+            return None
+        if not isinstance(self.censored, Mapping) or self.known_states is None:
+            raise InputError(
+                "`censored` maps codes in the column `known_states` to the states that they may "
+                "mean, as in known_states='seen', censored={99: [1, 2]}. Give both."
+            )
+        result = {}
+        for given, states in self.censored.items():
+            code = given.item() if isinstance(given, np.generic) else given
+            if not (isinstance(code, str) or is_whole(code)) or code in self.states:
+                raise InputError(
+                    f"`censored` has the code {code!r}, but a code must be text or a whole number "
+                    "that is no state's label. Recode those rows."
+                )
+            result[code] = self._some_states(states, "censored")
+            if not result[code]:
+                raise InputError(f"`censored` gives {code!r} no state. List those it may mean.")
+        return result
 
     def _forbidden(self) -> tuple[tuple[Any, Any], ...]:
         given: Any = () if self.forbidden is None else self.forbidden
@@ -126,6 +160,14 @@ def parts_of(model: Specification) -> Parts:
     raise InputError(f"`initial` must be {', '.join(others)}, or {last}, not {model.initial!r}.")
 
 
+def check_observed(model: Specification, asked: str) -> None:
+    if not model.observations:
+        raise InputError(
+            f"{asked} is about the observations, and this model has only states. To check it, "
+            "compare their counts with those of simulate(), on a table of first states alone."
+        )
+
+
 def _state_labels(states: Any) -> tuple[Any, ...]:
     # A set has no order, and would give the labels to other states in each run.
     listed = np.iterable(states) and hasattr(states, "__len__")
@@ -147,7 +189,7 @@ def _state_labels(states: Any) -> tuple[Any, ...]:
 
 
 def _observations(observations: Any) -> dict[Any, Family]:
-    if not isinstance(observations, Mapping) or not observations:
+    if not isinstance(observations, Mapping):
         raise InputError("`observations` must map columns to families: {'step': tps.Gamma()}.")
     seen: set[str] = set()
     for key, family in observations.items():

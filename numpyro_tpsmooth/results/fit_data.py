@@ -23,7 +23,7 @@ from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.predictors import Eta, stack
 from numpyro_tpsmooth.model.reading import check_series, table_for
 from numpyro_tpsmooth.model.series import Series
-from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.model.specification import Specification, check_observed
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.diagnostics import improper_concerns
 from numpyro_tpsmooth.results.hidden_series import HiddenSeries
@@ -147,6 +147,13 @@ class FitData(Result):
         return site_axes(self._binding.series, self._coefficients)
 
     def _reader(self, follow_states: bool, replicate: bool | str) -> "Reader":
+        if replicate:
+            check_observed(self.model, "`posterior_predictive`")
+        if replicate == "loo" and self.model.exact:
+            raise InputError(
+                "posterior_predictive='loo' draws a row's state anew, but with `exact` the state "
+                "sets the row's time. Use posterior_predictive=True."
+            )
         with IMPORTING:
             from numpyro_tpsmooth.posterior.draws import Reader
 
@@ -193,7 +200,7 @@ def bound(fit: FitData, data: Table | None) -> Binding:
     if data is None:
         return fit._binding
     frame, known = table_of(fit, data), fit.model.known_states
-    if known is not None and known not in frame.columns:
+    if known is not None and known not in frame.columns and fit.model.observations:
         frame = with_columns(frame, {known: np.nan})
     binding = bind_table(fit._layout, frame)
     check_series(fit.model, frame)
@@ -216,6 +223,7 @@ class BoundSeries(HiddenSeries):
 
     @property
     def observations(self) -> tuple[Sequence[Emission], Eta]:
+        check_observed(self.series.layout.model, "A residual")
         return self.series.emissions, self.series.predictors(self.mode)
 
     def expected_time(self, coefficients: np.ndarray) -> np.ndarray:

@@ -168,3 +168,23 @@ def test_a_state_that_the_past_all_but_rules_out(transitions):
     np.testing.assert_allclose(
         dense_hessian(objective, vector), (ends[0] - ends[1]) / 2e-5, atol=1e-4
     )
+
+
+@pytest.mark.study
+def test_exact_entries_censored_states_and_a_known_start():
+    table = normal_series(2, (6, 3, 1, 5, 4, 7, 2, 6))
+    last, first = (~table["track"].duplicated(keep=keep) for keep in ("last", "first"))
+    table["seen"] = table["state"].where(first, 9).mask(last, table["track"] % 3 + 1)
+    model = tps.HMM(
+        4,
+        {"y": tps.Normal(mean=[None, None, 0, 0], sd=1)},
+        {(0, 2): "z", (1, 0): "z"},
+        forbidden=[(i, j) for i in (2, 3) for j in range(4) if i != j],
+        initial="conditional",
+        track="track",
+        time="t",
+        known_states="seen",
+        censored={9: [0, 1]},
+        exact=[2, 3],
+    )
+    assert_equal_to_autodiff(model, table.assign(t=(0.5 + table["x"]).cumsum()))

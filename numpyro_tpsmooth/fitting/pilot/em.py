@@ -97,7 +97,7 @@ def persistent_counts(series: Series) -> np.ndarray:
 def with_known_states(series: Series, weights: np.ndarray) -> np.ndarray:
     if series.allowed is None:
         return weights
-    return np.where(series.allowed.all(axis=0), weights, series.allowed)
+    return np.where(series.allowed.sum(axis=0) > 1, weights * series.allowed, series.allowed)
 
 
 def quick_estimates(

@@ -89,12 +89,14 @@ def _explore(
 ) -> tuple[Optimum | None, Mapping[str, Losses]]:
     """Run the starts. Gives the optimum from the user's own, whose labels are to be kept."""
     series, optima = search.optima.labelling.series, search.optima
-    own = series.states == 1 or tells_states_apart(series, given)
+    # Guesses differ only in the observations' parameters.
+    alone = series.states == 1 or not series.emissions
+    own = alone or tells_states_apart(series, given)
     if own:
         search.from_values(given)
     model = optima.best if optima.ends else None
     # If the user's own values are impossible, that is an error to report, not one to mend.
-    guessing = not own or (starts is not None and series.states > 1 and model is not None)
+    guessing = not own or (starts is not None and not alone and model is not None)
     turns = search.from_guesses({} if own else given)
     while guessing and (optima.tried < starts if starts else not search.has_settled()):
         next(turns)

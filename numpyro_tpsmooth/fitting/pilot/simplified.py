@@ -74,7 +74,7 @@ def _subsample(series: Series) -> np.ndarray:
     if series.rows <= 1.5 * wanted:
         return np.arange(series.rows)
     stretches = np.arange(series.rows) // _STRETCH
-    informative = np.any([emission.observed for emission in series.emissions], axis=0)
+    informative = np.any([np.zeros(series.rows), *(x.observed for x in series.emissions)], axis=0)
     # Stretches with known states come first, and those with nothing observed last.
     priority = np.random.default_rng(0).random(stretches[-1] + 1)
     priority += np.bincount(stretches, informative) == 0

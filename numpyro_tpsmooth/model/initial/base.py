@@ -41,6 +41,8 @@ class Initial(ABC):
 
     usage: ClassVar[str]
     """How that argument is written, for an error message."""
+    scores_first_state: ClassVar[bool] = True
+    """Whether the likelihood has a factor for each track's first state."""
 
     @classmethod
     @abstractmethod

@@ -32,7 +32,8 @@ class Stationary(Initial):
             raise InputError(
                 "With these forbidden transitions some state can't be reached again once it "
                 "is left, so a stationary start would rule it out. Use initial='estimated', "
-                "or give the initial probabilities."
+                "or 'conditional' if each track's first state is known, or give the initial "
+                "probabilities."
             )
         return cls(transitions.model.states, given)
 

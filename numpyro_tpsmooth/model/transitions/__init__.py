@@ -3,8 +3,9 @@
 from numpyro_tpsmooth.model.transitions.base import Transitions
 from numpyro_tpsmooth.model.transitions.continuous import ContinuousTime
 from numpyro_tpsmooth.model.transitions.discrete import DiscreteTime
+from numpyro_tpsmooth.model.transitions.exact import ExactEntries
 
 __all__ = ["TRANSITION_KINDS", "Transitions"]
 
-TRANSITION_KINDS: tuple[type[Transitions], ...] = (ContinuousTime, DiscreteTime)
+TRANSITION_KINDS: tuple[type[Transitions], ...] = (ExactEntries, ContinuousTime, DiscreteTime)
 """A model has the first that `suits` it."""

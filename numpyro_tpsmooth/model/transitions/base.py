@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.families import Link
-from numpyro_tpsmooth.markov.forward_backward import StatePosterior
+from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors, off_diagonal, reachable
 from numpyro_tpsmooth.tables import Tracks
 
@@ -75,9 +75,13 @@ class Transitions(ABC):
     def take(self, rows: np.ndarray | slice) -> Self:
         return self if self.gaps is None else replace(self, gaps=self.gaps[rows])
 
-    def over(self, gap: float) -> Self:
+    def over(self, gap: float) -> "Transitions":
         """With steps that each take this time, unless it is counted in rows."""
         return type(self)(self.model, np.full(1, gap))
+
+    def in_probabilities(self, chain: Chain) -> Chain:
+        """The same likelihood, with matrices whose rows sum to one, for the NumPyro model."""
+        return chain
 
     @abstractmethod
     def matrices(self, eta: Predictors) -> Matrices:

@@ -176,7 +176,10 @@ def _observed(fit: FitData) -> dict[str, Observed]:
             result[f"column {name!r}"] = Observed(values, masses)
     if series.allowed is not None and not series.allowed.all():
         # Known states are observations too. Their labels may differ from model to model.
-        result["the known states"] = Observed(np.zeros((~series.allowed.all(axis=0)).sum()), None)
+        name, exact = "the known states", len(fit.model.exact)
+        name += " after each track's first" * (not series.initial.scores_first_state)
+        name += f", with exact times of entering {exact} of them" * bool(exact)
+        result[name] = Observed(np.zeros((~series.allowed.all(axis=0)).sum()), None)
     return result
 
 

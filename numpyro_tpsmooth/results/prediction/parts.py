@@ -8,6 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.specification import check_observed
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import table_of
 from numpyro_tpsmooth.results.prediction import quantities
@@ -66,6 +67,7 @@ def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
         natural = what == layout.parts.transitions.site
         return quantities.transitions(layout, None if natural else float(gap or 1))
     if what == "observations":
+        check_observed(layout.model, "predict('observations')")
         return quantities.observations(layout)
     return quantities.stationary(layout)
 

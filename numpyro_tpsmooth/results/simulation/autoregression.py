@@ -88,10 +88,12 @@ def unroll(
     """
     layout, series = new_rows.series.layout, new_rows.series
     order, moving = _drawing_order(layout), reads_observations(layout, None)
-    if moving and series.allowed is not None and not series.allowed.all():
+    steered = resumed | ~series.first  # a first state is drawn given what is known of it
+    if moving and series.allowed is not None and not series.allowed[:, steered].all():
         raise InputError(
             "The transitions depend on the observations, so a simulation can't be steered through "
-            f"known states. Drop the column {layout.model.known_states!r} from the table."
+            f"known states. Drop the column {layout.model.known_states!r} from the table, or "
+            "leave it missing after each track's first row."
         )
     table, read_now = _Table.of(new_rows), reads(layout, list(layout.groups)).now
     lengths, copies = np.diff(series.first_rows, append=series.rows), len(vectors)

@@ -122,7 +122,7 @@ def _check_room(history: Binding, rows: int, draws: int) -> None:
     """Every draw's predictors and state probabilities are held for all the rows to come."""
     series, layout = history.series, history.series.layout
     states, varying = series.states, len(varying_predictors(series.regressions))
-    arguments = max(len(variable.law.links) for variable in layout.variables)
+    arguments = max((len(variable.law.links) for variable in layout.variables), default=0)
     table = row_bytes(states, varying, rows + series.rows) + 16 * rows * history.frame.shape[1]
     each_draw = 8 * (
         rows * 2 * (states + varying)

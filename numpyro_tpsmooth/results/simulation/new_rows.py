@@ -9,8 +9,9 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
-from numpyro_tpsmooth.model.binding import allowed_states, bind_table
+from numpyro_tpsmooth.model.binding import bind_table
 from numpyro_tpsmooth.model.initial import Fixed
+from numpyro_tpsmooth.model.known_states import allowed_states
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.series import Eta, Series
 from numpyro_tpsmooth.results.fit_data import FitData
@@ -36,6 +37,7 @@ class NewRows:
         series, tracks = binding.series, binding.tracks
         if fit.model.known_states is not None and fit.model.known_states in frame.columns:
             series = replace(series, allowed=allowed_states(fit.model, frame)[:, tracks.order])
+        series.initial.check(series, tracks)
         blank = {formula: design.blank for formula, design in binding.designs.items()}
         return cls(fit, frame, tracks, np.arange(len(frame)), series, blank)
 

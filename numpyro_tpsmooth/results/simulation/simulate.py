@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.paths import draw_paths
 from numpyro_tpsmooth.model.reading import check_series
+from numpyro_tpsmooth.model.specification import check_observed
 from numpyro_tpsmooth.results.fit_data import FitData, bound
 from numpyro_tpsmooth.results.inputs import series_of, table_of, tail_levels
 from numpyro_tpsmooth.results.simulation.autoregression import is_autoregressive, reads, unroll
@@ -67,6 +68,12 @@ def simulate(
     if data is not None:
         check_series(self.model, new_rows.frame)
     new_rows.report_blanks(new_rows.frame, "simulated value")
+    allowed = new_rows.series.allowed
+    if not self.model.observations and allowed is not None and (allowed.sum(axis=0) == 1).all():
+        warn(
+            f"{self.model.known_states!r} gives every row's state, so the simulation only repeats "
+            "it. For new paths, pass a table in which it is missing after each track's first row."
+        )
     name = _state_column(new_rows, state)
     states, values = next(_replicates(new_rows, vector[None], rng))
     table = _table(new_rows, values)
@@ -128,6 +135,7 @@ def predictive_check(
     posterior
         From `sample` or `laplace`. The default is the Laplace approximation.
     """
+    check_observed(self.model, "predictive_check")
     if not callable(statistic):
         raise InputError(
             "`statistic` must be a function of a table, such as lambda table: table['y'].max(), "

@@ -190,7 +190,8 @@ def _initial_law(fit: FitData, coefficients: np.ndarray) -> np.ndarray | None:
     series = fit._binding.series
     if series.transitions.reachable.all():
         return None
-    return series.chain(series.predictors(coefficients), np.zeros((series.states, 1))).initial[:, 0]
+    chain = series.chain(series.predictors(coefficients), np.zeros((series.states, 1)))
+    return chain.initial.mean(axis=1)
 
 
 def _exponential(leaving: np.ndarray, groups: Groups, durations: np.ndarray | None) -> np.ndarray:

@@ -15,7 +15,11 @@ from numpyro_tpsmooth.runtime.arguments import check_level
 _QUICK_CHECK = 8_000
 """Rows times states, up to which the Laplace check's gradients take a few seconds at most."""
 
-_KEYS = {"transitions": ["from_state", "to_state"], "initial": ["state"]}
+_KEYS = {
+    "parameters": ["variable", "parameter", "state"],
+    "transitions": ["from_state", "to_state"],
+    "initial": ["state"],
+}
 
 _checks: WeakKeyDictionary[Result, LaplaceCheck] = WeakKeyDictionary()
 """A fit never changes, so its check is run once."""

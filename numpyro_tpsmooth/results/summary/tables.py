@@ -27,11 +27,10 @@ def description(fit: FitData, level: float) -> Description:
         f"{counted(tracks, 'track')}, {counted(len(fit._coefficients), 'coefficient')}"
     )
     moves = fit._layout.parts.transitions.noun
-    tables = {
-        "parameters": ("Observation parameters", parameter_table(fit, level)),
-        "transitions": (f"Transition {moves}", transition_table(fit, level)),
-        "initial": ("Initial law", initial_table(fit, level)),
-    }
+    tables = {"transitions": (f"Transition {moves}", transition_table(fit, level))}
+    if fit._layout.variables:
+        tables = {"parameters": ("Observation parameters", parameter_table(fit, level)), **tables}
+    tables["initial"] = "Initial law", initial_table(fit, level)
     return Description(title, _lines(fit), tables, fit._rows * states)
 
 
@@ -47,6 +46,8 @@ def _lines(fit: FitData) -> list[str]:
             lines.append(f"Transitions: {formulas}")
         else:
             lines += [f"Transition {i}->{j}: {formula}" for (i, j), formula in formulas.items()]
+        lines += [f"Code {code!r}: one of {list(x)}" for code, x in (model.censored or {}).items()]
+        lines += [f"Entered at exactly known times: {list(model.exact)}"] * bool(model.exact)
         lines += [f"Initial law: {model.initial}", _order(fit)]
     tried, best, _, notes = fit._start_counts
     starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
@@ -58,6 +59,8 @@ def _order(fit: FitData) -> str:
     series = fit._binding.series
     order = rising_means(series, series.predictors(fit._coefficients))
     states = ", ".join(map(str, fit.model.states))
+    if not series.emissions:
+        return f"States: {states}, as seen in {fit.model.known_states!r}."
     key = series.emissions[0].law.location_in_words
     if (order != np.arange(len(order))).any():
         return f"States: {states}, as the model or `start` has them, not by {key}."

@@ -1,0 +1,62 @@
+"""Minus twice the log-likelihood of multi-state models of msm's `cav` data, beside msm's own.
+
+    python benchmarks/multi_state.py
+
+It reads the data through Rscript, so it needs R with the package msm (Debian's r-cran-msm).
+"""
+
+import io
+import itertools
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import pandas as pd
+
+import numpyro_tpsmooth as tps
+
+STATES = [1, 2, 3, 4]
+
+
+def all_but(*moves):
+    return [pair for pair in itertools.permutations(STATES, 2) if pair not in moves]
+
+
+def cases(cav):
+    """Each model, with its table and the value of msm 1.7."""
+    onward = [(1, 2), (1, 4), (2, 3), (2, 4), (3, 4)]
+    visits = tps.HMM(
+        STATES,
+        {},
+        forbidden=all_but(*onward, (2, 1), (3, 2)),
+        initial="conditional",
+        track="PTNUM",
+        time="years",
+        known_states="state",
+    )
+    exact = replace(visits, exact=[4])
+    last = ~cav["PTNUM"].duplicated(keep="last") & (cav["state"] != 4)
+    yield "visits only", visits, cav, 3986.0871
+    yield "death exact", exact, cav, 3968.7979
+    yield "sex", replace(exact, transitions={(1, 2): "sex", (1, 4): "sex"}), cav, 3960.1366
+    censored = cav.assign(state=cav["state"].mask(last, 99))
+    yield "censored", replace(exact, censored={99: [1, 2, 3]}), censored, 3566.721
+
+
+def main():
+    command = ["Rscript", "-e", "write.csv(msm::cav, row.names = FALSE)"]
+    cav = pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))
+    agreed = True
+    print(f"{'model':<20}{'here':>11}{'msm':>11}{'seconds':>9}")
+    for name, model, table, theirs in cases(cav):
+        begun = time.perf_counter()
+        fit = model.fit(table, progress=False)
+        ours = -2 * fit.log_likelihood
+        print(f"{name:<20}{ours:11.4f}{theirs:11.4f}{time.perf_counter() - begun:9.1f}")
+        agreed &= fit.converged and abs(ours - theirs) < 1e-3
+    return int(not agreed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
