@@ -60,6 +60,8 @@ class HiddenMarkov(WholeSeries):
 
     pytree_data_fields = ("initial", "gamma", "observations", "_first", "_allowed", "_kept")
     pytree_aux_fields = ("_rows", "_listed", "_gamma_shape")
+    _track: Array | None = None
+    """As it was given, to name the tracks in results. It is no part of the pytree."""
 
     @standard_promotion()
     def __init__(
@@ -84,7 +86,7 @@ class HiddenMarkov(WholeSeries):
         self._rows = _common_rows(self.gamma, self.observations, track, known_states)
         rows = self._rows or 1
         chain = checked_chain(_NAME, self.initial, self.gamma, np.zeros((rows, states)), track)
-        self._first = None if track is None else chain.first
+        self._first, self._track = None if track is None else chain.first, track
         self._allowed = None if known_states is None else _allowed(known_states, states)
         self._kept: Array | None = None
         columns = (sum(self._widths),) if self._listed else self.observations[0].event_shape

@@ -1,7 +1,7 @@
 """The result of `efs`: a thin front, whose methods are the functions that `Fit` has too."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -15,8 +15,10 @@ from numpyro_tpsmooth.autodiff.objective import AutodiffObjective
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.probes import matches_gradients
+from numpyro_tpsmooth.posterior.draws import Reader
 from numpyro_tpsmooth.results.checking.residuals import residuals
 from numpyro_tpsmooth.results.inputs import with_columns
+from numpyro_tpsmooth.results.own_model.captured import Captured
 from numpyro_tpsmooth.results.own_model.prediction import predictor_prediction, target_of
 from numpyro_tpsmooth.results.own_model.predictors import predictors_of
 from numpyro_tpsmooth.results.own_model.runs import Call, Runs, call_model, compiled
@@ -51,6 +53,7 @@ class EFSResult(Result):
 
     _estimate: Estimate
     _model_density: Density
+    _captured: Captured = field(init=False)
 
     predict = predict
     summary = summary
@@ -60,6 +63,9 @@ class EFSResult(Result):
     state_paths = state_paths
     occupancy = occupancy
     residuals = residuals
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_captured", Captured(self._model_density, self._estimate))
 
     def simulate(
         self,
@@ -140,8 +146,13 @@ class EFSResult(Result):
     def _density(self) -> Density:
         return self._model_density
 
-    @cached_property
+    @property
     def _runs(self) -> Runs:
+        self._captured.check()
+        return self._unchecked_runs
+
+    @cached_property
+    def _unchecked_runs(self) -> Runs:
         return Runs(self._density, self._coefficients, self._estimate.record.lambdas)
 
     @cached_property
@@ -191,10 +202,17 @@ class EFSResult(Result):
         tables += [x.to_frame() for x in (*args, *kwargs.values()) if isinstance(x, pd.Series)]
         return cache(partial(SiteSeries.of, self._runs, tables=tables))
 
+    def _target(self, what: str) -> SiteValue | Call:
+        return self._targets(self._runs, what)
+
     @cached_property
-    def _target(self) -> Callable[[str], SiteValue | Call]:
-        """Kept, with the programs that it has compiled."""
-        return cache(partial(target_of, self._runs))
+    def _targets(self) -> Callable[[Runs, str], SiteValue | Call]:
+        """Kept, with the programs that they have compiled."""
+        return cache(target_of)
+
+    def _reader(self, follow_states: bool, replicate: bool | str) -> Reader:
+        self._captured.check()
+        return super()._reader(follow_states, replicate)
 
     def _scope(self, what: str, exclude: Any) -> Scope:
         target = self._target(str(what))

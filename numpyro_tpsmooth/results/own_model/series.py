@@ -19,7 +19,7 @@ from numpyro_tpsmooth.results.hidden_series import HiddenSeries
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.own_model.runs import Runs, compiled
 from numpyro_tpsmooth.results.own_model.streams import emissions_of
-from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.tables import Tracks
 
 
@@ -36,19 +36,21 @@ class SiteSeries(HiddenSeries):
     @classmethod
     def of(cls, runs: Runs, name: str, tables: Sequence[pd.DataFrame]) -> "SiteSeries":
         """The first of the `tables` with the chain's rows gives them their index and columns."""
+        given: list[np.ndarray] = []
 
         def read(vector: Array) -> tuple[list[Stream], Array | None]:
             site = runs.site(name, vector, {})
             streams, own = streams_of(site), hidden_markov_of(site)
             known = None if own is None else prior_chain(own, len(streams[0].values)).log_probs == 0
+            if own is not None and own._track is not None and namespace(own._track) is np:
+                given.append(np.asarray(own._track))
             return streams, known
 
         chain_at = compiled(lambda vector: chain_of(runs.site(name, vector, {})))
         (streams, allowed), first = compiled(read)(runs.mode), chain_at(runs.mode).first
         rows, starts = np.arange(len(first)), np.flatnonzero(first)
-        tracks = Tracks(
-            rows, first, starts, np.diff(starts, append=len(rows)), tuple(range(len(starts)))
-        )
+        names = given[0][starts].tolist() if given else range(len(starts))
+        tracks = Tracks(rows, first, starts, np.diff(starts, append=len(rows)), tuple(names))
         frame = next(
             (x for x in tables if len(x) == len(rows)), pd.DataFrame(index=pd.RangeIndex(len(rows)))
         )

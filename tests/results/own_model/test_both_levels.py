@@ -25,7 +25,7 @@ def simulated(rows=360):
             state[-1] ^ int(rng.random() < 1 / (1 + np.exp(1.3 - wave * (-1) ** state[-1])))
         )
     s, x = np.array(state), rng.random(rows)
-    table = {"id": np.arange(rows) * 2 // rows, "hour": hour, "x": x}
+    table = {"id": 7 + np.arange(rows) * 2 // rows, "hour": hour, "x": x}
     table["y"] = np.where(np.arange(rows) == 100, 12.0, rng.normal(2.5 * s + x, 0.7))
     table["n"] = np.where(rng.random(rows) < 0.05, np.nan, rng.poisson(1 + 3 * s))
     table["turn"] = rng.vonmises(np.where(s, 0.3, 2.8), 1 + s)

@@ -120,6 +120,16 @@ def test_errors_say_what_to_add(result):
     assert set(result.predict("terms", GRID)["predictor"]) == {"a/f", "g"}
 
 
+def test_a_design_that_is_assigned_after_the_fit_is_noticed(result, monkeypatch):
+    before = result.predict("late", GRID, level=None)
+    monkeypatch.setitem(globals(), "SMOOTH", tps.design("s(z, k=5)", TABLE))
+    for ask in (lambda: result.predict("late", GRID), result.summary, result.laplace):
+        with pytest.raises(tps.InputError, match=r"reads \['SMOOTH'\], which changed"):
+            ask()
+    monkeypatch.setitem(globals(), "SMOOTH", tps.design("s(x, k=5)", TABLE))
+    pd.testing.assert_frame_equal(result.predict("late", GRID, level=None), before)
+
+
 STATES = np.arange(80) // 10 % 2
 SERIES = pd.Series(RNG.normal(6.0 * STATES), index=pd.date_range("2020", periods=80))
 LABELS = np.where(RNG.random(80) < 0.8, STATES * 2, 1)
