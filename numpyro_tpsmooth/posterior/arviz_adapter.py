@@ -36,6 +36,8 @@ def to_arviz(groups: Mapping[str, Group], attrs: Mapping[str, Any]) -> Any:
         import xarray
 
     datasets = {name: _dataset(group, attrs) for name, group in groups.items() if group}
+    if "log_likelihood" in datasets and "posterior_predictive" in datasets:
+        datasets |= _kept_apart(datasets["log_likelihood"], datasets["posterior_predictive"])
     return xarray.DataTree.from_dict(datasets) if _modern() else load().InferenceData(**datasets)
 
 
@@ -119,6 +121,20 @@ def _dataset(group: Group, attrs: Mapping[str, Any]) -> Any:
         variables[name] = (list(own), values)
         coords.update(own)
     return xarray.Dataset(variables, coords, dict(attrs))
+
+
+def _kept_apart(terms: Any, replicates: Any) -> dict[str, Any]:
+    """Makes the leave-one-out checks raise for replicates that have no terms of their name.
+
+    Most do so anyway. But 0.23's `loo_pit` and 1.x's `loo_expectations` weight them by whatever
+    terms there are, unless a coordinate has taken the name that they look for.
+    """
+    unpaired = [name for name in replicates.data_vars if name not in terms]
+    note = "leave-one-out checks need posterior_predictive='loo'"
+    if not _modern():
+        return {"log_likelihood": terms.assign_coords({name: [note] for name in unpaired})}
+    names = [name for name in terms.data_vars if unpaired and name not in replicates]
+    return {"posterior_predictive": replicates.assign_coords(dict.fromkeys(names, note))}
 
 
 def coordinates(labels: Sequence[Any] | np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro  # noqa: F401  ArviZ leaves it lazy, and a submodule would then be imported twice.
 import numpyro.distributions as dist
 
 from numpyro_tpsmooth.autodiff.density import Density
@@ -17,7 +18,8 @@ from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
-from numpyro_tpsmooth.primitives.sites import chain_of, layout_of
+from numpyro_tpsmooth.primitives.hidden_markov import HiddenMarkov, draw_series, draw_values
+from numpyro_tpsmooth.primitives.sites import chain_of, layout_of, streams_of
 from numpyro_tpsmooth.runtime.arguments import check_draws
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
@@ -68,6 +70,8 @@ class Reader:
     """Whether to draw each row's state given the other rows."""
     _found_axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)
     """Filled as the model is traced, in the order of its sites."""
+    _series: set[str] = field(default_factory=set)
+    """Likewise, the sites that are `HiddenMarkov`."""
 
     @cached_property
     def at_mode(self) -> Reading:
@@ -124,6 +128,12 @@ class Reader:
             }
             for group, part in stores.items()
         }
+        if pointwise and self.replicate and not self.loo:
+            # Under one name, ArviZ would take these terms for the new series' weights.
+            groups["log_likelihood"] = {
+                name + "_given_others" * (name in self._series): terms
+                for name, terms in groups["log_likelihood"].items()
+            }
         return Draws(groups, {pair: found.mean(axis=1) for pair, found in swaps.items()}, states)
 
     @cached_property
@@ -155,11 +165,16 @@ class Reader:
         if group == "log_prior":
             return axes[: self.at_mode.log_prior[name].ndim]
         if group != "log_likelihood":
-            return axes
+            series = name in self._series
+            return (axes[0]._replace(name=self._row_name(name)), *axes[1:]) if series else axes
         if name not in self._kept:
             return axes[: self.at_mode.pointwise[name].ndim]
         rows = self._kept[name] if self.row_order is None else self.row_order[self._kept[name]]
-        return (Axis("row" if len(self.at_mode.pointwise) == 1 else f"{name}_row", rows),)
+        return (Axis(self._row_name(name), rows),)
+
+    def _row_name(self, name: str) -> str:
+        sites = self.at_mode.pointwise | self.at_mode.observed
+        return "row" if len(sites) == 1 else f"{name}_row"
 
     @cached_property
     def _compiled(self) -> Any:
@@ -181,7 +196,7 @@ class Reader:
         if self.replicate and not reading.replicates:
             raise InputError(
                 "The model has no observed sample site to draw from, as a factor has no law. "
-                "Leave `posterior_predictive` out, and simulate from the draws yourself."
+                "Write the series as tps.HiddenMarkov, or leave `posterior_predictive` out."
             )
         return reading
 
@@ -197,11 +212,32 @@ class Reader:
         factor = isinstance(law, dist.Unit) or site["infer"].get("is_auxiliary", False)
         if chain is None and (law.batch_shape or not factor):
             reading.pointwise[name] = law.log_prob(site["value"])
-        if not factor:
+        if isinstance(law, HiddenMarkov):
+            self._observe_series(site, jax.random.fold_in(key, 1), reading)
+        elif not factor:
             reading.observed[name] = jnp.asarray(site["value"])
-        if self.replicate and not factor:
-            batch = reading.pointwise[name].shape
-            reading.replicates[name] = law.expand(batch).sample(key)
+            if self.replicate:
+                reading.replicates[name] = law.expand(reading.pointwise[name].shape).sample(key)
+
+    def _observe_series(self, site: dict[str, Any], key: Array, reading: Reading) -> None:
+        name, series = site["name"], site["fn"]
+        self._series.add(name)
+        # The streams have NaN too where a handler has masked a row.
+        streams = [own.values.reshape(len(own.values), -1) for own in streams_of(site)]
+        observed = reading.observed[name] = jnp.hstack(streams).reshape(np.shape(site["value"]))
+        if self.loo:
+            reading.replicates[name] = draw_values(series, key, reading.states.pop(name))
+        elif self.replicate:
+            values = draw_series(series, key, len(observed))[1]
+            reading.replicates[name] = jnp.where(jnp.isnan(observed), jnp.nan, values)
+
+
+def total_log_likelihoods(density: Density, vectors: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
+    """Of all the data, which a chain's pointwise terms don't sum to. By chain and draw."""
+    with own_settings():
+        total = jax.jit(lambda *draw: density.evaluate(*draw).log_likelihood)
+        totals = [float(total(vectors[at], lambdas[at])) for at in np.ndindex(vectors.shape[:2])]
+    return np.reshape(totals, vectors.shape[:2])
 
 
 def latent_axes(

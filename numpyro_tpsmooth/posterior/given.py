@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, coordinates, stored_name
+
+FIXED_LAMBDAS = "estimated_lambdas"
+"""The attribute of draws that take estimated lambdas as known."""
+_TOLD: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 def posterior_group(
@@ -37,6 +42,18 @@ def posterior_group(
             f"are taken for {wanted!r:.200}, in that order. To be sure, keep the fit's own labels."
         )
     return sites, getattr(group, "attrs", {})
+
+
+def warn_of_fixed_lambdas(posterior: Any) -> None:
+    """For bands from its draws. Once for each posterior, as a figure asks for many."""
+    attrs = getattr(getattr(posterior, "posterior", posterior), "attrs", {})
+    if FIXED_LAMBDAS in attrs and _TOLD.get(id(posterior)) is not posterior:
+        _TOLD[id(posterior)] = posterior
+        warn(
+            "These draws hold the lambdas at their estimates, so bands from them leave out the "
+            "lambdas' uncertainty and are too narrow for a smooth. To include it, draw with "
+            "sample(lambdas='sample') or laplace(lambda_uncertainty=True)."
+        )
 
 
 def _by_labels(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpyro  # noqa: F401  ArviZ leaves it lazy, and a submodule would then be imported twice.
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints, transforms
 

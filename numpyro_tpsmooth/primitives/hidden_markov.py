@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward, log_likelihood
+from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.primitives.likelihood import (
     WholeSeries,
     check_not_stacked,
@@ -107,13 +108,19 @@ class HiddenMarkov(WholeSeries):
         return constraints.independent(support, self.event_dim - support.event_dim)
 
     @standard_promotion()
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Array, *, pointwise: bool = False) -> Array:
+        """Of a whole series, or with `pointwise` each row's log p(y_t | all other y).
+
+        Those are the terms that `az.loo` needs. They are zero where nothing is observed, and
+        don't sum to the series' log density.
+        """
         check_not_stacked(self.gamma.shape != self._gamma_shape)
         value = numbers_of(value)
         if value.ndim <= self.event_dim:
-            return log_likelihood(chain_at(self, value))
+            chain = chain_at(self, value)
+            return leave_one_out(chain) if pointwise else log_likelihood(chain)
         self._check_shape(value.shape[-self.event_dim :], value.shape)
-        return jax.vmap(self.log_prob)(value)
+        return jax.vmap(lambda one: self.log_prob(one, pointwise=pointwise))(value)
 
     @standard_promotion()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:

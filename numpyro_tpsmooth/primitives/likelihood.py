@@ -15,6 +15,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, log_likelihood
+from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.runtime.arrays import Array
 
 
@@ -108,7 +109,10 @@ class ChainLikelihood(WholeSeries):
         check_not_stacked(self.chain.log_probs.ndim != 2)
         return log_likelihood(self.chain)
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Array, *, pointwise: bool = False) -> Array:
+        """`pointwise` is as for `HiddenMarkov`."""
+        if pointwise:
+            return leave_one_out(self.chain)
         return jnp.broadcast_to(self.log_factor, np.shape(value)[:-1])
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:

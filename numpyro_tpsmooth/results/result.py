@@ -14,7 +14,7 @@ from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.estimation.lambda_uncertainty import rho_covariance
 from numpyro_tpsmooth.posterior import arviz_adapter, diagnostics
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
-from numpyro_tpsmooth.posterior.given import posterior_group
+from numpyro_tpsmooth.posterior.given import FIXED_LAMBDAS, posterior_group
 from numpyro_tpsmooth.posterior.laplace import (
     Gaussian,
     LaplaceCheck,
@@ -136,7 +136,7 @@ class Result(ABC):
         lambdas: Literal["fixed", "sample"] = "fixed",
         lambda_prior: Any = None,
         target_accept: float = 0.85,
-        log_likelihood: bool | None = None,
+        log_likelihood: bool | Literal["total"] | None = None,
         posterior_predictive: bool | Literal["loo"] = False,
         progress: bool = True,
     ) -> Any:
@@ -156,8 +156,8 @@ class Result(ABC):
         warmup
             Draws for tuning. The default is 200, or 400 if the lambdas are sampled.
         lambdas
-            "fixed" holds them at their fitted values. "sample" samples those that the fit
-            estimated too.
+            "fixed" holds them at their fitted values, which makes bands for smooths too narrow.
+            "sample" samples those that the fit estimated too.
         lambda_prior
             For `lambdas="sample"`: a NumPyro distribution for every lambda, or a mapping from
             their names to such distributions. The default is half-Cauchy on `1 / sqrt(lambda)`,
@@ -166,12 +166,13 @@ class Result(ABC):
             Nearer to one, steps are smaller and divergences fewer.
         log_likelihood
             Whether to keep log p(y_t | all other y) for `az.loo`. By default it is kept if it
-            takes under 1 GB.
+            takes under 1 GB. Those terms don't sum to the log-likelihood, as `az.psense` takes
+            them to, so for its `likelihood` column give "total": one number for each draw.
         posterior_predictive
             True simulates a new series at each draw, for `az.plot_ppc` and its kin. "loo" draws
             each row from p(y_t | all other y) instead, and leaves the missing rows out. Only
             "loo" suits `az.loo_pit`, `loo_expectations`, `loo_score`, `loo_metrics` and their
-            plots. Given new series, some of those raise and the others give wrong numbers.
+            plots. New series would give wrong numbers there, so those functions raise on them.
         progress
             Show a bar if the work takes more than a few seconds.
 
@@ -212,7 +213,7 @@ class Result(ABC):
         reader = self._reader(True, posterior_predictive)
 
         def prepare() -> None:
-            reader.check_room(chains, draws, bool(log_likelihood))
+            reader.check_room(chains, draws, log_likelihood not in (None, False, "total"))
             arviz_adapter.load()
 
         run = sample_posterior(
@@ -245,7 +246,7 @@ class Result(ABC):
             *diagnostics.mixing_concerns(watched, labels + [f"the lambda {x}" for x in names]),
         ]:
             warn(message)
-        return self._to_arviz(groups, "nuts")
+        return self._to_arviz(groups, "nuts", sampled)
 
     def laplace(
         self,
@@ -254,7 +255,7 @@ class Result(ABC):
         seed: Seed = 0,
         *,
         lambda_uncertainty: bool = False,
-        log_likelihood: bool | None = None,
+        log_likelihood: bool | Literal["total"] | None = None,
         posterior_predictive: bool | Literal["loo"] = False,
         progress: bool = True,
     ) -> Any:
@@ -284,11 +285,11 @@ class Result(ABC):
         rng = np.random.default_rng(seed)
         vectors = self._vectors(None, chains * draws, rng, lambda_uncertainty=lambda_uncertainty)
         lambdas = np.broadcast_to(self.lambdas.to_numpy(), (chains, draws, len(self.lambdas)))
-        follow_states = log_likelihood is None or log_likelihood or posterior_predictive == "loo"
-        reader = self._reader(bool(follow_states), posterior_predictive)
+        follow_states = log_likelihood not in (False, "total") or posterior_predictive == "loo"
+        reader = self._reader(follow_states, posterior_predictive)
         options = log_likelihood, posterior_predictive, seed, progress
         groups = self._read(reader, vectors.reshape(chains, draws, -1), lambdas, *options).groups
-        return self._to_arviz(groups, "laplace")
+        return self._to_arviz(groups, "laplace", lambda_uncertainty)
 
     def laplace_check(self, draws: int = 1000, seed: Seed = 0) -> LaplaceCheck:
         """Whether the Laplace approximation can be trusted. If not, use `sample`.
@@ -422,14 +423,22 @@ class Result(ABC):
         return list(compress(labels, reach.undetermined)), list(compress(labels, reach.on_boundary))
 
     def _check_room(
-        self, chains: int, draws: int, pointwise: bool | None = False, replicate: bool | str = False
+        self,
+        chains: int,
+        draws: int,
+        pointwise: bool | str | None = False,
+        replicate: bool | str = False,
     ) -> None:
         """The least that draws take. `Reader` asks again, once it knows the model's own sites."""
         if isinstance(replicate, str) and replicate != "loo":
             raise InputError(
                 f"`posterior_predictive` must be True, False or 'loo', not {replicate!r:.40}."
             )
-        by_row = self._rows * (bool(pointwise) + 2 * bool(replicate))
+        if isinstance(pointwise, str) and pointwise != "total":
+            raise InputError(
+                f"`log_likelihood` must be True, False or 'total', not {pointwise!r:.40}."
+            )
+        by_row = self._rows * ((pointwise not in (None, False, "total")) + 2 * bool(replicate))
         check_draws(chains, draws, 8 * (4 * len(self._estimate.record.vector) + 12 + by_row))
 
     @cached_property
@@ -460,11 +469,14 @@ class Result(ABC):
         reader: "Reader",
         vectors: np.ndarray,
         lambdas: np.ndarray,
-        pointwise: bool | None,
+        pointwise: bool | str | None,
         replicate: bool | str,
         seed: int,
         progress: bool,
     ) -> "Draws":
+        with IMPORTING:
+            from numpyro_tpsmooth.posterior.draws import total_log_likelihoods
+
         size = reader.pointwise_bytes * vectors.shape[0] * vectors.shape[1]
         loo = replicate == "loo"
         if pointwise is None and not loo and size >= _POINTWISE_LIMIT:
@@ -472,7 +484,9 @@ class Result(ABC):
                 f"The log_likelihood group would take {size / 1e9:.1f} GB, so it is left out and "
                 "az.loo won't work. Pass log_likelihood=True to keep it, or False to agree."
             )
-        keep = size < _POINTWISE_LIMIT if pointwise is None else pointwise
+        keep = pointwise not in (False, "total") and bool(
+            pointwise or loo or size < _POINTWISE_LIMIT
+        )
         found = reader.read(vectors, lambdas, keep or loo, seed, progress)
         if (limits := self._estimate.limits) is not None:
             # Only the parameters are spread. So far out, a simulation could overflow.
@@ -482,8 +496,11 @@ class Result(ABC):
         found.groups.update(self._data_groups(found, vectors, replicate, seed, progress))
         if loo:
             found.groups.update(loo_groups(found.groups))
-            if pointwise is not None and not pointwise:
-                del found.groups["log_likelihood"]
+        if pointwise == "total":
+            totals = total_log_likelihoods(self._density, vectors, lambdas)
+            found.groups["log_likelihood"] = {"total": Variable(totals)}
+        elif not keep:
+            del found.groups["log_likelihood"]
         return found
 
     @property
@@ -492,9 +509,13 @@ class Result(ABC):
         mode = self._coefficients
         return float(np.arcsinh(mode) @ np.cos(np.arange(len(mode)) ** 2))
 
-    def _to_arviz(self, groups: Mapping[str, arviz_adapter.Group], method: str) -> Any:
+    def _to_arviz(
+        self, groups: Mapping[str, arviz_adapter.Group], method: str, lambda_uncertainty: bool
+    ) -> Any:
         attrs = {"inference_library": "numpyro_tpsmooth", "method": method}
         attrs |= {} if self._estimate.limits is None else {_SPREAD: "spread"}
+        if self._estimate.record.free.any() and not lambda_uncertainty:
+            attrs[FIXED_LAMBDAS] = "fixed"
         return arviz_adapter.to_arviz(
             groups, {**attrs, _STAMP: self.log_likelihood, _MODE_STAMP: self._mode_stamp}
         )

@@ -57,6 +57,22 @@ def test_arvizs_default_dimensions_count_places(fit):
     np.testing.assert_array_equal(fit._draws(scrambled(group))[0], fit._coefficients)
 
 
+def test_bands_at_fixed_lambdas_say_so_once(fit, table, group):
+    grid = {"hour": [0, 6]}
+    first, second = (fit.laplace(20, log_likelihood=False) for _ in range(2))
+    fit.predict("transitions", grid, posterior=group)
+    fit.predict("transitions", grid, level=None, posterior=first)
+    fit.predict("transitions", grid, posterior=first, lambda_uncertainty=False)
+    with pytest.warns(tps.ModelWarning, match=r"leave out the lambdas'.*lambdas='sample'") as said:
+        fit.predict("transitions", grid, posterior=first)
+    assert [warning.filename for warning in said] == [__file__]
+    fit.predict("terms", grid, posterior=first)
+    with pytest.warns(tps.ModelWarning, match="leave out the lambdas'"):
+        fit.dwell_times(table[:24], posterior=dataset(second))
+    given = fit.model.fit(table, start=fit, lambdas=[10.0])
+    given.predict("transitions", grid, posterior=given.laplace(20, log_likelihood=False))
+
+
 def test_the_numpyro_level():
     x = np.linspace(0, 1, 12)
     design = tps.design("x", {"x": x})

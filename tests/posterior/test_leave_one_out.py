@@ -1,12 +1,19 @@
 """`posterior_predictive="loo"` and ArviZ's checks on it, against a sum over every path."""
 
 import itertools
+import warnings
+from functools import partial
 
 import arviz as az
+import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import handlers
 from scipy import stats
 
 import numpyro_tpsmooth as tps
@@ -135,27 +142,140 @@ def test_arvizs_checks_give_the_exact_values(loo, short, truth):
     plt.close("all")
 
 
-def test_nuts_gives_them_too(both, short):
-    posterior = both.sample(posterior_predictive="loo", log_likelihood=False)
-    laws, others, _ = exact(posterior, short)
-    check_replicates(posterior, "y", short["y"], laws["y"], others)
-    assert not hasattr(posterior, "log_likelihood")
+def assert_refused(posterior, name):
+    posterior, checks = posterior.isel(draw=slice(50)), [partial(az.loo_pit, y=name)]
+    if MODERN:
+        named = [az.loo_expectations, az.loo_score, az.loo_metrics]
+        checks = [az.loo_pit, az.plot_loo_interval, *named]
+        checks += [partial(check, var_name=name) for check in named]
+    for check in checks:
+        with pytest.raises((KeyError, TypeError, ValueError)):
+            check(posterior)
+    with warnings.catch_warnings(action="ignore"):  # Too few draws for a good Pareto k.
+        assert az.loo(posterior).n_data_points > 100
 
 
-def test_one_variable_needs_no_name(short):
-    posterior = fitted(short, y=tps.Normal()).laplace(100, posterior_predictive="loo")
+@pytest.fixture(scope="module")
+def complete(short):
+    """One variable and no missing row, so that all the groups have the same shape."""
+    return fitted(short.fillna({"y": 1.0}), y=tps.Normal())
+
+
+def test_one_variable_needs_no_name(complete):
+    posterior = complete.laplace(300, posterior_predictive="loo")
     assert list(posterior.log_likelihood.data_vars) == ["y"]
-    assert az.loo(posterior).n_data_points == short["y"].count()
+    assert az.loo(posterior).n_data_points == TRACKS * LENGTH
+    without = complete.laplace(300, posterior_predictive="loo", log_likelihood=False)
+    assert without.posterior_predictive["y"].equals(posterior.posterior_predictive["y"])
+    assert not hasattr(without, "log_likelihood")
 
 
-def test_new_series_keep_their_names_and_are_refused(both, short):
-    posterior = both.laplace(50, posterior_predictive=True)
+def test_new_series_keep_their_names_and_are_refused(complete):
+    posterior = complete.laplace(50, posterior_predictive=True)
     assert list(posterior.log_likelihood.data_vars) == ["observations"]
-    assert posterior.posterior_predictive["y"].sizes["row"] == len(short)
-    with pytest.raises((KeyError, ValueError)):
-        az.loo_pit(posterior) if MODERN else az.loo_pit(posterior, y="y")
-    with pytest.raises(tps.InputError, match="True, False or 'loo', not 'LOO'"):
-        both.laplace(posterior_predictive="LOO")
+    assert posterior.log_likelihood["observations"].dims == ("chain", "draw", "row")
+    assert posterior.posterior_predictive["y"].dims == ("chain", "draw", "row")
+    assert_refused(posterior, "y")
+    (az.plot_ppc_dist if MODERN else az.plot_ppc)(posterior)
+    plt.close("all")
+
+
+def by_hand(table, factor=False):
+    """The model of `both`, for a table that is sorted by track."""
+    gamma = numpyro.sample("transitions", dist.Dirichlet(np.ones((2, 2))).to_event(1))
+    mean, sd, rate = (
+        numpyro.sample(name, prior.expand([2]).to_event(1))
+        for name, prior in [
+            ("y.mean", dist.Normal(np.array([0.0, 3.0]))),
+            ("y.sd", dist.LogNormal()),
+            ("count.mean", dist.LogNormal()),
+        ]
+    )
+    laws, values = [dist.Normal(mean, sd), dist.Poisson(rate)], table[["y", "count"]].to_numpy()
+    if factor:
+        terms = sum(
+            jnp.where(np.isnan(x), 0, law.log_prob(np.nan_to_num(x)))
+            for law, x in zip(laws, values.T[..., None], strict=True)
+        )
+        terms = jnp.where(table[["seen"]].to_numpy() == [1, 0], -np.inf, terms)
+        tps.hmm_factor("series", [0.5, 0.5], gamma, terms, table["track"])
+    else:
+        law = tps.HiddenMarkov([0.5, 0.5], gamma, laws, table["track"], known_states=table["seen"])
+        numpyro.sample("series", law, obs=values)
+
+
+@pytest.fixture(scope="module")
+def order(short):
+    return np.argsort(short["track"].to_numpy(), kind="stable")
+
+
+@pytest.fixture(scope="module")
+def own(short, order):
+    return tps.efs(by_hand, short.iloc[order])
+
+
+def test_hidden_markov_replicates_are_given_the_other_rows(own, short, order):
+    posterior = own.laplace(500, posterior_predictive="loo")
+    laws, others, terms = exact(posterior, short)
+    for k, name in enumerate(laws):
+        values = short[name].iloc[order]
+        check_replicates(posterior, f"series[{k}]", values, laws[name], others[:, order])
+        found = posterior.log_likelihood[f"series[{k}]"].values.reshape(1000, -1)
+        np.testing.assert_allclose(found, np.log(terms[:, order[values.notna()]]), atol=1e-9)
+    pit = az.loo_pit(posterior)["series[0]"] if MODERN else az.loo_pit(posterior, y="series[0]")
+    assert stats.kstest(pit, "uniform").pvalue > 0.01
+
+
+def test_hidden_markovs_new_series_are_given_only_the_known_states(own, short, order):
+    posterior = own.laplace(500, posterior_predictive=True)
+    new, values = posterior.posterior_predictive["series"], short[["y", "count"]].iloc[order]
+    assert new.dims[2] == "row"
+    np.testing.assert_array_equal(posterior.observed_data["series"], values)
+    assert (new.isnull() == values.isna().to_numpy()).all()
+    laws, others, _ = exact(posterior, short.assign(y=np.nan, count=np.nan))
+    others = (others * (short[["seen"]].to_numpy() != [1, 0]))[:, order]
+    mean = (others * laws["y"].mean()).sum(axis=-1) / others.sum(axis=-1)
+    found, seen = new.values[..., 0].reshape(1000, -1), values["y"].notna()
+    assert_within_noise(found.mean(0)[seen], mean.mean(0)[seen], found.var(0)[seen] / 1000)
+    assert_refused(posterior, "series")
+
+
+@pytest.mark.parametrize("factor", [False, True])
+def test_pointwise_terms_for_the_draws_of_any_sampler(x64, short, order, loo, truth, factor):
+    def pointwise(draw):
+        model = handlers.substitute(by_hand, draw)
+        site = handlers.trace(model).get_trace(short.iloc[order], factor)["series"]
+        return site["fn"].log_prob(site["value"], pointwise=True)
+
+    names = ["transitions", "y.mean", "y.sd", "count.mean"]
+    found = jax.lax.map(pointwise, {name: loo.posterior[name].values[0, :3] for name in names})
+    np.testing.assert_allclose(found, np.log(truth[2][:3, order]), atol=1e-9)
+
+
+def test_masked_rows_and_ordinary_sites():
+    y, kept = np.array([0.1, 3.2, np.nan, 2.7, -0.3, 0.4]), np.arange(6) != 4
+
+    def model():
+        shift = numpyro.sample("shift", dist.Normal())
+        laws = dist.Normal(shift + np.array([0.0, 3.0]))
+        with handlers.mask(mask=kept):
+            numpyro.sample("y", tps.HiddenMarkov([0.5, 0.5], np.full((2, 2), 0.5), laws), obs=y)
+            numpyro.sample("n", dist.Poisson(jnp.exp(shift)).expand([6]), obs=np.arange(6) % 3)
+
+    posterior = tps.efs(model).laplace(5, posterior_predictive="loo")
+    for group in ("log_likelihood", "observed_data", "posterior_predictive"):
+        assert list(posterior[group]["y"]["y_row"]) == [0, 1, 3, 5]
+        assert list(posterior[group]["n"]["n_row"]) == [0, 1, 2, 3, 5]
+    np.testing.assert_array_equal(posterior.observed_data["n"], [0, 1, 2, 0, 2])
+
+
+def test_a_factor_has_no_replicates():
+    def model():
+        laws = dist.Normal(numpyro.sample("mean", dist.Normal()) + np.arange(2))
+        tps.hmm_factor("y", [0.5, 0.5], np.full((2, 2), 0.5), laws.log_prob(np.ones((3, 1))))
+
+    with pytest.raises(tps.InputError, match=r"tps\.HiddenMarkov"):
+        tps.efs(model).laplace(5, posterior_predictive="loo")
 
 
 def test_lags_labels_and_columns_that_are_partly_missing():

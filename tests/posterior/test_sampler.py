@@ -122,6 +122,8 @@ def test_ctrl_c_stops_every_chain(request):
         ({"chains": 1.5}, "`chains` must be"),
         ({"seed": -1}, "`seed` must be"),
         ({"warmup": 0}, "`warmup` must be"),
+        ({"posterior_predictive": "LOO"}, "True, False or 'loo', not 'LOO'"),
+        ({"log_likelihood": "sum"}, "True, False or 'total', not 'sum'"),
         ({"target_accept": 95}, "between 0 and 1"),
         ({"lambdas": [1.0]}, "'fixed' or 'sample'"),
         ({"lambda_prior": dist.LogNormal()}, "no effect"),

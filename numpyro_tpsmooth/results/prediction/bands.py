@@ -11,6 +11,7 @@ import numpy as np
 from numpyro_tpsmooth.estimation.limits import Limits, Reach, widened
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT, Link
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
+from numpyro_tpsmooth.posterior.given import warn_of_fixed_lambdas
 from numpyro_tpsmooth.posterior.laplace import Gaussian
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.progress import Progress
@@ -75,6 +76,8 @@ class Uncertainty:
 
     @cached_property
     def draws(self) -> np.ndarray:
+        if self.lambda_uncertainty:
+            warn_of_fixed_lambdas(self.posterior)
         # Enough that about 50 fall in each tail.
         enough = int(np.clip(round(100 / (1 - self.level)), 2000, 50_000))
         count, rng = enough if self.posterior is None else None, np.random.default_rng(self.seed)

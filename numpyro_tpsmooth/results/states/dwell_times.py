@@ -12,6 +12,7 @@ from numpyro_tpsmooth.formula.sites import linear_predictor
 from numpyro_tpsmooth.markov.dwell import stays
 from numpyro_tpsmooth.model.predictors import stack
 from numpyro_tpsmooth.posterior.arviz_adapter import interval
+from numpyro_tpsmooth.posterior.given import warn_of_fixed_lambdas
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import series_of, table_of
 from numpyro_tpsmooth.results.prediction.covariates import (
@@ -105,6 +106,7 @@ def dwell_times(
         warn_of_undetermined(reach.undetermined)
     if level is not None:
         draws = self._vectors(posterior, POSTERIOR_DRAWS, generator(seed), mirrored=True)
+        warn_of_fixed_lambdas(posterior)
         level, never_left = check_level(level), np.isinf(columns["estimate"])
         values = np.minimum(at(draws), 1e300).reshape(-1, len(draws))
         ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
