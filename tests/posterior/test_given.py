@@ -85,5 +85,5 @@ def test_the_numpyro_level():
 
     result = tps.efs(model)
     group = dataset(result.laplace(5))
-    rows = [group[name].values.reshape(10, -1) for name in result.estimates]
-    np.testing.assert_array_equal(result._draws(scrambled(group)), np.hstack(rows))
+    rows = [x.values.reshape(10, -1) for x in (np.log(group["sd"]), group["eta.coef"])]
+    np.testing.assert_allclose(result._draws(scrambled(group)), np.hstack(rows))
