@@ -40,7 +40,7 @@ def with_exact_steps(chain: Chain, posterior: StatePosterior) -> tuple[Chain, St
     data favour a state that the earlier rows all but rule out.
     """
     underflowed = (
-        (posterior.predicted_probs < 1e-100) & (posterior.smoothed_probs > 0) & ~chain.first
+        (posterior.predicted_gradient > 1e100) & (posterior.smoothed_probs > 0) & ~chain.first
     )
     if chain.gamma.shape[-1] > 1 or not underflowed.any():
         return chain, posterior

@@ -21,6 +21,8 @@ _FEW, _UNROLL = (3, 4) if jax.__version_info__ >= (0, 12) else (2, 1)
 
 A loop body past its limit runs one operation at a time, ten times as slowly.
 """
+_MANY = 9
+"""From this many states, most moves tend to be impossible, and logs are dear."""
 
 
 class Chain(NamedTuple):
@@ -61,7 +63,8 @@ def forward_backward(chain: Chain) -> StatePosterior:
     """Exact for any densities and for zeros in gamma.
 
     Scaled probabilities are five times as fast as logs, and exact so long as no state becomes
-    all but unreachable. Where one does, the pass is taken again in logs.
+    all but unreachable. Where one does, the pass is taken again in logs. In a semi-Markov chain
+    some stay is so at almost every row, and `_bounded_backward` gives a closer test.
     """
     xp = namespace(*chain)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -72,13 +75,17 @@ def forward_backward(chain: Chain) -> StatePosterior:
         inputs = (chain.gamma, probs, restart, chain.first)
         (predicted,) = scan(_forward_step, restart[:, 0], inputs, first=chain.first)
         scale = (predicted * probs).sum(axis=0)
+        # The floor binds only where the scaled pass is discarded.
+        floored = xp.maximum(scale, _smallest(scale))
+        update, backward = probs / floored, None
         least = xp.minimum(scale, xp.where(chain.first, 1.0, predicted.min(axis=0))).min()
+        if len(probs) >= _MANY:
+            backward = _bounded_backward(chain, (probs + _lost(probs)) / floored)
+            least = xp.minimum(scale.min(), 0.5 / backward.max())
         safe = least > _smallest(scale)
 
         def scaled() -> StatePosterior:
-            # The floor binds only when this branch is evaluated and discarded, under vmap.
-            floored = xp.maximum(scale, _smallest(scale))
-            return _finish_scaled(chain, predicted, probs / floored, xp.log(floored) + top)
+            return _finish_scaled(chain, predicted, update, backward, xp.log(floored) + top)
 
         if xp is np:
             return scaled() if safe else forward_backward_in_logs(chain)
@@ -210,12 +217,33 @@ def _backward_step(
     return jnp.where(first, 1.0, jnp.minimum(earlier, 1 / _smallest(earlier))), (backward,)
 
 
+def _bounded_backward(chain: Chain, update: Array) -> Float[Array, "states rows"]:
+    """The backward probabilities, rounded up so that underflow can't hide a large one.
+
+    A probability that the forward pass has lost would have added itself, times its backward
+    probability, to a scaled likelihood of one. So the pass is exact unless one of these is huge.
+    """
+    inputs, ones = (chain.gamma, update, chain.first), namespace(update).ones_like(update[:, 0])
+    return scan(_rounded_up_step, ones, inputs, reverse=True, first=chain.first)[0]
+
+
+def _rounded_up_step(backward: Array, *row: Array) -> tuple[Array, tuple[Array]]:
+    earlier, outputs = _backward_step(backward, *row)
+    return earlier + _lost(earlier), outputs
+
+
+def _lost(probs: Array) -> float:
+    """The most that underflow can take from a sum over the states."""
+    return len(probs) * float(np.finfo(probs.dtype).tiny)
+
+
 def _finish_scaled(
-    chain: Chain, predicted: Array, update: Array, log_predictive: Array
+    chain: Chain, predicted: Array, update: Array, backward: Array | None, log_predictive: Array
 ) -> StatePosterior:
     xp = namespace(predicted)
-    inputs, ones = (chain.gamma, update, chain.first), xp.ones_like(update[:, 0])
-    (backward,) = scan(_backward_step, ones, inputs, reverse=True, first=chain.first)
+    if backward is None:
+        inputs, ones = (chain.gamma, update, chain.first), xp.ones_like(update[:, 0])
+        (backward,) = scan(_backward_step, ones, inputs, reverse=True, first=chain.first)
     filtered, gradient = predicted * update, update * backward
     earlier = xp.roll(filtered, 1, axis=1) * ~chain.first
     if chain.gamma.shape[-1] == 1:

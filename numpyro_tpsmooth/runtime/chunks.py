@@ -17,6 +17,8 @@ from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.runtime.devices import lanes, own_settings, side_by_side
 
 CHUNK = 4096
+_WIDE, _SHORT = 64, 256
+"""A recursion with more entries than the first in an input's row takes chunks of the second."""
 
 
 def map_rows(
@@ -24,7 +26,7 @@ def map_rows(
 ) -> list[np.ndarray]:
     """The outputs of `kernel(constants, *arrays)`, which takes each row by itself."""
     rows, count = max(array.shape[-1] for array in arrays), max(lanes(), 1)
-    chunks, pieces = _chunks(arrays, 0, rows), []
+    chunks, pieces = _chunks(arrays, 0, rows, CHUNK), []
     with own_settings():
         while calls := [(constants, *chunk) for chunk in islice(chunks, count)]:
             pieces += side_by_side(kernel, calls)
@@ -52,7 +54,8 @@ def scan(
     direction = slice(None, None, -1 if reverse else 1)
     arrays, cuts = [np.asarray(array)[..., direction] for array in inputs], _cuts(first, rows)
     spans = list(pairwise([rows - cut for cut in reversed(cuts)] if reverse else cuts))
-    chunks = [_chunks(arrays, *span) for span in spans]
+    size = _SHORT if any(map(_is_wide, arrays)) else CHUNK
+    chunks = [_chunks(arrays, *span, size) for span in spans]
     pieces: list[list[Any]] = [[] for _ in spans]
     with own_settings():
         carries = [carry] * len(spans)
@@ -103,19 +106,32 @@ def _scan_with(step: Callable[..., Any]) -> Callable[..., Any]:
     return partial(_scan, step)
 
 
-def _chunks(arrays: Sequence[np.ndarray], begin: int, end: int) -> Iterator[tuple[np.ndarray, ...]]:
-    same = {k: _padded(x) for k, x in enumerate(arrays) if x.shape[-1] == 1}
-    for start in range(begin, end, CHUNK):
-        rows = slice(start, min(start + CHUNK, end))
-        yield tuple(same[k] if k in same else _padded(x[..., rows]) for k, x in enumerate(arrays))
+def _is_wide(array: np.ndarray) -> bool:
+    return array[..., 0].size > _WIDE
 
 
-def _padded(piece: np.ndarray) -> np.ndarray:
+def _chunks(
+    arrays: Sequence[np.ndarray], begin: int, end: int, size: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    # Padding a constant saves compiling a second form, but is too dear for a large matrix.
+    same = {
+        k: x if size == _SHORT and _is_wide(x) else _padded(x, size)
+        for k, x in enumerate(arrays)
+        if x.shape[-1] == 1
+    }
+    for start in range(begin, end, size):
+        rows = slice(start, min(start + size, end))
+        yield tuple(
+            same[k] if k in same else _padded(x[..., rows], size) for k, x in enumerate(arrays)
+        )
+
+
+def _padded(piece: np.ndarray, size: int) -> np.ndarray:
     """The last row fills what is left of the chunk, so that the padding holds valid input."""
     length = piece.shape[-1]
-    padded = np.empty((*piece.shape[:-1], CHUNK), piece.dtype)
+    padded = np.empty((*piece.shape[:-1], size), piece.dtype)
     padded[..., :length] = piece
-    if length < CHUNK:
+    if length < size:
         padded[..., length:] = piece[..., -1:]
     return padded
 
@@ -123,7 +139,7 @@ def _padded(piece: np.ndarray) -> np.ndarray:
 def _join(runs: list[tuple[list[Sequence[Array]], int]]) -> list[np.ndarray]:
     """Each run is some chunks' outputs, with the number of rows that are no padding."""
     trimmed = [
-        [np.asarray(output)[..., : rows - k * CHUNK] for output in outputs]
+        [np.asarray(output)[..., : rows - k * output.shape[-1]] for output in outputs]
         for pieces, rows in runs
         for k, outputs in enumerate(pieces)
     ]
