@@ -69,6 +69,15 @@ def hand_written():
     return described(*timed(lambda: hand_written.fit(tps.datasets.elephant(), progress=False)))
 
 
+def semi_markov():
+    import semi_markov
+
+    import numpyro_tpsmooth as tps
+
+    data = tps.datasets.muskox()
+    return described(*timed(lambda: semi_markov.fit(data, "constant", progress=False)))
+
+
 def wild_flies():
     import numpyro_tpsmooth as tps
 

@@ -22,7 +22,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.objective import Block, Penalties
 from numpyro_tpsmooth.primitives import gather
 from numpyro_tpsmooth.primitives.predictors import Listener, Predictor, PredictorCall, on_predictors
-from numpyro_tpsmooth.primitives.sites import chain_of, has_chain, layout_of
+from numpyro_tpsmooth.primitives.sites import chain_of, has_chain, is_stochastic, layout_of
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
 
@@ -58,6 +58,8 @@ class Density:
     """In the model's order. Empty unless all have the same rows and only latent coefficients."""
     fixed: frozenset[str] = frozenset()
     """Parameters that `handlers.condition` holds at a value. They are traced as not observed."""
+    nonstochastic: frozenset[str] = frozenset()
+    """The sites of `hmm_factor` with `stochastic=False`."""
 
     def evaluate(
         self, vector: Array, lambdas: Array, *, chains: bool = True, etas: Sequence[Array] = ()
@@ -158,6 +160,7 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
         found["calls"] = [(c.design, c.size or 1, c.sites, _names(c, trace)) for c in calls]
         priors = {name: smoothing_prior(trace[name]) for name in unconstrained}
         found.update(order=list(unconstrained), params=list(params), rows=_rows(trace))
+        found["nonstochastic"] = frozenset(n for n in trace if not is_stochastic(trace[n]))
         found["smooth"] = {name: p.penalty for name, p in priors.items() if p is not None}
         weights = {
             name: jnp.broadcast_to(p.lambdas, (*unconstrained[name].shape[:-1], p.penalty.count))
@@ -242,6 +245,7 @@ def _inspection(
         found["rows"],
         _predictors(found["calls"], positions),
         found["fixed"],
+        found["nonstochastic"],
     )
     vector = np.concatenate([unconstrained[name].ravel() for name in latent])
     return Inspection(density, vector, np.where(estimated, np.nan, declared), declared)

@@ -95,11 +95,15 @@ class AutodiffObjective:
         for name, (chain, _) in self._point(vector).chains.items():
             used = ~chain.first if chain.gamma.shape[-1] > 1 else slice(None)
             laws = {"initial": chain.initial[None], "each row of gamma": chain.gamma[..., used]}
+            loose = name in self.density.nonstochastic
+            if loose and (laws.pop("each row of gamma") < -1e-9).any():
+                raise InputError(f"In hmm_factor({name!r}), gamma must not be negative.")
             for what, law in laws.items():
                 if (law < -1e-9).any() or (np.abs(law.sum(axis=1) - 1) > 1e-4).any():
                     raise InputError(
                         f"In hmm_factor({name!r}), {what} must be probabilities that sum to one. "
-                        "gamma[..., i, j] is the probability of going from i to j."
+                        "gamma[..., i, j] is the probability of going from i to j. If its rows "
+                        "are meant to have other sums, pass stochastic=False."
                     )
 
     def check_lambdas(self, vector: Vector) -> None:

@@ -19,7 +19,7 @@ from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
 from numpyro_tpsmooth.primitives.hidden_markov import HiddenMarkov, draw_series, draw_values
-from numpyro_tpsmooth.primitives.sites import chain_of, layout_of, streams_of
+from numpyro_tpsmooth.primitives.sites import chain_of, is_stochastic, layout_of, streams_of
 from numpyro_tpsmooth.runtime.arguments import check_draws
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
@@ -204,7 +204,8 @@ class Reader:
         name, law, chain = site["name"], site["fn"], chain_of(site)
         if chain is not None and self.follow_states:
             state_posterior = forward_backward(chain)
-            reading.pointwise[name] = leave_one_out(chain, state_posterior)
+            if is_stochastic(site):
+                reading.pointwise[name] = leave_one_out(chain, state_posterior)
             reading.smoothed_probs[name] = state_posterior.smoothed_probs
             if self.loo:
                 states = jax.random.categorical(key, state_posterior.log_given_others, axis=0)

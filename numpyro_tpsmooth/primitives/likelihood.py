@@ -20,7 +20,13 @@ from numpyro_tpsmooth.runtime.arrays import Array
 
 
 def hmm_factor(
-    name: str, initial: Array, gamma: Array, log_probs: Array, track: Array | None = None
+    name: str,
+    initial: Array,
+    gamma: Array,
+    log_probs: Array,
+    track: Array | None = None,
+    *,
+    stochastic: bool = True,
 ) -> None:
     """Add the log-likelihood of a hidden Markov model to the NumPyro model, as a factor.
 
@@ -38,11 +44,15 @@ def hmm_factor(
         (rows, N): each row's log density in each state, and zero where it is missing.
     track
         (rows,): each row's track. A track's rows must be adjacent.
+    stochastic
+        False admits a `gamma` whose rows don't sum to one, as that of a Markov-modulated Poisson
+        process. It then holds some of the data, so the site has no pointwise log-likelihood.
     """
     initial, gamma, log_probs = (jnp.asarray(a, dtype=float) for a in (initial, gamma, log_probs))
     if log_probs.ndim != 2 or not log_probs.size:
         raise InputError(f"{name}: log_probs must be (rows, states), not {log_probs.shape}.")
-    chain_factor(name, checked_chain(name, initial, gamma, log_probs, track), users_rows=True)
+    chain = checked_chain(name, initial, gamma, log_probs, track)
+    chain_factor(name, chain, users_rows=True, stochastic=bool(stochastic))
 
 
 def checked_chain(
@@ -97,11 +107,11 @@ class ChainLikelihood(WholeSeries):
 
     support = constraints.real
     pytree_data_fields = ("chain",)
-    pytree_aux_fields = ("users_rows",)
+    pytree_aux_fields = ("users_rows", "stochastic")
 
-    def __init__(self, chain: Chain, *, users_rows: bool) -> None:
+    def __init__(self, chain: Chain, *, users_rows: bool, stochastic: bool = True) -> None:
         """The formula level sorts its rows, so they needn't be those that the user knows."""
-        self.chain, self.users_rows = chain, users_rows
+        self.chain, self.users_rows, self.stochastic = chain, users_rows, stochastic
         super().__init__((), (0,))
 
     @property
@@ -111,6 +121,8 @@ class ChainLikelihood(WholeSeries):
 
     def log_prob(self, value: Array, *, pointwise: bool = False) -> Array:
         """`pointwise` is as for `HiddenMarkov`."""
+        if pointwise and not self.stochastic:
+            raise InputError("With stochastic=False, hmm_factor has no pointwise log-likelihood.")
         if pointwise:
             return leave_one_out(self.chain)
         return jnp.broadcast_to(self.log_factor, np.shape(value)[:-1])
@@ -127,13 +139,20 @@ class ChainLikelihood(WholeSeries):
                 "handlers.mask can't switch off rows of a fitted tps.HMM. Make their observations "
                 "missing in the table."
             )
+        if not self.stochastic:
+            raise InputError(
+                "handlers.mask can't switch off rows of an hmm_factor with stochastic=False, as "
+                "gamma holds some of their data. Give those rows a gamma and log_probs without it."
+            )
         kept = row_mask("hmm_factor", mask, len(self.chain.first))
         log_probs = jnp.where(kept[None], self.chain.log_probs, 0.0)
         return ChainLikelihood(self.chain._replace(log_probs=log_probs), users_rows=True)
 
 
-def chain_factor(name: str, chain: Chain, *, users_rows: bool = False) -> None:
-    factor = ChainLikelihood(chain, users_rows=users_rows)
+def chain_factor(
+    name: str, chain: Chain, *, users_rows: bool = False, stochastic: bool = True
+) -> None:
+    factor = ChainLikelihood(chain, users_rows=users_rows, stochastic=stochastic)
     with OneWeight():
         numpyro.sample(name, factor, obs=np.zeros(0), infer={"is_auxiliary": True})
 

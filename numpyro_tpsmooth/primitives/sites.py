@@ -32,6 +32,11 @@ def chain_of(site: Message) -> Chain | None:
     return own.chain if isinstance(own, ChainLikelihood) else chain_at(own, site["value"])
 
 
+def is_stochastic(site: Message) -> bool:
+    """False if the site is an `hmm_factor` whose matrices' rows needn't sum to one."""
+    return not isinstance(site.get("fn"), ChainLikelihood) or site["fn"].stochastic
+
+
 def hidden_markov_of(site: Message) -> HiddenMarkov | None:
     return site["fn"] if isinstance(site.get("fn"), HiddenMarkov) else None
 

@@ -188,3 +188,14 @@ def test_bad_input(changes, message):
     arrays = {"initial": np.ones(2) / 2, "gamma": np.eye(2), "log_probs": np.zeros((4, 2))}
     with pytest.raises(tps.InputError, match=message):
         tps.hmm_factor("y", **arrays | {"track": [0, 0, 1, 1]} | changes)
+
+
+def test_rows_that_do_not_sum_to_one():
+    (initial, gamma, log_probs), direction, other = random_chain(0, TRACK, False, 0.0)
+    arrays = [initial, gamma * np.random.default_rng(0).uniform(0.01, 9, gamma.shape), log_probs]
+    with jax.enable_x64(True):
+        value, gradient = jax.device_get(value_and_slopes(*arrays, TRACK))
+    assert value == pytest.approx(every_path(*arrays, TRACK))
+    assert inner(gradient, direction) == pytest.approx(exact_derivative(arrays, direction, TRACK))
+    _, second = derivatives_by_hand(arrays, direction, other, np.diff(TRACK, prepend=-1) != 0)
+    assert second == pytest.approx(exact_second_derivative(arrays, direction, other, TRACK))
