@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.fitting.ties import alike_states
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.model.emissions import Emission
-from numpyro_tpsmooth.model.layout import Source
 from numpyro_tpsmooth.model.series import Series
 
 _SPIKE = 4.0
@@ -102,9 +102,9 @@ def redundancies(series: Series, evaluation: SeriesEvaluation) -> list[str]:
     ]
     log_probs = sum(evaluation.log_probs)
     observed = np.any([emission.observed for emission in series.emissions], axis=0)
+    alike = alike_states(series, series.emissions)
     for i, j in combinations(np.flatnonzero(~empty), 2):
-        # Parameters that are fixed or shared make two laws equal by design.
-        if all(_same_by_design(series, e.sources[i], e.sources[j]) for e in series.emissions):
+        if alike[i] == alike[j]:
             continue
         weights = (smoothed[i] + smoothed[j]) * observed
         with np.errstate(invalid="ignore"):
@@ -117,12 +117,3 @@ def redundancies(series: Series, evaluation: SeriesEvaluation) -> list[str]:
                 "starting values."
             )
     return messages
-
-
-def _same_by_design(series: Series, one: tuple[Source, ...], other: tuple[Source, ...]) -> bool:
-    places: dict[Source, object] = {
-        label: tuple(row)
-        for regression in series.regressions
-        for label, row in zip(regression.labels, regression.positions, strict=True)
-    }
-    return [places.get(x, x) for x in one] == [places.get(x, x) for x in other]

@@ -11,6 +11,7 @@ from numpyro_tpsmooth.fitting.labelling import Labelling
 from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.fitting.rare import boundary_advice
 from numpyro_tpsmooth.fitting.start import Start
+from numpyro_tpsmooth.fitting.ties import alike_states
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.priors import kinks
 
@@ -50,15 +51,19 @@ def unexpected_order(objective: SeriesObjective, start: Start, estimate: Estimat
     evaluation = objective.evaluation_at(estimate.record.vector)
     order = rising_means(series, evaluation.eta)
     first, states = series.emissions[0], series.layout.model.states
+    if series.layout.has_ties():  # Of states that share a distribution, the first stands for all.
+        order = order[
+            np.isin(order, np.unique(alike_states(series, [first]), return_index=True)[1])
+        ]
     means = {row[0] if isinstance(row[0], float) else None for row in first.sources}
     explained = series.allowed is not None or len(means) > 1 or not first.law.ordered
-    if explained or (order == np.arange(len(order))).all() or redundancies(series, evaluation):
+    if explained or (np.diff(order) > 0).all() or redundancies(series, evaluation):
         return []
     return [
         f"In rising order of the mean of {first.law.name!r}, the states are "
-        f"{[states[j] for j in order]}, not {list(states)}. The model tells them apart, and fits "
-        "best this way round. Check that each name means what you intend; a `start` with a value "
-        "for each state settles the order."
+        f"{[states[j] for j in order]}, not {[states[j] for j in sorted(order)]}. The model tells "
+        "them apart, and fits best this way round. Check that each name means what you intend; a "
+        "`start` with a value for each state settles the order."
     ]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, permutations
+from itertools import combinations, islice, permutations
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.series import Eta, Series
 
 _ALL_ORDERS = 5
-"""With more states than this, only swaps of two are looked at."""
+"""With more states than this, only swaps of two are looked at, unless there are ties."""
+_MOST_STEPS = 3000
+"""In the search for the symmetries of such a model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,9 @@ class Labelling:
         """The symmetry that comes closest to rising means of the first variable."""
         ranks = np.argsort(rising_means(self.series, eta))
         orders = [order for order in state_orders(len(ranks)) if self.is_symmetry(order)]
+        if len(ranks) > _ALL_ORDERS and self.series.layout.has_ties():
+            steps = islice(self._symmetric_orders([]), _MOST_STEPS)
+            orders += [np.array(order) for order in steps if len(order) == len(ranks)]
         best = orders[0]
         while True:  # swaps need several turns
             following = min((best[order] for order in orders), key=lambda x: tuple(ranks[x]))
@@ -63,8 +68,22 @@ class Labelling:
         return [(lambdas, blocks[index[first]]) for first, lambdas in blocks.items()]
 
     def _form(self, order: Sequence[int] | np.ndarray) -> Hashable:
-        roles = (self._roles[x] if isinstance(x, str) else x for x in self._sources(order))
-        return (*roles, *(self._marks[j] for j in order))
+        """Ids may trade places with the states, so they are numbered as they come."""
+        sources, numbers = self._sources(order), dict[int, int]()
+        roles = (self._roles[x] if isinstance(x, str) else x for x in sources)
+        ties = (
+            numbers.setdefault(at, len(numbers)) for x in sources for at in self._tied.get(x, ())
+        )
+        marks = order if self._initial_is_tied else (self._marks[j] for j in order)
+        return (*roles, *ties, *marks)
+
+    def _symmetric_orders(self, first: list[int]) -> Iterator[list[int]]:
+        """The symmetries that begin so, and their beginnings. With ties, a swap is seldom one."""
+        yield first
+        wanted = self._form(range(min(len(first) + 1, self.series.states)))
+        for j in range(self.series.states):
+            if j not in first and self._form([*first, j]) == wanted:
+                yield from self._symmetric_orders([*first, j])
 
     def _sources(self, order: Sequence[int] | np.ndarray) -> list[str | float | None]:
         layout = self.series.layout
@@ -73,9 +92,24 @@ class Labelling:
         return [*(moves.get((i, j)) for i in order for j in order), *laws]
 
     @cached_property
+    def _initial_is_tied(self) -> bool:
+        """Its logits are against one state, so other labels would undo its ties."""
+        layout = self.series.layout
+        return any(layout.has_ties(g) for g in layout.groups if g.labels[0] in layout.initial)
+
+    @cached_property
     def _places(self) -> dict[str, np.ndarray]:
         regressions = self.series.regressions
         return {x: row for r in regressions for x, row in zip(r.labels, r.positions, strict=True)}
+
+    @cached_property
+    def _tied(self) -> dict[str | float | None, list[int]]:
+        """For each predictor, the first position of each term that has an id."""
+        return {
+            label: [int(row[term.columns.start]) for term in terms if term.tie]
+            for labels, terms, _, positions in self.series.regressions
+            for label, row in zip(labels, positions, strict=True)
+        }
 
     @cached_property
     def _roles(self) -> dict[str, Hashable]:
@@ -83,7 +117,12 @@ class Labelling:
         roles: dict[str, Hashable] = {}
         for labels, terms, offset, positions in self.series.regressions:
             shape = tuple(
-                (term.coefficient_names, term.shared, np.array(term.penalties).tobytes())
+                (
+                    term.coefficient_names,
+                    term.shared,
+                    not term.tie,
+                    np.array(term.penalties).tobytes(),
+                )
                 for term in terms
             )
             shift = None if offset is None else hash(offset.tobytes())

@@ -1,7 +1,10 @@
 """From values of the predictors to coefficients that come closest to them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.model.series import Eta, Series
 
 _ROWS = 2000
@@ -9,20 +12,56 @@ _ROWS = 2000
 
 def project(series: Series, eta: Eta, size: int) -> np.ndarray:
     """By least squares on some rows. Predictors that `eta` lacks get coefficients of zero."""
-    total, count = np.zeros(size), np.zeros(size)
-    for labels, terms, offset, positions in series.regressions:
-        if not terms or eta.keys().isdisjoint(labels):
-            continue
-        wanted = max(_ROWS, 3 * positions.shape[1])
-        rows = np.sort(np.random.default_rng(0).permutation(series.rows)[:wanted])
-        values = [np.broadcast_to(eta.get(label, 0.0), series.rows)[rows] for label in labels]
-        matrix = np.concatenate([term.matrix.take(rows).dense() for term in terms], axis=1)
-        scale = np.linalg.norm(matrix, axis=0) + 1e-300
-        target = np.stack(values) - (0 if offset is None else offset[rows])
-        solution = np.linalg.lstsq(matrix / scale, target.T, rcond=1e-9)[0].T / scale
-        np.add.at(total, positions, solution)
-        np.add.at(count, positions, 1)
-    return total / np.maximum(count, 1)
+    regressions = [r for r in series.regressions if r.terms and not eta.keys().isdisjoint(r.labels)]
+    result, count = _tied_coefficients(series, regressions, eta, size), np.zeros(size)
+    for regression in regressions:
+        matrix, target, tied = _least_squares(series, regression, eta)
+        positions = regression.positions
+        target = target - (matrix[:, tied] @ result[positions[0, tied]])[:, None]
+        np.add.at(result, positions[:, ~tied], _solved(matrix[:, ~tied], target).T)
+        np.add.at(count, positions[:, ~tied], 1)
+    return result / np.maximum(count, 1)
+
+
+def _tied_coefficients(
+    series: Series, regressions: Sequence[Regression], eta: Eta, size: int
+) -> np.ndarray:
+    """From all their formulas at once, on what each formula's other terms leave."""
+    blocks, targets, places = [], [], []
+    for regression in (r for r in regressions if any(term.tie for term in r.terms)):
+        matrix, target, tied = _least_squares(series, regression, eta)
+        both = np.column_stack([matrix[:, tied], target.mean(axis=1)])
+        left = both - matrix[:, ~tied] @ _solved(matrix[:, ~tied], both)
+        left[:, np.linalg.norm(left, axis=0) < 1e-9 * np.linalg.norm(both, axis=0)] = 0
+        root = np.linalg.qr(left, "r") * np.sqrt(len(regression.labels) / len(left))
+        blocks.append(root[:, :-1])
+        targets.append(root[:, -1:])
+        places.append(regression.positions[0, tied])
+    result = np.zeros(size)
+    if blocks:
+        distinct = np.unique(np.concatenate(places))
+        rows = [x @ np.equal.outer(own, distinct) for x, own in zip(blocks, places, strict=True)]
+        result[distinct] = _solved(np.vstack(rows), np.vstack(targets))[:, 0]
+    return result
+
+
+def _least_squares(
+    series: Series, regression: Regression, eta: Eta
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some rows of the model matrix, a column of targets for each predictor, and which of the
+    matrix's columns are tied."""
+    labels, terms, offset, positions = regression
+    wanted = max(_ROWS, 3 * positions.shape[1])
+    rows = np.sort(np.random.default_rng(0).permutation(series.rows)[:wanted])
+    values = [np.broadcast_to(eta.get(label, 0.0), series.rows)[rows] for label in labels]
+    matrix = np.concatenate([term.matrix.take(rows).dense() for term in terms], axis=1)
+    tied = np.repeat([bool(term.tie) for term in terms], [term.matrix.width for term in terms])
+    return matrix, (np.stack(values) - (0 if offset is None else offset[rows])).T, tied
+
+
+def _solved(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    scale = np.linalg.norm(matrix, axis=0) + 1e-300
+    return np.linalg.lstsq(matrix / scale, target, rcond=1e-9)[0] / scale[:, None]
 
 
 def rising_means(series: Series, eta: Eta) -> np.ndarray:

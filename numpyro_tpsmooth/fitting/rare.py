@@ -27,7 +27,12 @@ def rare_transitions(objective: SeriesObjective, estimate: Estimate) -> dict[str
     names = np.array(layout.coefficient_labels)
 
     def loss(label: str) -> float:
-        eta = {**evaluation.eta, label: evaluation.eta[label] - _FAR}
+        # A shared intercept can fall only for all the predictors that have it.
+        level = [x for x in places[label] if names[x].endswith(":Intercept")][:1]
+        falling = {label, *(x for x, own in places.items() if np.isin(level, own).any())}
+        if not falling.issubset(layout.transitions):
+            return np.inf
+        eta = {**evaluation.eta, **{x: evaluation.eta[x] - _FAR for x in falling}}
         try:
             without = forward_backward(series.chain(eta, evaluation.chain.log_probs))
         except np.linalg.LinAlgError:  # The chain has come apart.

@@ -34,6 +34,9 @@ class Term:
         In mgcv's order and scaling. Either all are diagonals, or all are matrices.
     penalty_names
         The names of their lambdas. Equal names, in any terms, mean one lambda.
+    tie
+        For a term of `shared(..., id=)`, the id, and the label of the first term that had these
+        coefficients.
     """
 
     label: str
@@ -46,6 +49,7 @@ class Term:
     shared: bool
     penalties: tuple[np.ndarray, ...] = field(repr=False)
     penalty_names: tuple[str, ...]
+    tie: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +116,7 @@ class Recipe:
                     shared=term.shared,
                     penalties=term.penalties,
                     penalty_names=term.penalty_names,
+                    tie=term.tie,
                 )
             )
             start += term.width

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.limits import MAX_MARGINS, MAX_TERMS
-from numpyro_tpsmooth.formula.smooth_spec import SMOOTHS, SmoothSpec, smooth_spec
+from numpyro_tpsmooth.formula.smooth_spec import SMOOTHS, SmoothSpec, id_text, smooth_spec
 from numpyro_tpsmooth.formula.syntax import Call, Constant, Infix, Name, Node, Unary, parse, show
 from numpyro_tpsmooth.runtime.threads import IMPORTING
 
@@ -15,17 +16,33 @@ Product = tuple[str, ...]
 """A parametric term, as the variables that it multiplies. The intercept has none."""
 
 
+class Tied(NamedTuple):
+    """The terms in one call of `shared(..., id=)`."""
+
+    id: str
+    text: str
+    products: tuple[Product, ...]
+    smooths: tuple[SmoothSpec, ...]
+
+    @property
+    def variables(self) -> list[str]:
+        groups = [*self.products, *(spec.variables for spec in self.smooths)]
+        return [text for group in groups for text in group]
+
+
 @dataclass(frozen=True)
 class Outline:
-    """Each term maps to whether all states share it."""
+    """Each term maps to whether all states share it. Those with an id are in `tied` alone."""
 
     products: dict[Product, bool]
     smooths: dict[SmoothSpec, bool]
     offsets: tuple[str, ...]
+    tied: tuple[Tied, ...] = ()
 
     @property
     def variables(self) -> list[str]:
         groups = [*self.products, *(spec.variables for spec in self.smooths), self.offsets]
+        groups += [tuple(call.variables) for call in self.tied]
         return list(dict.fromkeys(text for group in groups for text in group))
 
 
@@ -39,16 +56,24 @@ def naming(term: str) -> Iterator[None]:
 
 
 def outline(formula: str) -> Outline:
-    intercept: bool | None = False  # whether it is shared, or None where there is none
+    return _outline(parse(formula), intercept=False)
+
+
+def _outline(whole: Node, intercept: bool | None) -> Outline:
+    """`intercept` is whether the one that goes without saying is shared, or None for none."""
+    tied: list[Tied] = []
     parametric: list[tuple[bool, Node, bool]] = []
     smooths: dict[SmoothSpec, bool] = {}
     offsets: list[str] = []
     seen: dict[Node | SmoothSpec, bool] = {}
-    for added, node, shared in _summands(parse(formula), True, False):
+    for added, node, shared in _summands(whole, True, False):
         term: Node | SmoothSpec = node
         match node:
             case Constant(float(value)) if value in (0, 1):
                 intercept = (shared or bool(intercept)) if added == bool(value) else None
+                continue
+            case Call("shared"):
+                tied.append(_tied(node, added))
                 continue
             case Call(function) if function in (*SMOOTHS, "offset") and not added:
                 raise InputError(f"{show(node)} can't be subtracted. Add it, or leave it out.")
@@ -75,7 +100,31 @@ def outline(formula: str) -> Outline:
                 f"{':'.join(product)} has more than {MAX_MARGINS} variables, the limit."
             )
         products[product] = frozenset(product) in common
-    return Outline(products, smooths, tuple(dict.fromkeys(offsets)))
+    for call in tied:
+        written = [x for x in call.smooths if x in smooths]
+        if written or any(len(x) == 1 and parse(x[0]) in seen for x in call.products):
+            raise InputError(f"A term of {call.text} is outside it too. Write it once.")
+    taken = {frozenset(product) for call in tied for product in call.products}
+    products = {p: shared for p, shared in products.items() if frozenset(p) not in taken}
+    return Outline(products, smooths, tuple(dict.fromkeys(offsets)), tuple(tied))
+
+
+def _tied(call: Call, added: bool) -> Tied:
+    match call:
+        case Call(_, (inner,), (("id", Constant(float() | str() as key)),)) if key != "":
+            parts = _outline(inner, intercept=None)
+        case _:
+            raise InputError(
+                f"{show(call)} must have one argument, and may have an id in quotes, as in "
+                'shared(x + s(z)) or shared(x, id="a").'
+            )
+    if not added:
+        raise InputError(
+            f'{show(call)} can\'t be subtracted. To change its sign, write shared(I(-x), id="a").'
+        )
+    if parts.tied or parts.offsets or not (parts.products or parts.smooths):
+        raise InputError(f"{show(call)} must hold terms with coefficients, and no other id.")
+    return Tied(str(id_text(key)), show(call), tuple(parts.products), tuple(parts.smooths))
 
 
 def _summands(node: Node, added: bool, shared: bool) -> Iterator[tuple[bool, Node, bool]]:
@@ -87,8 +136,6 @@ def _summands(node: Node, added: bool, shared: bool) -> Iterator[tuple[bool, Nod
             yield from _summands(operand, added == (operator == "+"), shared)
         case Call("shared", (inner,), ()):
             yield from _summands(inner, added, True)
-        case Call("shared"):
-            raise InputError(f"{show(node)} must have one argument, as in shared(x + s(z)).")
         case _:
             yield added, node, shared
 

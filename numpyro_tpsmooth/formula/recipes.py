@@ -67,6 +67,7 @@ class TermRecipe:
     transform: np.ndarray | None = None
     penalties: tuple[np.ndarray, ...] = ()
     penalty_names: tuple[str, ...] = ()
+    tie: tuple[str, str] | None = None
 
     @property
     def width(self) -> int:

@@ -53,6 +53,11 @@ class Regression(NamedTuple):
         """Whether each predictor's derivative in its one coefficient is one at every row."""
         return len(self.terms) == 1 and is_intercept(self.terms[0])
 
+    @property
+    def varies(self) -> bool:
+        """Whether the predictors differ between rows. Ties can give a constant several terms."""
+        return self.offset is not None or not (self.terms and all(map(is_intercept, self.terms)))
+
     def take(self, rows: np.ndarray) -> "Regression":
         terms = tuple(replace(term, matrix=term.matrix.take(rows)) for term in self.terms)
         return self._replace(terms=terms, offset=None if self.offset is None else self.offset[rows])
@@ -62,20 +67,29 @@ def coefficient_sites(name: str, labels: Sequence[str], design: Design) -> list[
     """How the coefficients of several predictors on one design divide into sites."""
 
     def site(suffix: str, terms: list[Term]) -> Site:
-        rows = (name,) if terms[0].shared else tuple(labels)
+        tie = terms[0].tie
+        owner, suffix = (name, suffix) if tie is None else (f"shared[{tie[0]}]", tie[1])
+        rows = (owner,) if terms[0].shared else tuple(labels)
         columns = np.concatenate([np.arange(design.width)[term.columns] for term in terms])
         names = tuple(label for term in terms for label in term.coefficient_names)
         penalty = Penalty(np.stack(terms[0].penalties)) if terms[0].penalties else None
         lambdas = [[f"{row}:{label}" for label in terms[0].penalty_names] for row in rows]
-        return Site(f"{name}.{suffix}", rows, columns, names, penalty, np.array(lambdas, object))
+        return Site(f"{owner}.{suffix}", rows, columns, names, penalty, np.array(lambdas, object))
 
-    plain = [term for term in design.terms if not term.smooth]
+    plain = [term for term in design.terms if not (term.smooth or term.tie)]
     parts = [
         ("coef", [term for term in plain if not term.shared]),
         ("shared", [term for term in plain if term.shared]),
-        *((term.label, [term]) for term in design.terms if term.smooth),
+        *((term.label, [term]) for term in design.terms if term.smooth or term.tie),
     ]
     return [site(suffix, terms) for suffix, terms in parts if terms]
+
+
+def term_of(site: Site, terms: Sequence[Term]) -> Term | None:
+    """The first of a design's terms in a site. A spline density's weights have none."""
+    if site.penalty is not None and not any(term.smooth for term in terms):
+        return None
+    return next(term for term in terms if term.columns.start == site.columns[0])
 
 
 def lambda_names(sites: Sequence[Site], labels: Sequence[str]) -> list[str]:
@@ -108,6 +122,6 @@ def linear_predictor(terms: Iterable[Term], offset: Array | None, coefficients: 
 def is_intercept(term: Term) -> bool:
     """Whether the term is a column of ones. An excluded intercept has a weight of zero."""
     matrix = term.matrix
-    if term.label != "Intercept" or matrix.weight is not None:
+    if term.coefficient_names != ("Intercept",) or term.covariates or matrix.weight is not None:
         return False
     return bool((matrix.margins[0].values[:1] == 1).all())

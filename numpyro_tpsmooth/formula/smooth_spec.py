@@ -124,7 +124,7 @@ def smooth_spec(call: Call) -> SmoothSpec:
         k = None if bs == "re" else _size(k, None if kind == "s" else 5**size)
         flags = _flag("fx", fixed), kind == "ti" and _flag("mc", centred)
         margins.append(MarginSpec(own, bs, k, _order(m, bs, call), *flags))
-    identity = _identity(options.get("id"))
+    identity = id_text(options.get("id"))
     if any(margin.fixed for margin in margins) and (curves or identity is not None):
         raise InputError('fx=TRUE leaves no penalty, so it can\'t go with id= or bs="fs".')
     by_values = _flag("np", options.get("np", True))
@@ -241,7 +241,7 @@ def _by(node: Node) -> str | None:
     return None if node == Constant(None) else show(node)
 
 
-def _identity(value: Any) -> str | None:
+def id_text(value: Any) -> str | None:
     if isinstance(value, tuple):
         raise InputError("id must be one number or one name.")
     return None if value is None else str(value).removesuffix(".0")

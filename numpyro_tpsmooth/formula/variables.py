@@ -67,6 +67,7 @@ class Reader:
 
     With `learned` left out the table is the one being fitted, and what `scale` or `poly` take from
     it is recorded there, as is any name, such as `pi`, that stands for a constant and not a column.
+    What is `settled` has been learnt already, for a term that other formulas share.
 
     In the `optional` rows nothing needs the values. Those of them in which a variable is missing or
     not finite are `blank`, and like rows that lack a lag are read from another row.
@@ -80,6 +81,7 @@ class Reader:
         track: str | Sequence[str] | None,
         learned: dict[str, Any] | None = None,
         optional: np.ndarray | None = None,
+        settled: Mapping[str, Any] | None = None,
     ) -> None:
         self.frame = tables.as_frame(data)
         self.rows = len(self.frame)
@@ -88,7 +90,7 @@ class Reader:
         self.fitting = learned is None
         self.learned = {} if learned is None else learned
         self.lags = find_lags(map(parse, variables))
-        self._track, self._optional = track, optional
+        self._track, self._optional, self._settled = track, optional, settled or {}
         self._set_blank(np.zeros(self.rows, bool))
         if optional is not None and optional.any():
             self._find_blanks(variables, optional)
@@ -290,7 +292,9 @@ class Reader:
         if name in builtin.LEARNED and arguments:
             learn, use = builtin.LEARNED[name]
             x = self._per_row(arguments[0], self._vector(arguments[0]))
-            if self.fitting:
+            if show(call) in self._settled:
+                self.learned[show(call)] = self._settled[show(call)]
+            elif self.fitting:
                 settings = {key: self._setting(node) for key, node in call.keywords}
                 values = [x, ~self.undefined, *map(self._setting, arguments[1:])]
                 self.learned[show(call)] = apply(name, learn, *values, **settings)

@@ -174,7 +174,9 @@ class RawColumns:
         result = np.zeros((self.size, raw.shape[1]))
         for r in self.regressions:
             for label, positions in zip(r.regression.labels, r.regression.positions, strict=True):
-                result[positions] += r.fold(raw[self.offsets[label] :][: r.width])
+                folded = r.fold(raw[self.offsets[label] :][: r.width])
+                for term in r.regression.terms:  # two of which may have the same positions
+                    result[positions[term.columns]] += folded[term.columns]
         return result
 
 

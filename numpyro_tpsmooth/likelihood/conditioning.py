@@ -13,7 +13,8 @@ _ROWS = 16384
 class Parametric(NamedTuple):
     """A design's parametric columns. Each has those before it projected out.
 
-    Shared columns come last, so that a shared coefficient stays shared.
+    Shared columns come last, so that a shared coefficient stays shared. Those with an id come
+    last of all and keep each other, as their coefficients must mean the same in other designs.
     """
 
     terms: tuple[Term, ...]
@@ -28,7 +29,7 @@ class Parametric(NamedTuple):
 
 
 def parametric(terms: Sequence[Term]) -> Parametric:
-    plain = tuple(sorted((term for term in terms if not term.smooth), key=lambda t: t.shared))
+    plain = tuple(sorted((t for t in terms if not t.smooth), key=lambda t: (t.shared, bool(t.tie))))
     columns = np.array([k for t in plain for k in range(t.columns.start, t.columns.stop)], int)
     count = len(columns)
     if [term.label for term in plain] in ([], ["Intercept"]):
@@ -36,6 +37,8 @@ def parametric(terms: Sequence[Term]) -> Parametric:
     rows, upper = plain[0].matrix.rows, np.zeros((count, count))
     for start in range(0, rows, _ROWS):
         upper = np.linalg.qr(np.vstack([upper, _dense(plain, slice(start, start + _ROWS))]), "r")
+    tied = slice(sum(term.matrix.width for term in plain if not term.tie), None)
+    upper[tied, tied] = np.diag(np.linalg.norm(upper[tied, tied], axis=0))
     # A pilot fit's subsample may lack a rare level, whose column is then left as it is.
     absent = np.abs(np.diag(upper)) <= 1e-13 * np.linalg.norm(upper, axis=0)
     upper[absent] = np.sqrt(rows) * np.eye(count)[absent]

@@ -49,21 +49,26 @@ class SeriesObjective:
         mixed = np.unique(np.concatenate([np.zeros(0, int), *(places for places, _ in rows)]))
         matrix = np.zeros((len(mixed), len(mixed)))
         for places, basis in rows:
-            matrix[np.ix_(*(np.searchsorted(mixed, places),) * 2)] = basis
+            # A tied coefficient may have several columns.
+            own, columns = np.unique(places, return_inverse=True)
+            merged = np.eye(len(own))
+            np.add.at(merged, np.ix_(columns, columns), basis - np.eye(len(basis)))
+            matrix[np.ix_(*(np.searchsorted(mixed, own),) * 2)] = merged
         return Basis(mixed, matrix)
 
     @cached_property
     def units(self) -> Vector:
         scales = predictor_scales(self.series)
-        units = np.ones(self.penalties.size)
+        units = np.full(self.penalties.size, np.inf)
         for r in self.raw.regressions:
             sizes = np.empty(r.regression.positions.shape[1])
             sizes[r.parametric.columns] = r.parametric.sizes
             for matrix, _, columns in r.smooths:
                 sizes[columns] = column_sizes(matrix)
             for label, positions in zip(r.regression.labels, r.regression.positions, strict=True):
-                units[positions] = scales.get(label, 1.0) / np.where(sizes > 0, sizes, 1.0)
-        return units
+                own = scales.get(label, 1.0) / np.where(sizes > 0, sizes, 1.0)
+                np.minimum.at(units, positions, own)
+        return np.where(units < np.inf, units, 1.0)
 
     def evaluation_at(self, vector: Vector) -> SeriesEvaluation:
         last = self._last[:]

@@ -13,6 +13,7 @@ from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.build import set_up
 from numpyro_tpsmooth.formula.sites import Regression
+from numpyro_tpsmooth.formula.ties import Tie, find_ties
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.initial import Fixed
@@ -20,7 +21,8 @@ from numpyro_tpsmooth.model.known_states import allowed_states
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Series, designs_at, varying_predictors
-from numpyro_tpsmooth.model.specification import Specification
+from numpyro_tpsmooth.model.specification import Specification, parts_of
+from numpyro_tpsmooth.model.ties import check_ties
 from numpyro_tpsmooth.tables import (
     Tracks,
     describe_rows,
@@ -44,7 +46,8 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
     """For the table to be fitted, which settles knots, constraints and levels."""
 
     def design_of(formula: str, optional: np.ndarray | None) -> Design:
-        return set_up(formula, frame, model.knots, select, model.functions, model.track, optional)
+        options = model.knots, select, model.functions, model.track
+        return set_up(formula, frame, *options, optional, ties)
 
     check_rows(len(model.states), len(frame))
     laws = [family.bind(key, frame) for key, family in model.observations.items()]
@@ -57,6 +60,7 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
             "row, so there is nothing to fit. Give the states that were seen."
         )
     try:
+        ties = _ties(model, laws, frame)
         binding = bind_fitted(model, frame, laws, design_of)
     except MemoryError as error:
         raise InputError(
@@ -64,7 +68,15 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
             "or round the covariates to fewer distinct values."
         ) from None
     _check_knots(binding)
+    check_ties(binding.series.layout, binding.designs)
     return binding
+
+
+def _ties(model: Specification, laws: Sequence[Law], frame: pd.DataFrame) -> dict[str, Tie]:
+    optional = optional_rows(model, laws, frame)
+    formulas = [text for part in parts_of(model) for text in part.formulas.values()]
+    needs = {formula: optional.get(formula) for formula in (*formulas, *optional)}
+    return find_ties(needs, frame, model.knots, model.functions, model.track)
 
 
 def bind_fitted(

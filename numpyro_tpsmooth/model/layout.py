@@ -46,6 +46,11 @@ class Layout:
         endings = [f"[{state}]" for state in self.model.states if label.endswith(f"[{state}]")]
         return label.removesuffix(max(endings, key=len, default=""))
 
+    def has_ties(self, group: Group | None = None) -> bool:
+        """Whether the model, or a group, has terms of `shared(..., id=)`."""
+        recipes = self.recipes.values() if group is None else [self.recipes[group.formula]]
+        return any(term.tie for recipe in recipes for term in recipe.terms)
+
     @property
     def laws(self) -> list[Law]:
         return [variable.law for variable in self.variables]
@@ -68,9 +73,9 @@ class Layout:
     @cached_property
     def sites(self) -> dict[str, tuple[Site, np.ndarray]]:
         """Each site, with its positions in the vector."""
-        sites = [site for group in self.groups for site in group.sites]
-        places = zip(sites, _positions(sites, 0), strict=True)
-        return {site.name: (site, positions) for site, positions in places}
+        placed: dict[str, tuple[Site, np.ndarray]] = {}
+        _place([site for group in self.groups for site in group.sites], placed)
+        return placed
 
     @cached_property
     def coefficient_labels(self) -> list[str]:
@@ -103,10 +108,12 @@ def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], D
     """`design` gives a formula's design on the fitted table."""
     states, parts = model.states, parts_of(model)
     groups: list[Group] = []
+    placed: dict[str, tuple[Site, np.ndarray]] = {}
 
     def add(name: str, labels: Sequence[str], formula: str, sites: Sequence[Site]) -> None:
-        used = sum(np.prod(site.shape) for group in groups for site in group.sites)
-        places = _positions(sites, int(used))
+        places = _place(sites, placed)
+        # A tied term keeps the names that it got where it first stood.
+        sites = [placed[site.name][0]._replace(columns=site.columns) for site in sites]
         # With no design to speak of, the one site's entries are the predictors themselves.
         positions = (
             places[0].reshape(-1, 1) if formula == "1" else gather(sites, places, len(labels))
@@ -168,13 +175,15 @@ def _by_formula(name: str, formulas: Mapping[str, str]) -> Iterator[tuple[str, l
 
 def _check_shared(name: str, designs: Sequence[Design]) -> None:
     """Different formulas may constrain one term differently, so it can't be shared between them."""
-    labels = [term.label for design in designs for term in design.terms if term.shared]
+    labels = [
+        term.label for design in designs for term in design.terms if term.shared and not term.tie
+    ]
     for label in labels:
         if labels.count(label) > 1:
             raise InputError(
                 f"The term {label} is shared in more than one formula of {name}, but a term is "
-                "shared only among predictors with the same formula. Give them one formula, or "
-                "remove shared()."
+                "shared only among predictors with the same formula. To share it among them "
+                f'all, give it an id, as in shared({label.replace("Intercept", "1")}, id="a").'
             )
 
 
@@ -191,20 +200,22 @@ def _density_site(law: Law, joint: np.ndarray, states: Sequence[Any]) -> Site:
     )
 
 
-def _positions(sites: Sequence[Site], start: int) -> list[np.ndarray]:
-    places = []
+def _place(sites: Sequence[Site], placed: dict[str, tuple[Site, np.ndarray]]) -> list[np.ndarray]:
+    """The sites' positions. Those that are not `placed` yet are added at the end."""
+    start = sum(positions.size for _, positions in placed.values())
     for site in sites:
-        places.append(start + np.arange(np.prod(site.shape)).reshape(site.shape))
-        start += places[-1].size
-    return places
+        if site.name not in placed:
+            placed[site.name] = site, start + np.arange(np.prod(site.shape)).reshape(site.shape)
+            start += placed[site.name][1].size
+    return [placed[site.name][1] for site in sites]
 
 
 def _ties(layout: Layout) -> dict[str, str]:
     kinds: dict[str, list[str]] = {"transitions": list(layout.transitions)}
     sites: dict[str, list[Site]] = {"transitions": []}
     for group in layout.groups:
-        own = [label for site in group.sites for label in site.labels if label != group.name]
-        kind = layout.kind((own or group.labels)[0])
+        # A spline density's site has labels of its own.
+        kind = layout.kind((group.sites[0] if group.formula == "1" else group).labels[0])
         sites.setdefault(kind, []).extend(group.sites)
         kinds.setdefault(kind, [f"{kind}[{state}]" for state in layout.model.states])
 

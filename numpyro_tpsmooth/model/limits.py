@@ -1,7 +1,5 @@
 """Refuses a model that is too large, with the figures, before its large arrays are made."""
 
-import math
-
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.runtime.memory import check_memory
@@ -31,7 +29,7 @@ def check_starts(starts: int, states: int, rows: int) -> None:
 
 
 def check_size(layout: Layout) -> None:
-    count = sum(math.prod(site.shape) for group in layout.groups for site in group.sites)
+    count = sum(positions.size for _, positions in layout.sites.values())
     if count > MAX_COEFFICIENTS:
         widest = max(layout.groups, key=lambda group: group.positions.size)
         raise InputError(

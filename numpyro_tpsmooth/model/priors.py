@@ -1,6 +1,6 @@
 """Users' priors on unpenalised coefficients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -52,14 +52,20 @@ def resolve_priors(layout: Layout) -> Priors:
     given = layout.model.priors or {}
     chosen = np.full(layout.penalties.size, -1)
     known: dict[str, None] = {}
-    kinds = {site.name: layout.kind(g.labels[0]) for g in layout.groups for site in g.sites}
+    users: dict[str, list[str]] = {}
+    for group in layout.groups:
+        for site in group.sites:
+            users.setdefault(site.name, []).extend(group.labels)
     for site, positions in layout.sites.values():
         for label, row in zip(site.labels, positions, strict=True) if site.penalty is None else ():
-            kind = kinds[site.name]
+            kinds = list(dict.fromkeys(map(layout.kind, users[site.name])))
+            # A tied coefficient answers to each predictor that has it.
+            others = users[site.name] if label.startswith("shared[") else []
             for name, position in zip(site.coefficient_names, row, strict=True):
-                names = [f"{label}:{name}", f"{kind}:{name}", label, kind]
-                known.update(dict.fromkeys(reversed(names)))
-                chosen[position] = next((list(given).index(n) for n in names if n in given), -1)
+                wholes = [[label], others, kinds]
+                ranks = [[f"{x}:{name}" for x in names] for names in wholes] + wholes
+                known.update(dict.fromkeys(x for names in reversed(ranks) for x in names))
+                chosen[position] = _narrowest(ranks, given, f"{label}:{name}")
     for name, prior in given.items():
         if name not in known:
             shown = [*list(known)[:12], *(["..."] if len(known) > 12 else [])]
@@ -71,6 +77,19 @@ def resolve_priors(layout: Layout) -> Priors:
                 "it, name single predictors or coefficients."
             )
     return Priors(list(given.values()), chosen)
+
+
+def _narrowest(ranks: list[list[str]], given: Mapping[str, Any], coefficient: str) -> int:
+    for names in ranks:
+        found = [name for name in names if name in given]
+        if len({id(given[name]) for name in found}) > 1:
+            raise InputError(
+                f"The priors for {found} all reach {coefficient}, which is one coefficient. Give "
+                f"it one prior, under {coefficient!r}."
+            )
+        if found:
+            return list(given).index(found[0])
+    return -1
 
 
 def kinks(layout: Layout, priors: Priors, coefficients: np.ndarray) -> list[str]:

@@ -81,8 +81,7 @@ class Series:
 
 def varying_predictors(regressions: Sequence[Regression]) -> frozenset[str]:
     """The labels of those that differ between rows, through their terms or an offset."""
-    moving = [r for r in regressions if not r.constant or r.offset is not None]
-    return frozenset(label for r in moving for label in r.labels)
+    return frozenset(label for r in regressions if r.varies for label in r.labels)
 
 
 def designs_at(

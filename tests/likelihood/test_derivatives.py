@@ -103,6 +103,24 @@ def test_random_effects_shared_terms_and_constraints():
     assert_equal_to_autodiff(tps.HMM(2, observations, transitions, **COMMON), table)
 
 
+def test_ties_across_moves_parameters_and_variables():
+    a, b, slope = "shared(1, id='a')", "shared(1, id='b')", "shared(z, id='z')"
+    transitions = {
+        (0, 1): a,
+        (0, 2): f"{a} + {b}",
+        (1, 0): f"{a} + {a}",
+        (1, 2): f"{b} + x + shared(s(x, k=4, by=z), id='f')",
+        (2, 0): f"hour + {slope} + shared(x, id='z')",
+    }
+    mean = f"shared(hour) + {slope} + shared(x, id='z') + shared(s(hour, k=4, by=x), id='f')"
+    observations = {
+        "y": tps.Normal(mean=mean, sd=["shared(1, id='s')", "shared(1, id='s') + " + b, None]),
+        "count": tps.Poisson(mean=[slope, None, slope]),
+    }
+    model = tps.HMM(3, observations, transitions, track="track", priors={"0->1": dist.Normal(0, 2)})
+    assert_equal_to_autodiff(model, normal_series(3, (70, 12, 33), missing=0.15))
+
+
 def test_tracks_in_which_a_formula_has_no_column(monkeypatch):
     monkeypatch.setattr(columns, "_GROUP_ROWS", 1)
     table = normal_series(2, (12, 9, 10), seed=1).assign(on=lambda t: 1.0 * (t["track"] == 1))

@@ -219,7 +219,12 @@ class CompleteData:
             if labels[0] not in self.pilot.series.layout.transitions:
                 narrow = [term for term in terms if not _is_sparse(term)]
                 dense = np.hstack([np.zeros((rows, 0)), *(x.matrix.dense() for x in narrow)])
-                parts = [(dense, np.r_[(np.zeros(0, int), *(term.columns for term in narrow))])]
+                columns = np.r_[(np.zeros(0, int), *(term.columns for term in narrow))]
+                places, first = np.unique(positions[0, columns], return_index=True)
+                if len(places) < len(columns):  # One id stands twice in the formula.
+                    dense = dense @ np.equal.outer(positions[0, columns], places)
+                    columns = columns[first]
+                parts = [(dense, columns)]
                 parts += [(_sparse(x.matrix), np.r_[x.columns]) for x in terms if _is_sparse(x)]
                 for label, own in zip(labels, positions, strict=True):
                     result[label] = [(matrix, own[columns]) for matrix, columns in parts]
@@ -234,7 +239,8 @@ class CompleteData:
 
     @cached_property
     def _constant(self) -> frozenset[str]:
-        return frozenset(x for r in self.pilot.series.regressions if r.constant for x in r.labels)
+        constant = [r for r in self.pilot.series.regressions if r.constant or not r.varies]
+        return frozenset(x for r in constant for x in r.labels)
 
     @cached_property
     def _scales(self) -> dict[str, float]:

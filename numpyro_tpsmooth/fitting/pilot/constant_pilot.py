@@ -14,9 +14,15 @@ from numpyro_tpsmooth.estimation.lambda_search import large_lambdas
 from numpyro_tpsmooth.estimation.mode import Position, lbfgs, penalised, position_at, repaired
 from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
 from numpyro_tpsmooth.fitting.degeneracy import collapses
-from numpyro_tpsmooth.fitting.pilot.em import about_offsets, constant_steps
+from numpyro_tpsmooth.fitting.pilot.em import about_offsets, constant_steps, first_counts
 from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
-from numpyro_tpsmooth.fitting.pilot.guesses import features_of, further_variables, guesses, soft
+from numpyro_tpsmooth.fitting.pilot.guesses import (
+    features_of,
+    further_variables,
+    guesses,
+    guesses_within_ties,
+    soft,
+)
 from numpyro_tpsmooth.fitting.pilot.optima import SAME, Optima, Optimum
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
@@ -52,15 +58,19 @@ class ConstantPilot:
         series = self.pilot.series
         everywhere = np.ones((series.states, series.rows))
         logs = next(constant_steps(series, everywhere, given)).chain.log_probs
-        self._run(constant_steps(series, nearest_states(logs), given))
+        self._run(
+            constant_steps(series, nearest_states(logs), given, first_counts(series, self.rng))
+        )
 
     def from_guesses(self, given: Mapping[str, float]) -> Iterator[None]:
         """One start for each turn, with its clusters handed to the states in the best way."""
         series, orders = self.pilot.series, self.optima.labelling.distinct_orders[:_MOST_ORDERS]
-        further = further_variables(series)
-        for labels in guesses(features_of(series), series.states, further, self.rng):
-            weights = soft(labels, series.states)
-            self._run(_most_promising([constant_steps(series, weights[x], given) for x in orders]))
+        features, states = features_of(series), series.states
+        plain = guesses(features, states, further_variables(series), self.rng)
+        ways = ([soft(labels, states)[order] for order in orders] for labels in plain)
+        for weights in guesses_within_ties(series, features, self.rng) or ways:
+            counts = first_counts(series, self.rng)
+            self._run(_most_promising([constant_steps(series, x, given, counts) for x in weights]))
             yield
 
     def improve(self, thorough: bool) -> Mapping[str, Losses]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData, Regressions
+from numpyro_tpsmooth.fitting.ties import alike_states, within_ties
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation, evaluate_series
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward
 from numpyro_tpsmooth.model.series import Series
@@ -30,15 +31,21 @@ class Iterate(NamedTuple):
 
 
 def constant_steps(
-    series: Series, weights: np.ndarray, given: Mapping[str, float]
+    series: Series,
+    weights: np.ndarray,
+    given: Mapping[str, float],
+    counts: np.ndarray | None = None,
 ) -> Iterator[SeriesEvaluation]:
     """Constant predictors, by the families' quick estimates, until the likelihood is zero.
 
     Those `given` are held.
     """
-    counts, weights = persistent_counts(series), with_known_states(series, weights)
+    counts = persistent_counts(series) if counts is None else counts
+    weights = with_known_states(series, weights)
     while True:
         values = _moves(series, counts) | quick_estimates(series, weights, given) | dict(given)
+        if series.layout.has_ties():
+            values = within_ties(series, values, _evidence(series, weights, counts))
         with np.errstate(all="ignore"):
             evaluation = evaluate_series(
                 series, {label: np.full(1, value) for label, value in values.items()}
@@ -94,6 +101,15 @@ def persistent_counts(series: Series) -> np.ndarray:
     return np.where(np.eye(series.states), 1.0, _SWITCHING / max(series.states - 1, 1))
 
 
+def first_counts(series: Series, rng: np.random.Generator) -> np.ndarray:
+    """Where ties make states alike, only their transitions can set them apart: so those differ."""
+    counts = persistent_counts(series)
+    if series.layout.has_ties() and alike_states(series, series.emissions).max() + 1 < len(counts):
+        factors = rng.normal(0, 0.7, (len(counts), 1)) + rng.normal(0, 0.5, counts.shape)
+        counts = np.where(np.eye(len(counts)), counts, 2 * counts * np.exp(factors))
+    return counts
+
+
 def with_known_states(series: Series, weights: np.ndarray) -> np.ndarray:
     if series.allowed is None:
         return weights
@@ -131,6 +147,18 @@ def about_offsets(
             centre = (usual if labels[0] in series.layout.transitions else offset).mean()
             eta |= {label: eta[label] + offset - centre for label in labels if label in eta}
     return eta
+
+
+def _evidence(series: Series, weights: np.ndarray, counts: np.ndarray) -> dict[str, float]:
+    """About how many rows speak for each predictor."""
+    layout, rows = series.layout, weights.sum(axis=1)
+    moves = {x: counts[pair] for x, pair in zip(layout.transitions, layout.pairs, strict=True)}
+    return moves | {
+        label: rows[j]
+        for emission in series.emissions
+        for j in range(series.states)
+        for label in emission.labels(j)
+    }
 
 
 def _moves(series: Series, counts: np.ndarray) -> dict[str, float]:

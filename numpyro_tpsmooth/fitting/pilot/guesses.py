@@ -1,12 +1,13 @@
 """First guesses at which rows belong to which state."""
 
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import count, islice, permutations, product
 
 import numpy as np
 
 from numpyro_tpsmooth.families.circular import wrap
 from numpyro_tpsmooth.families.law import with_values
+from numpyro_tpsmooth.fitting.ties import alike_states
 from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.series import Eta, Series
@@ -39,6 +40,34 @@ def guesses(
         else:
             points = features if turn % 3 else lasting
             yield k_means(points, spread_centres(points, states, rng))
+
+
+def guesses_within_ties(
+    series: Series, by_variable: Sequence[np.ndarray], rng: np.random.Generator
+) -> Iterator[list[np.ndarray]] | None:
+    """For a model in which each variable has fewer distributions than there are states.
+
+    A variable's rows are split among its own distributions, and a state gets the rows that have
+    all of its. Each guess is the weights for several ways to hand those clusters out.
+    """
+    splits: dict[tuple[int, ...], list[np.ndarray]] = {}
+    for emission, features in zip(_in_order(series), by_variable, strict=False):
+        if (alike := alike_states(series, [emission])).any():
+            splits.setdefault(tuple(alike), []).append(features)
+    if not (series.layout.has_ties() and splits) or max(map(max, splits)) + 1 == series.states:
+        return None
+
+    def handed_out(*labels: np.ndarray) -> list[np.ndarray]:
+        clusters = [soft(own, max(alike) + 1) for own, alike in zip(labels, splits, strict=True)]
+        ways = [
+            [own[np.take(order, alike)] for order in islice(permutations(range(len(own))), 6)]
+            for own, alike in zip(clusters, splits, strict=True)
+        ]
+        weights = (np.prod(parts, axis=0) for parts in islice(product(*ways), 6))
+        return [x / x.sum(axis=0) for x in weights]
+
+    streams = (guesses(own, max(x) + 1, len(own) - 1, rng) for x, own in splits.items())
+    return map(handed_out, *streams)
 
 
 def guesses_by_effects(

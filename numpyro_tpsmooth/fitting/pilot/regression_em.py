@@ -70,8 +70,10 @@ class RegressionEM:
     def as_optimum(self, iterate: Iterate) -> Optimum:
         now, evaluation, value = iterate
         moves = transition_predictors(self.series, evaluation)
-        of_moves = project(self.series, moves, len(now.coefficients))
-        coefficients = np.where(of_moves == 0, now.coefficients, of_moves)
+        coefficients = project(self.series, moves, len(now.coefficients))
+        for labels, _, _, positions in self.series.regressions:
+            if labels[0] not in moves:
+                coefficients[positions] = now.coefficients[positions]
         sound, gamma = not self.has_collapsed(iterate), evaluation.chain.gamma[..., 0]
         found = coefficients, now.lambdas, value, iterate.smoothed_probs, sound
         return Optimum(*found, self._credit(iterate), gamma)

@@ -13,13 +13,14 @@ import numpy as np
 from numpyro_tpsmooth.estimation.objective import Vector
 from numpyro_tpsmooth.fitting.pilot.complete_data import FLEXIBLE, Regressions
 from numpyro_tpsmooth.fitting.pilot.constant_pilot import nearest_states
-from numpyro_tpsmooth.fitting.pilot.em import regression_steps
+from numpyro_tpsmooth.fitting.pilot.em import first_counts, regression_steps
 from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
 from numpyro_tpsmooth.fitting.pilot.guesses import (
     features_of,
     further_variables,
     guesses,
     guesses_by_effects,
+    guesses_within_ties,
     soft,
 )
 from numpyro_tpsmooth.fitting.pilot.improvement import Improvement
@@ -65,8 +66,15 @@ class RegressionPilot:
         on_data = guesses(features_of(series), states, further, self.rng)
         by_effects = guesses_by_effects(series, residuals, self.rng)
         orders = cycle(self.optima.labelling.distinct_orders)
+        tied = {
+            on_residuals: guesses_within_ties(series, residuals, self.rng),
+            on_data: guesses_within_ties(series, features_of(series), self.rng),
+        }
         for source in cycle([on_residuals, by_effects, on_data, on_residuals]):
             weights, stiff = soft(next(source), states)[next(orders)], source is on_data
+            if (within := tied.get(source)) is not None:
+                ways = next(within)
+                weights = ways[self.optima.tried % len(ways)]
             self._run(self._stiff if stiff else self.em.one_state, weights, stiff)
             yield
 
@@ -82,12 +90,13 @@ class RegressionPilot:
     def _run(self, now: Regressions, weights: np.ndarray, stiff: bool = False) -> None:
         """One start. If it is `stiff`, the states form before the lambdas move."""
         self.optima.tried += 1
+        counts = first_counts(self.em.series, self.rng)
         if stiff and len(now.lambdas):
             nothing = np.zeros(len(now.coefficients), bool)
-            *_, formed = islice(regression_steps(self.em.model, now, weights, held=nothing), 4)
+            *_, formed = islice(regression_steps(self.em.model, now, weights, counts, nothing), 4)
             now, weights = formed.regressions, formed.smoothed_probs
         trail, end = [], None
-        for iterate in self.em.steps(now, weights, self.optima.behind):
+        for iterate in self.em.steps(now, weights, self.optima.behind, counts):
             if len(weights) > 1 and (end := self.optima.reached_from(iterate.smoothed_probs)):
                 break
             trail = [iterate.smoothed_probs]

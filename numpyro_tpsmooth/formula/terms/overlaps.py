@@ -30,7 +30,7 @@ def side_constraints(
 
     mgcv also trims random curves, and the later of two smooths of equally many covariates. That
     singles out some groups, or one term. Here their penalties tell them apart, and `identify` sees
-    to whatever has no penalty.
+    to whatever has no penalty. A term that other formulas share must stay whole.
     """
     terms = [draft.term for draft in drafts]
     constant = any(
@@ -47,7 +47,9 @@ def side_constraints(
         nested = [j for j in sharing if len(drafts[j].spec.arguments) < len(keys)]
         for key in keys:
             users.setdefault(key, []).append(i)
-        for j in sharing:
+        if term.tie:
+            continue
+        for j in (j for j in sharing if not terms[j].tie):
             same = set(drafts[j].spec.arguments) == set(spec.arguments)
             if same and drafts[j].term.width == term.width:
                 _spanned(drafts[i], [drafts[j].term], ones, evaluator)  # refuses a mere copy
@@ -80,8 +82,23 @@ def identify(terms: Sequence[TermRecipe], evaluator: Evaluator) -> list[TermReci
 
     Two smooths of one covariate, as in `s(x) + s(x, by=g)`, may both hold its straight line. One
     of them gives it up, which changes no fitted value. Anything else is the user's to settle.
+    Terms with an id may be determined by other formulas, and are left to the whole model.
     """
-    terms = list(terms)
+    own = iter(_identified([term for term in terms if not term.tie], evaluator))
+    return [term if term.tie else next(own) for term in terms]
+
+
+def unpenalised(matrix: TermMatrix, penalties: Sequence[np.ndarray]) -> TermMatrix:
+    return _times(matrix, null_space(penalties) if penalties else None)
+
+
+def first_collinear(root: np.ndarray, sizes: np.ndarray) -> int | None:
+    """The first column of which, for its size, those before it leave nothing."""
+    left = np.abs(np.diag(root)) <= _COLLINEAR * sizes
+    return int(left.argmax()) if left.any() else None
+
+
+def _identified(terms: list[TermRecipe], evaluator: Evaluator) -> list[TermRecipe]:
     while True:
         frees = [null_space(term.penalties) if term.penalties else None for term in terms]
         widths = [t.width if f is None else f.shape[1] for t, f in zip(terms, frees, strict=True)]
@@ -97,9 +114,8 @@ def identify(terms: Sequence[TermRecipe], evaluator: Evaluator) -> list[TermReci
             if width
         ]
         root = _root_unless_independent(matrices, evaluator, sum(widths)) if matrices else None
-        if root is None or not (left := _remainders(root) < _COLLINEAR).any():
+        if root is None or (column := first_collinear(root, np.linalg.norm(root, axis=0))) is None:
             return terms
-        column = int(left.argmax())
         owners = np.repeat(np.arange(len(terms)), widths)[: column + 1]
         # The combination of columns that is zero, and the terms that take part in it.
         sizes = np.linalg.norm(root[:, : column + 1], axis=0)
@@ -190,7 +206,7 @@ def _remainders(root: np.ndarray) -> np.ndarray:
     return np.abs(np.diag(root)) / np.maximum(np.linalg.norm(root, axis=0), np.finfo(float).tiny)
 
 
-def _root(matrices: list[TermMatrix], rows: np.ndarray) -> np.ndarray:
+def upper_factor(matrices: list[TermMatrix], rows: np.ndarray) -> np.ndarray:
     """The triangular factor of some rows of several matrices, side by side."""
     width = sum(matrix.width for matrix in matrices)
     pieces = (rows[block] for block in blocks(len(rows), width, max(2**18, 4 * width**2)))
@@ -209,7 +225,7 @@ def _root_unless_independent(
 
     if len(rows) > (few := 4 * width + 200):
         some = np.random.default_rng(0).choice(rows, few, replace=False)
-        if _remainders(_root(matrices, some))[-last:].min() > _CLEARLY_NOT:
+        if _remainders(upper_factor(matrices, some))[-last:].min() > _CLEARLY_NOT:
             return None
-    whole = _root(matrices, rows)
+    whole = upper_factor(matrices, rows)
     return None if _remainders(whole)[-last:].min() > _CLEARLY_NOT else whole

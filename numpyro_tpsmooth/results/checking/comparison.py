@@ -126,7 +126,8 @@ def _unpenalised(fit: FitData) -> dict[tuple, float]:
                     coefficients[:, site.columns] = directions
                     columns = linear_predictor(design.terms, np.zeros(design.rows), coefficients)
                     size = float(np.square(columns).sum(axis=0).mean())
-                sizes |= {(label, name, len(directions)): np.log(size) for label in site.labels}
+                labels = (*site.labels, *group.labels)
+                sizes |= {(label, name, len(directions)): np.log(size) for label in labels}
     return sizes
 
 

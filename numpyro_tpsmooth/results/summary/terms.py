@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.estimation.limits import Reach, widened
-from numpyro_tpsmooth.formula.sites import Site
+from numpyro_tpsmooth.formula.sites import Site, term_of
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
 from numpyro_tpsmooth.results.predictors import Predictors
 from numpyro_tpsmooth.results.result import Result
@@ -72,10 +72,10 @@ def notes_of(reach: Reach) -> list[Any]:
 def _smooth_sites(predictors: Predictors) -> dict[str, tuple[str, bool]]:
     """Their terms' labels, and whether they are random effects."""
     return {
-        f"{group.name}.{term.label}": (term.label, term.random)
-        for group in predictors.groups
-        for term in predictors.recipes[group.formula].terms
-        if term.smooth
+        site.name: (term.label, term.random)
+        for group in reversed(predictors.groups)  # A tied term is named where it first stands.
+        for site in reversed(group.sites)
+        if (term := term_of(site, predictors.designs[group.formula].terms)) and term.smooth
     }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.formula.recipes import SplineMargin
+from numpyro_tpsmooth.formula.sites import term_of
 from numpyro_tpsmooth.results.prediction.bands import normal_quantile
 from numpyro_tpsmooth.results.predictors import Predictors
 from numpyro_tpsmooth.results.result import Result
@@ -66,13 +67,14 @@ def _penalty_scales(predictors: Predictors) -> dict[str, dict[str, float]]:
     scales: dict[str, dict[str, float]] = defaultdict(dict)
     for group in predictors.groups:
         plain = {
-            f"{group.name}.{term.label}": term
+            term.label: term
             for term in predictors.recipes[group.formula].terms
             if len(term.penalties) == 1
             and not any(isinstance(margin, SplineMargin) for margin in term.margins)
         }
         for site in (site for site in group.sites if site.penalty is not None):
-            term = plain.get(site.name)
+            found = term_of(site, predictors.designs[group.formula].terms)
+            term = None if found is None else plain.get(found.label)
             for label, names in zip(site.labels, site.lambdas, strict=True):
                 for name in names:
                     own = name if term is None else f"{label}:{term.label}"
