@@ -103,6 +103,7 @@ def test_random_effects_shared_terms_and_constraints():
     assert_equal_to_autodiff(tps.HMM(2, observations, transitions, **COMMON), table)
 
 
+@pytest.mark.study
 def test_ties_across_moves_parameters_and_variables():
     a, b, slope = "shared(1, id='a')", "shared(1, id='b')", "shared(z, id='z')"
     transitions = {
