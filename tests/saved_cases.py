@@ -88,7 +88,17 @@ def continuous_time():
     return tps.HMM(2, observations, "z", time="t").fit(table)
 
 
+def biased_walk():
+    table = normal_series(lengths=(200,))
+    table["turn"] = np.random.default_rng(4).vonmises(np.arctan(table["z"]), 3)
+    turn = tps.VonMises(["toward(z)", "toward(z, strength=x)"], "shared(1, id='a')")
+    mean = ["shared(s(x, k=4), id='f')", "shared(s(z, k=4), id='f')"]
+    return tps.HMM(2, {"y": tps.Normal(mean), "turn": turn}).fit(table)
+
+
 FITS = {f.__name__: f for f in (every_basis, every_family, periodic, estimated, continuous_time)}
+
+FITS["biased_walk"] = biased_walk
 
 
 def outputs(fit):

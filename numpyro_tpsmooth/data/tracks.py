@@ -1,8 +1,10 @@
 """From a table of positions to one of steps and turning angles, ready to fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import timedelta, tzinfo
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import pandas as pd
 from numpyro_tpsmooth.data import report
 from numpyro_tpsmooth.data.fixes import FixColumns, find_columns, positions
 from numpyro_tpsmooth.data.gaps import blank_inserted, fill_within
-from numpyro_tpsmooth.data.geometry import steps_and_angles
+from numpyro_tpsmooth.data.geometry import distances_and_angles, steps_and_angles
 from numpyro_tpsmooth.data.schedule import Schedule, find_schedule
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.runtime.types import Table
@@ -19,6 +21,7 @@ from numpyro_tpsmooth.tables import (
     as_frame,
     column,
     describe_rows,
+    numbers,
     spelling,
     split_tracks,
     times,
@@ -41,6 +44,7 @@ def prepare_tracks(
     max_gap: str | timedelta | None = None,
     fill: str | Sequence[str] | None = None,
     verbose: bool = True,
+    centres: Mapping[str, Sequence[float | str]] | None = None,
 ) -> pd.DataFrame:
     """Turn positions into steps and turning angles. Fit the result with ``track="segment"``.
 
@@ -81,6 +85,10 @@ def prepare_tracks(
         positions.
     verbose
         Whether to print what was done.
+    centres
+        Places by name, as in ``{"nest": (x, y)}``, in the positions' coordinates. Each adds the
+        columns ``nest_distance``, in the steps' unit, and ``nest_angle``, the turn that would face
+        it. For a place that moves, or differs by animal, give the names of two columns.
 
     Returns
     -------
@@ -100,7 +108,10 @@ def prepare_tracks(
     dropped = [f"Left out what was wholly blank: {describe_rows(frame, blank)}."] * int(blank.any())
     frame = frame[~blank] if blank.any() and not blank.all() else frame
     added = ["step", "angle", "segment", *(["tod", "doy", "inserted"] if columns.time else [])]
-    _check_names(frame, columns, added, fill)
+    places = _centres(centres, frame, columns)
+    distances = [f"{name}_distance" for name in places]
+    added += [f"{name}_{part}" for name in places for part in ("distance", "angle")]
+    _check_names(frame, columns, added, [name for name in fill if name not in distances])
     result = frame.copy()
     result[columns.x], result[columns.y] = positions(frame, columns)
     tracks = split_tracks(frame, columns.track)
@@ -130,6 +141,8 @@ def prepare_tracks(
         notes.append(report.of_clock(result[columns.time], clock))
 
     result["step"], result["angle"] = _movement(result, columns)
+    for name, centre in places.items():
+        result[f"{name}_distance"], result[f"{name}_angle"] = _from_centre(result, columns, centre)
     for name in fill:
         period = 360 if columns.lonlat and name == columns.x else None
         before = result[name].isna().sum()
@@ -152,6 +165,48 @@ def _check_names(
         if name in added:
             raise InputError(f"fill is for your covariates, but {name!r} is computed here.")
         column(frame, name)
+
+
+def _centres(centres: Any, frame: pd.DataFrame, columns: FixColumns) -> dict[str, list[Any]]:
+    if not isinstance(centres, Mapping | None):
+        raise InputError('centres must map names to places, as in {"nest": (x, y)}.')
+    places = {}
+    for name, given in (centres or {}).items():
+        pair = list(given) if pd.api.types.is_list_like(given, allow_sets=False) else []
+        known = [
+            isinstance(v, str) or (isinstance(v, Real) and np.isfinite(float(v))) for v in pair
+        ]
+        if not isinstance(name, str) or isinstance(given, Mapping) or known != [True, True]:
+            raise InputError(
+                f"The centre {name!r} needs a name as text, and two finite numbers or two columns' "
+                f"names, not {given!r:.60}."
+            )
+        places[name] = [spelling(v, frame.columns) if isinstance(v, str) else v for v in pair]
+        x, y = _coordinates(frame, places[name])
+        if columns.lonlat and ((np.abs(x) > 360) | (np.abs(y) > 90)).any():
+            raise InputError(
+                f"The positions are in degrees, but the centre {name!r} is not. Give its longitude "
+                "and then its latitude."
+            )
+    return places
+
+
+def _coordinates(table: pd.DataFrame, place: Sequence[Any]) -> list[np.ndarray]:
+    return [
+        numbers(table, v, allow_missing=True)
+        if isinstance(v, str)
+        else np.full(len(table), float(v))
+        for v in place
+    ]
+
+
+def _from_centre(
+    table: pd.DataFrame, columns: FixColumns, centre: Sequence[Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    segments = split_tracks(table, "segment")
+    x, y, *to = (v[segments.order] for v in _coordinates(table, [columns.x, columns.y, *centre]))
+    distance, angle = distances_and_angles(x, y, to[0], to[1], segments.first, bool(columns.lonlat))
+    return segments.restore(distance), segments.restore(angle)
 
 
 def _in_time_order(frame: pd.DataFrame, time: str, tracks: Tracks) -> tuple[np.ndarray, np.ndarray]:

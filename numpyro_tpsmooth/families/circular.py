@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ import pandas as pd
 import scipy
 
 from numpyro_tpsmooth.families.family import PlainFamily, Setting
-from numpyro_tpsmooth.families.law import Eta, Faults, Guess, ScalarLaw
-from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT
+from numpyro_tpsmooth.families.law import Eta, Faults, Guess, Law, ScalarLaw
+from numpyro_tpsmooth.families.links import IDENTITY, LOG, LOGIT, Link
 from numpyro_tpsmooth.families.special import HALF_LOG_2PI, log_i0e
 from numpyro_tpsmooth.runtime.arrays import Array, Same, namespace
 
@@ -132,6 +132,64 @@ class WrappedCauchyLaw(AngularLaw):
         return 1 / (1 + 2 * LOG.to_natural(eta[1]))
 
 
+@dataclass(frozen=True)
+class BiasedLaw(AngularLaw):
+    """A biased walk's turn: its mean is drawn from straight ahead toward some angles z.
+
+    It is atan2(sum of b sin z, 1 + sum of b cos z), as in Rivest and others (2016). After the
+    base's two predictors, of which the first is added to that mean, come each b and its z.
+    """
+
+    base: AngularLaw
+    angles: tuple[str, ...]
+
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        names = (f"toward({z}){part}" for z in self.angles for part in ("", ".angle"))
+        return {**self.base.predictors, **dict.fromkeys(names, IDENTITY)}
+
+    @property
+    def kernel(self) -> Law:
+        numbers = tuple(map(str, range(len(self.angles))))
+        return BiasedLaw(("0",), replace(self.base, columns=("0",)), numbers)
+
+    def directions(self, eta: Eta) -> dict[str, Array]:
+        xp, pulls = namespace(*eta), list(zip(eta[2::2], eta[3::2], strict=True))
+        left, ahead = (sum(b * part(z) for b, z in pulls) for part in (xp.sin, xp.cos))
+        return {"mean": eta[0] + xp.arctan2(left, 1 + ahead)}
+
+    def natural(self, eta: Eta) -> dict[str, Array]:
+        strengths = zip(self.parameters[2::2], eta[2::2], strict=True)
+        return self.base.natural(self._of_base(eta)) | dict(strengths)
+
+    def log_prob(self, eta: Eta, y: Array) -> Array:
+        return self.base.log_prob(self._of_base(eta), y)
+
+    def cdf(self, eta: Eta, y: np.ndarray) -> np.ndarray:
+        return self.base.cdf(self._of_base(eta), y)
+
+    def centred_cdf(self, eta: Eta, angle: np.ndarray) -> np.ndarray:
+        return self.base.centred_cdf(eta, angle)
+
+    def sample(self, eta: Eta, y: np.ndarray, rng: np.random.Generator) -> Array:
+        return self.base.sample(self._of_base(eta), y, rng)
+
+    def expectation(self, eta: Eta, y: np.ndarray) -> Array:
+        return self.base.expectation(self._of_base(eta), y)
+
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
+        return *self.base.estimate(y, weights, known), *[0.0, 0.0] * len(self.angles)
+
+    def concentration(self, length: float) -> float:
+        return self.base.concentration(length)
+
+    def resultant(self, eta: Eta) -> float:
+        return self.base.resultant(eta)
+
+    def _of_base(self, eta: Eta) -> Eta:
+        return self.directions(eta)["mean"], eta[1]
+
+
 @dataclass(frozen=True, repr=False)
 class VonMises(PlainFamily):
     """The von Mises law, for angles in radians.
@@ -140,6 +198,7 @@ class VonMises(PlainFamily):
     ----------
     mean, concentration : None, number, formula, or a list of these by state
         The mean direction (identity link, reported on (-pi, pi]) and kappa (log link).
+        With `toward(z)` in the mean's formula, the walk is biased toward the angle `z`.
     """
 
     mean: Setting = None
@@ -155,7 +214,7 @@ class WrappedCauchy(PlainFamily):
     ----------
     mean, concentration : None, number, formula, or a list of these by state
         The mean direction (identity link, reported on (-pi, pi]) and the mean resultant length
-        rho, between 0 and 1 (logit link).
+        rho, between 0 and 1 (logit link). The mean's formula may hold `toward(z)`.
     """
 
     mean: Setting = None

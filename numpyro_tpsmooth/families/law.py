@@ -108,6 +108,10 @@ class Law(ABC):
         """The parameters that users read."""
         return dict(zip(self.parameters, self.unlink(eta), strict=True))
 
+    def directions(self, eta: Eta) -> dict[str, Array]:
+        """The `circular` parameters, before they are wrapped."""
+        return {name: eta[self.parameters.index(name)] for name in self.circular}
+
     def unlink(self, eta: Eta) -> list[Array]:
         """Each predictor on its natural scale."""
         return [link.to_natural(value) for link, value in zip(self.links, eta, strict=True)]

@@ -380,6 +380,8 @@ def _unknown(call: Call, names: list[str]) -> str:
             f"{show(call)} must be a term by itself, joined to the others with +. "
             "For a smooth that varies with something else, use by= or ti()."
         )
+    if name == "toward":
+        return f"{show(call)} can stand only in the mean of tps.VonMises or tps.WrappedCauchy."
     if name == "c":
         return f"{show(call)} is a list, where one value is needed."
     if name in ("bs", "ns", "cr", "cc", "cs", "t2", "lo"):

@@ -14,6 +14,7 @@ from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.build import set_up
 from numpyro_tpsmooth.formula.sites import Regression
 from numpyro_tpsmooth.formula.ties import Tie, find_ties
+from numpyro_tpsmooth.model.biased import check_angles, with_biases
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.initial import Fixed
@@ -50,7 +51,10 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
         return set_up(formula, frame, *options, optional, ties)
 
     check_rows(len(model.states), len(frame))
-    laws = [family.bind(key, frame) for key, family in model.observations.items()]
+    laws = [
+        with_biases(family, family.bind(key, frame), model.functions)
+        for key, family in model.observations.items()
+    ]
     for law in laws:
         if not law.read(frame)[1].any():
             raise InputError(f"Column {law.name!r} is missing in every row. Leave it out.")
@@ -117,6 +121,8 @@ def _bind(
         Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)
         for g in layout.groups
     )
+    for law in layout.laws:
+        check_angles(law, designs, frame)
     varying = varying_predictors(regressions)
     unlagged = {formula: own.undefined & ~own.blank for formula, own in designs.items()}
     undefined = {label: unlagged[g.formula] for g in layout.groups for label in g.labels}

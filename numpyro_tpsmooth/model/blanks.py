@@ -8,6 +8,7 @@ import pandas as pd
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.family import by_state
 from numpyro_tpsmooth.formula.lags import is_missing
+from numpyro_tpsmooth.model.biased import settings_of
 from numpyro_tpsmooth.model.specification import Specification, parts_of
 
 
@@ -19,7 +20,7 @@ def optional_rows(
     needed = {"1", *parts_of(model).transitions.formulas.values()}
     optional: dict[str, np.ndarray] = {}
     for family, law in zip(model.observations.values(), laws, strict=True):
-        for parameter, setting in zip(law.parameters, family.settings(law), strict=True):
+        for parameter, setting in zip(law.parameters, settings_of(family, law), strict=True):
             for formula in {x for x in by_state(setting) if isinstance(x, str)} - needed:
                 columns = law.columns_using(parameter)
                 unseen = _unseen(frame, columns) if responses else np.ones(len(frame), bool)

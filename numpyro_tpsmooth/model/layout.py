@@ -17,6 +17,7 @@ from numpyro_tpsmooth.estimation.objective import Block, Penalties
 from numpyro_tpsmooth.families import Family, Law
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.sites import Group, Site, coefficient_sites, gather, lambda_names
+from numpyro_tpsmooth.model.biased import settings_of
 from numpyro_tpsmooth.model.specification import Parts, Specification, parts_of
 from numpyro_tpsmooth.penalty import Penalty
 
@@ -150,7 +151,7 @@ def _variable(
     """A law's sources, and for each parameter the formulas of the states in which it is free."""
     columns, formulas = [], list[dict[str, Any]]()
     for parameter, link, setting in zip(
-        law.parameters, law.links, family.settings(law), strict=True
+        law.parameters, law.links, settings_of(family, law), strict=True
     ):
         name = f"{law.name}.{parameter}"
         entries = setting if isinstance(setting, tuple) else (setting,) * len(states)

@@ -65,5 +65,4 @@ def _of_a_variable(
 def _natural(emission: Emission, eta: Eta, state: int) -> dict[str, Array]:
     """Angles are not wrapped: draws on both sides of pi would then average to zero."""
     law, arguments = emission.law, emission.arguments(eta, state)
-    angles = {name: arguments[law.parameters.index(name)] for name in law.circular}
-    return law.natural(arguments) | angles
+    return law.natural(arguments) | law.directions(arguments)

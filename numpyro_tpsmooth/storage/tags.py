@@ -54,6 +54,7 @@ CLASSES: dict[str, type] = {
     "family.zero_inflated": zeros.ZeroInflated,
     "family.zero_truncated": zeros.ZeroTruncated,
     "law.beta": proportions.BetaLaw,
+    "law.biased": circular.BiasedLaw,
     "law.binomial": counts.BinomialLaw,
     "law.categorical": categorical.CategoricalLaw,
     "law.dirichlet": proportions.DirichletLaw,

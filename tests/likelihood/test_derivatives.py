@@ -122,6 +122,16 @@ def test_ties_across_moves_parameters_and_variables():
     assert_equal_to_autodiff(model, normal_series(3, (70, 12, 33), missing=0.15))
 
 
+@pytest.mark.study
+def test_a_biased_walk():
+    table = normal_series(2, (70, 12, 33), missing=0.15)
+    table["turn"] = np.arctan(table["y"]).where(table["x"] > 0.1)
+    table["to"] = (3 * table["z"]).clip(-3, 3).where(table["x"] > 0.1)
+    means = ["toward(to, strength=s(x, k=4)) + toward(z, strength=hour) + x", "toward(to)"]
+    model = tps.HMM(2, {"turn": tps.WrappedCauchy(means, "x")}, "z", track="track")
+    assert_equal_to_autodiff(model, table)
+
+
 def test_tracks_in_which_a_formula_has_no_column(monkeypatch):
     monkeypatch.setattr(columns, "_GROUP_ROWS", 1)
     table = normal_series(2, (12, 9, 10), seed=1).assign(on=lambda t: 1.0 * (t["track"] == 1))

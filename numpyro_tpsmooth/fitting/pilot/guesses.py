@@ -136,7 +136,9 @@ def _residuals(emission: Emission, pooled: Eta, regressions: list[Regression]) -
     seen, y = emission.observed, emission.y[emission.observed]
     eta = [np.broadcast_to(pooled[r.labels[0]], len(seen))[seen] for r in regressions]
     if emission.law.angular:
-        mean = np.broadcast_to(emission.arguments(pooled, 0)[0], len(seen))[seen]
+        arguments = emission.arguments(pooled, 0)
+        direction = emission.law.directions(arguments).get("mean", arguments[0])
+        mean = np.broadcast_to(direction, len(seen))[seen]
         return emission.law.features(with_values(y, wrap(y[:, 0] - mean)))[:, ::-1]
     features = np.column_stack([_standard(x) for x in emission.law.features(y).T])
     lines = np.column_stack([np.ones(len(y)), *map(_standard, eta)])

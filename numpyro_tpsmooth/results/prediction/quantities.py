@@ -113,7 +113,8 @@ def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Cur
     unlinked = dict(zip(law.parameters, law.unlink(probe), strict=True))
     for name, values in law.natural(probe).items():
         angle = name in law.circular
-        plain = name in unlinked and (angle or np.array_equal(values, unlinked[name]))
+        unwrapped = law.directions(probe).get(name, values)
+        plain = name in unlinked and np.array_equal(unwrapped, unlinked[name])
         link = law.predictors[name] if plain else enclosing_link(values)
         # Where a spline density has no data, a log weight is bounded only from above. Gaussian
         # draws of it pass that bound, and would put all the mass there.
