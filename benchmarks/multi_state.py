@@ -42,6 +42,13 @@ def cases(cav):
     yield "sex", replace(exact, transitions={(1, 2): "sex", (1, 4): "sex"}), cav, 3960.1366
     censored = cav.assign(state=cav["state"].mask(last, 99))
     yield "censored", replace(exact, censored={99: [1, 2, 3]}), censored, 3566.721
+    # msm takes each first grade as the true state, and so not as a reading that may be wrong.
+    first = ~cav["PTNUM"].duplicated()
+    graded = cav.assign(grade=cav["state"].mask(first))
+    graded["state"] = cav["state"].where(first | (cav["state"] == 4))
+    grades = tps.Categorical([dict.fromkeys(x) for x in ([1, 2], [2, 1, 3], [3, 2], [4])])
+    hidden = replace(exact, observations={"grade": grades}, forbidden=all_but(*onward))
+    yield "misclassified", hidden, graded, 3933.7379
 
 
 def main():

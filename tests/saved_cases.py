@@ -96,9 +96,30 @@ def biased_walk():
     return tps.HMM(2, {"y": tps.Normal(mean), "turn": turn}).fit(table)
 
 
-FITS = {f.__name__: f for f in (every_basis, every_family, periodic, estimated, continuous_time)}
+def multi_state():
+    table = normal_series(lengths=(10,) * 40)
+    table["t"], alive = np.cumsum(0.5 + table["x"]), table["track"].duplicated(keep="last")
+    table["seen"] = np.where(alive | (table["track"] % 2 == 0), 9, 2)
+    table["grade"] = np.where(table["seen"] == 2, "dead", np.where(table["y"] > 1.5, "b", "a"))
+    grades = [{"a": None, "b": 0.1}, {"b": None, "a": 0.1}, {"dead": 1}]
+    model = tps.HMM(
+        3,
+        {"grade": tps.Categorical(grades)},
+        {(0, 2): 0.05},
+        forbidden=[(2, 0), (2, 1)],
+        initial=[None, "~ z", 0],
+        track="track",
+        time="t",
+        known_states="seen",
+        censored={9: [0, 1]},
+        exact=[2],
+    )
+    return model.fit(table)
 
+
+FITS = {f.__name__: f for f in (every_basis, every_family, periodic, estimated, continuous_time)}
 FITS["biased_walk"] = biased_walk
+FITS["multi_state"] = multi_state
 
 
 def outputs(fit):

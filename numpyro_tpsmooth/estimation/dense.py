@@ -63,12 +63,13 @@ class DenseFactor:
         return result
 
     def root(self) -> np.ndarray:
-        return lapack.dtrtri(self.lower, lower=True)[0].T
+        # LAPACK complains of an empty matrix, as in a model whose parameters are all given.
+        return lapack.dtrtri(self.lower, lower=True)[0].T if self.lower.size else self.lower
 
     @cached_property
     def _half_inverse(self) -> np.ndarray:
         """The lower triangle of J^-1."""
-        return lapack.dpotri(self.lower, lower=True)[0]
+        return lapack.dpotri(self.lower, lower=True)[0] if self.lower.size else self.lower
 
     @cached_property
     def _inverse(self) -> np.ndarray:

@@ -158,11 +158,16 @@ class Estimate:
         self,
         labels: Sequence[str],
         on_boundary: Callable[[list[str]], list[str]] = boundary_concerns,
+        unused: tuple[str, ...] = (),
     ) -> list[str]:
-        """What the user must be told, given a name for each coefficient."""
+        """What the user must be told, given a name for each coefficient.
+
+        Those whose names begin with one of `unused` are known to play no part.
+        """
         if self.record.failure is not None:
             return [f"The fit did not converge: {self.record.failure}"]
-        messages = undetermined_concerns(list(compress(labels, self.reach.undetermined)))
+        undetermined = compress(labels, self.reach.undetermined)
+        messages = undetermined_concerns([x for x in undetermined if not x.startswith(unused)])
         messages += on_boundary(list(compress(labels, self.reach.on_boundary)))
         if self.pinned.repaired:
             messages.append(

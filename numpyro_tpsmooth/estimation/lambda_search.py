@@ -133,7 +133,7 @@ def large_lambdas(objective: Objective, information: Information) -> Lambdas:
     """
     curvature = np.abs(information.diagonal()) + 1e-6 / objective.units**2
     diagonals = objective.penalties.diagonals
-    reached = diagonals > 1e-12 * diagonals.max(axis=1, keepdims=True)
+    reached = diagonals > 1e-12 * diagonals.max(axis=1, keepdims=True, initial=0)
     return _STIFFNESS * (reached @ curvature) / diagonals.sum(axis=1)
 
 

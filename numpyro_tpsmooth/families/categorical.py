@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.family import Family, Key, Keyed, Kind, Setting, by_state
 from numpyro_tpsmooth.families.law import Eta, Guess, Law, ScalarLaw, stack
-from numpyro_tpsmooth.families.links import LOG, Link, log_softmax
+from numpyro_tpsmooth.families.links import LOG, Link, log_add, log_softmax
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.tables import column, describe_rows, labels
 
 _MOST_LEVELS = 50
+_Entry: TypeAlias = str | Mapping[Any, float | str | None] | None
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,14 @@ class CategoricalLaw(ScalarLaw):
         return (y[:, :1] == np.arange(len(self.levels))).astype(float)
 
     def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
+        shares = self._shares(y, weights)
+        return list(np.delete(shares, self.reference) / shares[self.reference])
+
+    def _shares(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         codes, size = y[:, 0].astype(int), len(self.levels)
         overall = (np.bincount(codes, minlength=size) + 0.5) / len(y)
         # A cluster without some label would start its odds where their gradient vanishes.
-        probs = np.bincount(codes, weights, size) + 0.1 * overall
-        return list(np.delete(probs, self.reference) / probs[self.reference])
+        return np.bincount(codes, weights, size) + 0.1 * overall
 
     @property
     def location_in_words(self) -> str:
@@ -106,6 +110,37 @@ class CategoricalLaw(ScalarLaw):
         return LOG.to_natural(log_softmax(self._logits(eta)))
 
 
+@dataclass(frozen=True)
+class PartlyFixedLaw(CategoricalLaw):
+    """Each state has its own reference, so every label has odds, which are one for that label.
+
+    They share out what the fixed probabilities leave. `reference` only stands in missing rows.
+    """
+
+    fixed: tuple[int, ...] = ()
+    """The levels that also have a fixed probability, as a multiple of what is left."""
+
+    @property
+    def predictors(self) -> Mapping[str, Link]:
+        odds = {f"odds[{level}]": LOG for level in self.levels}
+        return odds | {f"fixed[{self.levels[index]}]": LOG for index in self.fixed}
+
+    @property
+    def kernel(self) -> Law:
+        return PartlyFixedLaw(("0",), tuple(range(len(self.levels))), 0, self.fixed)
+
+    def estimate(self, y: np.ndarray, weights: np.ndarray, known: Mapping[int, float]) -> Guess:
+        shares = self._shares(y, weights)
+        reference = next((k for k in range(len(shares)) if known.get(k, 0) > 0), 0)
+        return [*shares / shares[reference], *[1.0] * len(self.fixed)]
+
+    def _logits(self, eta: Eta) -> Array:
+        size = len(self.levels)
+        given = dict(zip(self.fixed, eta[size:], strict=True))
+        shares = log_softmax(stack(eta[:size]))
+        return log_add(shares, stack([given.get(k, -np.inf) for k in range(size)]))
+
+
 @dataclass(frozen=True, repr=False)
 class Categorical(Family):
     """The law of a column of labels: text, categories or whole numbers.
@@ -114,11 +149,11 @@ class Categorical(Family):
     ----------
     prob : None, formula, dict, or a list of these by state
         The labels' probabilities. A formula gives each label's log odds against the first a
-        function of its own. A dict from labels to probabilities fixes them all; the labels that
-        it leaves out have probability zero.
+        function of its own. In a dict from labels, one that is left out is impossible, a number
+        is fixed, None is free, and a formula gives the log odds against the dict's first None.
     """
 
-    prob: str | Mapping[Any, float] | Sequence[str | Mapping[Any, float] | None] | None = None
+    prob: _Entry | Sequence[_Entry] = None
 
     @property
     def kind(self) -> Kind:
@@ -144,15 +179,17 @@ class Categorical(Family):
                 f"Categorical's prob names {unknown[0]!r}, which isn't a label of column "
                 f"{name!r}. Choose from {list(levels)}."
             )
+        partly = [probs for probs in fixed if None in probs.values()]
         for reference, level in enumerate(levels):
-            if all(probs.get(level, 0) > 0 for probs in fixed):
+            if not partly and all(probs.get(level, 0) > 0 for probs in fixed):
                 return CategoricalLaw((name,), levels, reference)
-        raise InputError(
-            f"Categorical's prob must leave one label of {name!r} possible in every state. Give "
-            "one a small probability, or use known_states if the labels reveal the state."
-        )
+        given = {level for probs in partly for level, p in _numbers(probs).items() if p > 0}
+        return PartlyFixedLaw((name,), levels, 0, tuple(sorted(map(levels.index, given))))
 
     def written(self, law: Law) -> Sequence[Setting]:
+        if isinstance(law, PartlyFixedLaw):
+            rows = [_settings(law, entry) for entry in by_state(self.prob)]
+            return list(zip(*rows, strict=True)) if isinstance(self.prob, tuple) else rows[0]
         law = cast(CategoricalLaw, law)
         reference = law.levels[law.reference]
 
@@ -170,10 +207,30 @@ class Categorical(Family):
             return entry
         if isinstance(entry, Mapping):
             probs: Any = tuple(Family.tidy(self, "prob", value) for value in entry.values())
-            if all(isinstance(p, float) and p >= 0 for p in probs) and abs(sum(probs) - 1) < 1e-6:
-                keys = (key.item() if isinstance(key, np.generic) else key for key in entry)
+            keys = (key.item() if isinstance(key, np.generic) else key for key in entry)
+            given = [p for p in probs if isinstance(p, float)]
+            free = None in probs and not any(isinstance(p, tuple) for p in probs)
+            whole = len(given) == len(probs) and abs(sum(given) - 1) < 1e-6
+            if min(given, default=0) >= 0 and (whole or (free and sum(given) < 1 - 1e-6)):
                 return Keyed(tuple(keys), probs)
         raise InputError(
             f"Categorical's prob can't be {entry!r}. Give None (free), a formula, a dict from "
-            "labels to probabilities that sum to one, or a list with one of these for each state."
+            "labels to probabilities that sum to one, or a list with one of these for each state. "
+            "In a dict whose numbers sum to less than one, a label with None takes the rest."
         )
+
+
+def _numbers(probs: Mapping[Any, Any]) -> dict[Any, float]:
+    return {level: p for level, p in probs.items() if isinstance(p, float)}
+
+
+def _settings(law: PartlyFixedLaw, entry: Keyed | str | None) -> list[Any]:
+    """One state's, for each of the law's predictors."""
+    if not isinstance(entry, Keyed):
+        return [1.0, *[entry] * (len(law.levels) - 1), *[0.0] * len(law.fixed)]
+    odds, given = entry.as_dict(), dict[Any, float]()
+    if None in odds.values():
+        given = _numbers(odds)
+        odds |= dict.fromkeys(given, 0.0) | {entry.keys[entry.values.index(None)]: 1.0}
+    fixed = [given.get(law.levels[index], 0.0) / (1 - sum(given.values())) for index in law.fixed]
+    return [*(odds.get(level, 0.0) for level in law.levels), *fixed]

@@ -9,7 +9,7 @@ from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.fitting.degeneracy import collapses, redundancies
 from numpyro_tpsmooth.fitting.labelling import Labelling
 from numpyro_tpsmooth.fitting.projection import rising_means
-from numpyro_tpsmooth.fitting.rare import boundary_advice
+from numpyro_tpsmooth.fitting.rare import boundary_advice, unused
 from numpyro_tpsmooth.fitting.start import Start
 from numpyro_tpsmooth.fitting.ties import alike_states
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -28,7 +28,7 @@ def ordered(
     order = labelling.by_mean(objective.evaluation_at(record.vector).eta)
     if (order == np.arange(series.states)).all():
         return estimate
-    vector, lambdas = record.vector[labelling.positions(order)], record.lambdas.copy()
+    vector, lambdas = labelling.relabelled(record.vector, order), record.lambdas.copy()
     ties = [k for block in objective.penalties.blocks for k in block.lambdas]
     for own, source in labelling.lambda_sources(order):
         lambdas[own] = record.lambdas[source]
@@ -81,6 +81,8 @@ def checked(objective: SeriesObjective, estimate: Estimate) -> Estimate:
 def concerns(objective: SeriesObjective, estimate: Estimate) -> list[str]:
     """What the user must be told. A redundant state explains what else has gone wrong."""
     layout = objective.series.layout
-    general = estimate.concerns(layout.coefficient_labels, lambda x: boundary_advice(layout, x))
+    general = estimate.concerns(
+        layout.coefficient_labels, lambda x: boundary_advice(layout, x), unused(objective.series)
+    )
     redundant = redundancies(objective.series, objective.evaluation_at(estimate.record.vector))
     return redundant + (general if not redundant or estimate.record.failure else [])

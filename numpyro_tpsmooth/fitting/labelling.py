@@ -10,6 +10,7 @@ import numpy as np
 from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.series import Eta, Series
+from numpyro_tpsmooth.model.transitions.base import Pair
 
 _ALL_ORDERS = 5
 """With more states than this, only swaps of two are looked at, unless there are ties."""
@@ -53,24 +54,53 @@ class Labelling:
                 return best
             best = following
 
-    def positions(self, order: np.ndarray) -> np.ndarray:
-        """Where each coefficient comes from under a symmetry. The initial law's stay in place."""
-        index = np.arange(self.objective.penalties.size)
-        for new, old in zip(self._sources(range(len(order))), self._sources(order), strict=True):
+    def relabelled(self, vector: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """The coefficients under a symmetry. The initial distribution's stay in place."""
+        moved, layout = vector[self._positions(order)], self.series.layout
+        labels = dict(zip(layout.pairs, layout.transitions, strict=True))
+        for (i, j), source in self._move_sources(order).items():
+            if source != (order[i], order[j]):  # The row has a new reference.
+                reference = moved[self._places[labels[i, j]]]
+                moved[self._places[labels[i, j]]] = 0
+                for label in (x for (origin, _), x in labels.items() if origin == i):
+                    moved[self._places[label]] -= reference
+        return moved
+
+    def _move_sources(self, order: np.ndarray) -> dict[Pair, Pair]:
+        """A move that was its row's reference takes the place of the one that becomes it."""
+        part = self.series.layout.parts.transitions
+        return {
+            (i, j): (
+                order[i],
+                order[j if (order[i], order[j]) in part.pairs else part.references[i]],
+            )
+            for i, j in part.pairs
+        }
+
+    def _positions(self, order: np.ndarray) -> np.ndarray:
+        """Where each coefficient comes from."""
+        layout, index = self.series.layout, np.arange(self.objective.penalties.size)
+        labels = dict(zip(layout.pairs, layout.transitions, strict=True))
+        pairs = [(labels[new], labels[old]) for new, old in self._move_sources(order).items()]
+        laws = zip(self._law_sources(range(len(order))), self._law_sources(order), strict=True)
+        for new, old in (*pairs, *laws):
             if isinstance(new, str):
                 index[self._places[new]] = self._places[str(old)]
         return index
 
     def lambda_sources(self, order: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each smooth, its lambdas and those from which they come under a symmetry."""
-        index = self.positions(order)
+        index = self._positions(order)
         blocks = {block.positions[0]: block.lambdas for block in self.objective.penalties.blocks}
         return [(lambdas, blocks[index[first]]) for first, lambdas in blocks.items()]
 
     def _form(self, order: Sequence[int] | np.ndarray) -> Hashable:
         """Ids may trade places with the states, so they are numbered as they come."""
-        sources, numbers = self._sources(order), dict[int, int]()
-        roles = (self._roles[x] if isinstance(x, str) else x for x in sources)
+        layout, numbers = self.series.layout, dict[int, int]()
+        labels = dict(zip(layout.pairs, layout.transitions, strict=True))
+        pairs, laws = [(i, j) for i in order for j in order], self._law_sources(order)
+        sources = [*map(labels.get, pairs), *laws]
+        roles = (*map(self._entries.get, pairs), *(self._roles.get(x, x) for x in laws))
         ties = (
             numbers.setdefault(at, len(numbers)) for x in sources for at in self._tied.get(x, ())
         )
@@ -85,11 +115,32 @@ class Labelling:
             if j not in first and self._form([*first, j]) == wanted:
                 yield from self._symmetric_orders([*first, j])
 
-    def _sources(self, order: Sequence[int] | np.ndarray) -> list[str | float | None]:
-        layout = self.series.layout
-        moves = dict(zip(layout.pairs, layout.transitions, strict=True))
-        laws = [x for variable in layout.variables for j in order for x in variable.sources[j]]
-        return [*(moves.get((i, j)) for i in order for j in order), *laws]
+    def _law_sources(self, order: Sequence[int] | np.ndarray) -> list[str | float]:
+        variables = self.series.layout.variables
+        return [x for variable in variables for j in order for x in variable.sources[j]]
+
+    @cached_property
+    def _entries(self) -> dict[Pair, Hashable]:
+        """What the model says of each transition.
+
+        A reference is like the other moves out of its state, if their differences have their form.
+        """
+        part = self.series.layout.parts.transitions
+        labels = dict(zip(part.pairs, part.labels, strict=True))
+        entries: dict[Pair, Hashable] = {pair: self._roles[x] for pair, x in labels.items()}
+        for i, j in part.references.items():
+            others = [label for (origin, _), label in labels.items() if origin == i]
+            roles = {self._roles[label] for label in others}
+            alike = len(roles) == 1 and all(map(self._is_plain, others))
+            entries[i, j] = roles.pop() if alike else "reference"
+        return entries | part.fixed
+
+    def _is_plain(self, label: str) -> bool:
+        """Whether a predictor has no offset, no prior, and no shared coefficient."""
+        regressions, own = self.series.regressions, self._places[label]
+        uses = sum(np.isin(regression.positions, own).sum() for regression in regressions)
+        shifted = any(label in r.labels and r.offset is not None for r in regressions)
+        return uses == len(own) and not shifted and (self.objective.priors.chosen[own] < 0).all()
 
     @cached_property
     def _initial_is_tied(self) -> bool:
@@ -112,9 +163,9 @@ class Labelling:
         }
 
     @cached_property
-    def _roles(self) -> dict[str, Hashable]:
+    def _roles(self) -> dict[str | float, Hashable]:
         """Each predictor's terms and priors."""
-        roles: dict[str, Hashable] = {}
+        roles: dict[str | float, Hashable] = {}
         for labels, terms, offset, positions in self.series.regressions:
             shape = tuple(
                 (

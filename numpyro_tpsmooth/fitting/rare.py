@@ -11,6 +11,7 @@ from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.series import Series
 
 _CLEAR = 8.0
 """A loss of log-likelihood that a chain all but never accepts."""
@@ -67,9 +68,17 @@ def rarity_concerns(rare: dict[str, float], held: bool) -> list[str]:
     ]
 
 
+def unused(series: Series) -> tuple[str, ...]:
+    """How the names of the transitions' coefficients begin, if no track takes a step."""
+    moves = set(series.layout.transitions).difference(series.initial.inputs(series))
+    return tuple(f"{label}:" for label in moves) if series.first.all() else ()
+
+
 def unexpected(layout: Layout, on_boundary: list[str]) -> list[str]:
-    """Those that call for a warning. With few tracks, an initial law is bound to end there."""
-    return [x for x in on_boundary if not x.startswith(tuple(f"{y}:" for y in layout.initial))]
+    """Those that call for a warning. With few tracks, initial="estimated" must end there."""
+    formulas = layout.parts.initial.formulas
+    constant = tuple(f"{label}:" for label, formula in formulas.items() if formula == "1")
+    return [x for x in on_boundary if not x.startswith(constant)]
 
 
 def boundary_advice(layout: Layout, on_boundary: list[str]) -> list[str]:

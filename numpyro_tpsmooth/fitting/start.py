@@ -1,7 +1,6 @@
 """Where the search begins: from the data, from the user's values, or from an earlier fit."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,9 +105,10 @@ def _from_pilot(
     layout = binding.series.layout
     warm_up(binding.series)
     pilot = pilot_fit(binding, objective, given, settings.starts, settings.seed, earlier)
-    for group, candidate in product(layout.groups, pilot.candidates):
-        if group.labels[0] in layout.initial:
-            candidate.coefficients[group.positions[:, 0]] = [given.get(x, 0) for x in group.labels]
+    # The pilot leaves the initial distribution's coefficients at zero.
+    initial = {label: np.full(1, given[label]) for label in layout.initial if label in given}
+    for candidate in pilot.candidates if initial else ():
+        candidate.coefficients[:] += project(binding.series, initial, objective.penalties.size)
     coefficients, lambdas, agreement = chosen(objective, pilot, fixed)
     vector = objective.basis.to_working(coefficients)
     if not np.isfinite(position_at(objective, vector).value):
@@ -156,9 +156,13 @@ def _same_predictors(new: Layout, old: Layout) -> dict[str, str]:
     names = {
         x: moves[pair] for pair, x in zip(new.pairs, new.transitions, strict=True) if pair in moves
     }
-    if new.parts.transitions.site != old.parts.transitions.site:
+    if (
+        len({(x.parts.transitions.site, str(x.parts.transitions.references)) for x in (new, old)})
+        > 1
+    ):
         names = {}
-    names |= dict(zip(new.initial, old.initial, strict=False))
+    if len(new.initial) == len(old.initial):
+        names |= dict(zip(new.initial, old.initial, strict=True))
     earlier = {
         (law.name, predictor, j): source
         for law, sources in old.variables

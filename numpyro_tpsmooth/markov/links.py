@@ -1,7 +1,7 @@
 """From linear predictors to transition matrices, with the derivatives that the Hessian needs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -58,36 +58,43 @@ def reachable(states: int, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Softmax:
-    """Each row of the matrix is a softmax with the diagonal as reference."""
+    """Each row of the matrix is a softmax, by default with the diagonal as reference.
+
+    Where some entries are fixed, it shares out what they leave.
+    """
 
     states: int
     pairs: tuple[tuple[int, int], ...]
-    """The entry that each predictor governs. Other off-diagonal entries are zero."""
+    """The entry that each predictor governs. Others are zero, unless fixed or a reference."""
+    fixed: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    references: Mapping[int, int] = field(default_factory=dict)
+    """For rows whose diagonal is fixed. A row that is fixed throughout has none."""
 
     def matrices(self, eta: Predictors) -> Matrices:
         xp = namespace(eta)
         zero = xp.zeros(eta.shape[1:], eta.dtype)
         rows = []
-        for i in range(self.states):
+        for i, rest in enumerate(self._rest.tolist()):
             logits = {j: eta[k] for k, (origin, j) in enumerate(self.pairs) if origin == i}
             top = zero
             for logit in logits.values():
                 top = xp.maximum(top, logit)
-            odds = {j: xp.exp(logit - top) for j, logit in {**logits, i: zero}.items()}
+            logits[self.references.get(i, i)] = zero
+            odds = {j: xp.exp(logit - top) for j, logit in logits.items()}
             total = sum(odds.values())
-            rows.append(
-                xp.stack([odds[j] / total if j in odds else zero for j in range(self.states)])
-            )
+            row = {j: x / total if rest == 1 else rest * x / total for j, x in odds.items()}
+            row |= {j: zero + value for (origin, j), value in self.fixed.items() if origin == i}
+            rows.append(xp.stack([row.get(j, zero) for j in range(self.states)]))
         return xp.stack(rows)
 
     def gradient(self, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
         origin, target = self._entries
-        counts = gamma * gamma_gradient
-        return counts[origin, target] - gamma[origin, target] * counts.sum(axis=1)[origin]
+        counts = self._free(gamma * gamma_gradient)
+        return counts[origin, target] - self._shares(gamma) * counts.sum(axis=1)[origin]
 
     def moments(self, gamma: Matrices, weights: Matrices) -> Moments:
         origin, target = self._entries
-        each, probs = np.arange(len(self.pairs)), gamma[origin, target]
+        each, probs, weights = np.arange(len(self.pairs)), self._shares(gamma), self._free(weights)
         by_target = weights[origin] * -probs[:, None]
         by_target[each, target] += weights[origin, target]
         totals, by_origin = by_target.sum(axis=1), np.zeros(by_target.shape)
@@ -101,3 +108,24 @@ class Softmax:
     @property
     def _entries(self) -> np.ndarray:
         return np.array(self.pairs, dtype=int).reshape(-1, 2).T
+
+    @property
+    def _given(self) -> np.ndarray:
+        matrix = np.zeros((self.states, self.states))
+        for pair, value in self.fixed.items():
+            matrix[pair] = value
+        return matrix
+
+    @property
+    def _rest(self) -> np.ndarray:
+        return 1 - self._given.sum(axis=1)
+
+    def _shares(self, gamma: Matrices) -> Predictors:
+        """Each predictor's entry, as a share of what the fixed ones leave."""
+        origin, target = self._entries
+        probs = gamma[origin, target]
+        return probs / self._rest[origin, None] if self._given.any() else probs
+
+    def _free(self, counts: Matrices) -> Matrices:
+        """A step with a fixed probability says nothing about the predictors."""
+        return counts * (self._given == 0)[..., None] if self._given.any() else counts

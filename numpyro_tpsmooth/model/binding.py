@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,9 @@ from numpyro_tpsmooth.formula.ties import Tie, find_ties
 from numpyro_tpsmooth.model.biased import check_angles, with_biases
 from numpyro_tpsmooth.model.blanks import optional_rows
 from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.model.first_rows import at_first_rows, initial_formulas
 from numpyro_tpsmooth.model.initial import Fixed
-from numpyro_tpsmooth.model.known_states import allowed_states
+from numpyro_tpsmooth.model.known_states import allowed_states, check_known
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
 from numpyro_tpsmooth.model.limits import check_rows, check_size
 from numpyro_tpsmooth.model.series import Series, designs_at, varying_predictors
@@ -46,9 +47,9 @@ class Binding:
 def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = False) -> Binding:
     """For the table to be fitted, which settles knots, constraints and levels."""
 
-    def design_of(formula: str, optional: np.ndarray | None) -> Design:
+    def design_of(formula: str, table: pd.DataFrame, optional: np.ndarray | None) -> Design:
         options = model.knots, select, model.functions, model.track
-        return set_up(formula, frame, *options, optional, ties)
+        return set_up(formula, table, *options, optional, ties)
 
     check_rows(len(model.states), len(frame))
     laws = [
@@ -58,11 +59,7 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
     for law in laws:
         if not law.read(frame)[1].any():
             raise InputError(f"Column {law.name!r} is missing in every row. Leave it out.")
-    if not laws and allowed_states(model, frame).all():
-        raise InputError(
-            f"The model has no observations, and {model.known_states!r} rules out no state in any "
-            "row, so there is nothing to fit. Give the states that were seen."
-        )
+    check_known(model, frame)
     try:
         ties = _ties(model, laws, frame)
         binding = bind_fitted(model, frame, laws, design_of)
@@ -87,14 +84,16 @@ def bind_fitted(
     model: Specification,
     frame: pd.DataFrame,
     laws: Sequence[Law],
-    make_design: Callable[[str, np.ndarray | None], Design],
+    make_design: Callable[[str, pd.DataFrame, np.ndarray | None], Design],
 ) -> Binding:
     """For the fitted table, given its laws and designs, which may be new or stored."""
-    optional = optional_rows(model, laws, frame)
+    optional, opening = optional_rows(model, laws, frame), initial_formulas(model)
 
     @cache
     def design_of(formula: str) -> Design:
-        return make_design(formula, optional.get(formula))
+        if formula in opening:
+            return at_first_rows(model, frame, lambda table: make_design(formula, table, None))
+        return make_design(formula, frame, optional.get(formula))
 
     layout = lay_out(model, laws, design_of)
     check_size(layout)
@@ -108,7 +107,12 @@ def bind_table(
     """For any table. Without `responses`, all observations and states count as unknown."""
     check_rows(len(layout.model.states), len(frame))
     optional = optional_rows(layout.model, layout.laws, frame, responses=responses)
-    designs = designs_at(layout, frame, list(layout.recipes), exclude, optional=optional)
+    opening = initial_formulas(layout.model)
+    others = [formula for formula in layout.recipes if formula not in opening]
+    designs = designs_at(layout, frame, others, exclude, optional=optional)
+    for formula in opening:
+        at = partial(layout.recipes[formula].at, exclude=exclude, functions=layout.model.functions)
+        designs[formula] = at_first_rows(layout.model, frame, at)
     return _bind(layout, frame, designs, responses)
 
 

@@ -9,13 +9,16 @@ from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.family import by_state
 from numpyro_tpsmooth.formula.lags import is_missing
 from numpyro_tpsmooth.model.biased import settings_of
+from numpyro_tpsmooth.model.first_rows import initial_formulas
 from numpyro_tpsmooth.model.specification import Specification, parts_of
+from numpyro_tpsmooth.tables import split_tracks
+from numpyro_tpsmooth.tables.tracks import track_columns
 
 
 def optional_rows(
     model: Specification, laws: Sequence[Law], frame: pd.DataFrame, *, responses: bool = True
 ) -> dict[str, np.ndarray]:
-    """For each formula that only observations use. Without `responses`, none is observed."""
+    """For each formula that no transition uses. Without `responses`, nothing is observed."""
     # The chain takes a step into every row.
     needed = {"1", *parts_of(model).transitions.formulas.values()}
     optional: dict[str, np.ndarray] = {}
@@ -25,6 +28,10 @@ def optional_rows(
                 columns = law.columns_using(parameter)
                 unseen = _unseen(frame, columns) if responses else np.ones(len(frame), bool)
                 optional[formula] = optional.get(formula, unseen) & unseen
+    if set(track_columns(model.track)) <= set(frame.columns):
+        for formula in initial_formulas(model):
+            tracks = split_tracks(frame, model.track)
+            optional[formula] = tracks.restore(~tracks.first)
     return optional
 
 

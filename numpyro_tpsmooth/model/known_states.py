@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.tables import describe_rows, labels
 
 if TYPE_CHECKING:
@@ -29,3 +29,18 @@ def allowed_states(model: "Specification", frame: pd.DataFrame) -> np.ndarray:
     # The code of a missing label is -1.
     sets = [*(meanings[level] for level in levels), model.states]
     return np.array([[state in own for own in sets] for state in model.states])[:, codes]
+
+
+def check_known(model: "Specification", frame: pd.DataFrame) -> None:
+    """That the table to be fitted has the labels on which the model relies."""
+    name = str(model.known_states)
+    if not model.observations and allowed_states(model, frame).all():
+        raise InputError(
+            f"The model has no observations, and {name!r} rules out no state in any row, so there "
+            "is nothing to fit. Give the states that were seen."
+        )
+    if model.exact and not set(model.exact) & set(labels(frame, name, allow_missing=True)[1]):
+        warn(
+            f"exact={list(model.exact)} has no effect, since no row of {name!r} has such a label. "
+            "Put it there in each row that is the instant of entering the state."
+        )

@@ -139,8 +139,6 @@ def lay_out(model: Specification, laws: Sequence[Law], design: Callable[[str], D
             labels = [str(row[k]) for row in variable.sources for k in joint]
             add(law.name, labels, "1", [_density_site(law, np.asarray(joint), states)])
     add_all("initial", parts.initial.formulas)
-    if not any(group.sites for group in groups):
-        raise InputError("Every parameter is fixed, so there is nothing to estimate. Free one.")
     recipes = {group.formula: design(group.formula).recipe for group in groups}
     return Layout(model, parts, tuple(variables), tuple(groups), recipes)
 

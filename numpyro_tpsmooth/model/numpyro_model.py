@@ -40,11 +40,13 @@ class NumPyroModel:
             jnp.ravel(sample_site(site, lambdas, _prior_on(self.priors, positions)))
             for site, positions in sites.values()
         ]
-        eta = series.predictors(jnp.concatenate(values))
+        eta = series.predictors(jnp.concatenate(values or [jnp.zeros(0)]))
         eta = {label: jnp.asarray(values) for label, values in eta.items()}
         for name, parameter in natural_parameters(series, eta).items():
             numpyro.deterministic(name, parameter.values)
-        chain_factor(OBSERVATIONS, series.transitions.in_probabilities(series.chain(eta)))
+        # With no predictor at all, nothing else would make the chain use JAX.
+        chain = series.chain(eta or {"": jnp.zeros(1)})
+        chain_factor(OBSERVATIONS, series.transitions.in_probabilities(chain))
 
     @property
     def _in_64_bits(self) -> tuple[Series, dict[str, tuple[Site, np.ndarray]]]:

@@ -4,6 +4,9 @@ import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
 
+ROUNDING = 1e-6
+"""How far from one their sum may be."""
+
 
 def check_start(name: str, given: np.ndarray, example: np.ndarray) -> None:
     """`example` has the right shape, and the zeros that the model has."""
@@ -14,5 +17,5 @@ def check_start(name: str, given: np.ndarray, example: np.ndarray) -> None:
     ):
         raise InputError(
             f"start[{name!r}] must be probabilities of shape {example.shape} that sum to one in "
-            "each row. None may be zero, unless its transition is forbidden."
+            "each row. None may be zero, unless the model makes it so."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence, Set
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Specification:
 
     states: Any
     observations: Mapping[Any, Family]
-    transitions: str | Mapping[tuple[Any, Any], str] = "1"
+    transitions: str | Mapping[tuple[Any, Any], str | float] = "1"
     _: KW_ONLY
     forbidden: Sequence[tuple[Any, Any]] = ()
     knots: Mapping[str, ArrayLike] | None = None
@@ -92,11 +93,6 @@ class Specification:
         if isinstance(pair, str) or not isinstance(pair, Sequence) or len(pair) != 2:
             raise InputError(f"`{owner}` takes (from, to) pairs of states, not {pair!r}.")
         origin, target = (self.states[self._position(label, owner)] for label in pair)
-        if origin == target:
-            raise InputError(
-                f"`{owner}` names {tuple(pair)}, but staying is each row's reference, and follows "
-                "from the other entries. Name pairs of different states only."
-            )
         return origin, target
 
     def _some_states(self, given: Any, owner: str) -> tuple[Any, ...]:
@@ -129,13 +125,12 @@ class Specification:
         pairs = given if np.iterable(given) else [given]
         return tuple(self._pair(pair, "forbidden") for pair in pairs)
 
-    def _transitions(self) -> str | dict[tuple[Any, Any], str]:
+    def _transitions(self) -> str | dict[tuple[Any, Any], str | float]:
         given = self.transitions
-        formulas = given.values() if isinstance(given, Mapping) else [given]
-        if not all(isinstance(formula, str) for formula in formulas):
+        if not isinstance(given, str | Mapping):
             raise InputError(
                 "`transitions` must be a formula such as 's(x)', or a dict from (from, to) pairs "
-                f"to formulas, not {given!r:.80}."
+                f"to formulas or fixed numbers, not {given!r:.80}."
             )
         if isinstance(given, str):
             if len(self.states) == 1 and given.strip("~ ") != "1":
@@ -144,15 +139,24 @@ class Specification:
                     "in tps.Normal(mean='s(x)')."
                 )
             return given
-        result = {self._pair(pair, "transitions"): formula for pair, formula in given.items()}
-        for pair in result.keys() & set(self.forbidden):
-            raise InputError(f"The transition {pair} is forbidden, so it can't have a formula.")
+        result = {self._pair(pair, "transitions"): _entry(pair, x) for pair, x in given.items()}
+        for pair, entry in result.items():
+            if pair in self.forbidden and entry != 0:
+                raise InputError(
+                    f"The transition {pair} is forbidden, so it can't have a formula or a value."
+                )
+            if pair[0] == pair[1] and isinstance(entry, str):
+                raise InputError(
+                    f"`transitions` gives {pair} a formula, but staying is each row's reference, "
+                    "and follows from the other entries. Give formulas to the moves."
+                )
         return result
 
 
 def parts_of(model: Specification) -> Parts:
     """The one place where the model's arguments choose among the kinds."""
     transitions = next(kind for kind in TRANSITION_KINDS if kind.suits(model))(model)
+    transitions.check()
     for kind in INITIAL_KINDS:
         if (initial := kind.parse(model.initial, transitions)) is not None:
             return Parts(initial, transitions)
@@ -166,6 +170,17 @@ def check_observed(model: Specification, asked: str) -> None:
             f"{asked} is about the observations, and this model has only states. To check it, "
             "compare their counts with those of simulate(), on a table of first states alone."
         )
+
+
+def _entry(pair: Any, given: Any) -> str | float:
+    if isinstance(given, str):
+        return given
+    if isinstance(given, Real) and not isinstance(given, bool) and 0 <= float(given) < np.inf:
+        return float(given)
+    raise InputError(
+        f"`transitions` must be a formula for {pair}, or a fixed probability (with `time`, a "
+        f"rate), not {given!r:.80}."
+    )
 
 
 def _state_labels(states: Any) -> tuple[Any, ...]:

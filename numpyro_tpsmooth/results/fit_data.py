@@ -13,7 +13,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.fitting.candidates import StartCounts
 from numpyro_tpsmooth.fitting.ending import concerns
-from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected
+from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected, unused
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.markov.forward_backward import Chain
 from numpyro_tpsmooth.model.binding import Binding, bind_table
@@ -140,6 +140,7 @@ class FitData(Result):
     @property
     def _flat_labels(self) -> tuple[list[str], list[str]]:
         undetermined, on_boundary = super()._flat_labels
+        undetermined = [x for x in undetermined if not x.startswith(unused(self._binding.series))]
         return undetermined, unexpected(self._layout, on_boundary)
 
     @cached_property

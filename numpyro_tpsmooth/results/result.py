@@ -430,6 +430,11 @@ class Result(ABC):
         replicate: bool | str = False,
     ) -> None:
         """The least that draws take. `Reader` asks again, once it knows the model's own sites."""
+        if not len(self._coefficients):
+            raise InputError(
+                "Every parameter is fixed, so there is no posterior. Free one, or draw from the "
+                "model as it is, with simulate() or state_paths()."
+            )
         if isinstance(replicate, str) and replicate != "loo":
             raise InputError(
                 f"`posterior_predictive` must be True, False or 'loo', not {replicate!r:.40}."

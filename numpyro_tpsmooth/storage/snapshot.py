@@ -69,9 +69,9 @@ def restore(saved: Snapshot) -> Parts:
     """Evaluate the stored bases and laws on the stored table, and take one Hessian."""
     model, frame, laws, recipes, found = saved
 
-    def design_of(formula: str, optional: np.ndarray | None) -> Design:
+    def design_of(formula: str, table: pd.DataFrame, optional: np.ndarray | None) -> Design:
         return recipes[formula].at(
-            frame, track=model.track, functions=model.functions, optional=optional
+            table, track=model.track, functions=model.functions, optional=optional
         )
 
     with warnings.catch_warnings():

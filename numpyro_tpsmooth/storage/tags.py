@@ -66,6 +66,7 @@ CLASSES: dict[str, type] = {
     "law.negative_binomial": counts.NegativeBinomialLaw,
     "law.normal": continuous.NormalLaw,
     "law.own": custom.CustomLaw,
+    "law.partly_fixed": categorical.PartlyFixedLaw,
     "law.poisson": counts.PoissonLaw,
     "law.spline_density": spline.SplineLaw,
     "law.student_t": continuous.StudentTLaw,

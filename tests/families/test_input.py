@@ -104,7 +104,6 @@ TABLE = pd.DataFrame({"a": [0.2, 0.5], "b": [0.8, 0.5], "c": [1, 2], "g": ["u", 
         (f.MultivariateNormal(corr=-0.6), ("a", "b", "c"), "between -0.5 and 1"),
         (f.Categorical(), "h", "from 2 to 50 labels"),
         (f.Categorical(prob={"w": 1}), "g", "names 'w'"),
-        (f.Categorical(prob=[{"u": 1}, {"v": 1}]), "g", "known_states"),
         (f.SplineDensity(), "a", "only 2 distinct values"),
     ],
 )

@@ -207,7 +207,7 @@ def test_exact_entries_censored_states_and_a_known_start():
     model = tps.HMM(
         4,
         {"y": tps.Normal(mean=[None, None, 0, 0], sd=1)},
-        {(0, 2): "z", (1, 0): "z"},
+        {(0, 2): "z", (1, 0): "z", (1, 3): 0.2},
         forbidden=[(i, j) for i in (2, 3) for j in range(4) if i != j],
         initial="conditional",
         track="track",
@@ -217,3 +217,26 @@ def test_exact_entries_censored_states_and_a_known_start():
         exact=[2, 3],
     )
     assert_equal_to_autodiff(model, table.assign(t=(0.5 + table["x"]).cumsum()))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    "options",
+    [
+        {
+            "transitions": {(0, 2): "z", (1, 0): 0.1, (1, 2): "x", (2, 2): 0.6},
+            "forbidden": [(0, 0)],
+            "initial": 's(x, k=4) + s(group, bs="re")',
+        },
+        {"transitions": {(0, 1): 0.2, (2, 0): "z"}, "forbidden": [(1, 1)]},
+        {"transitions": {(0, 1): 0.3, (1, 0): "z"}, "time": "t", "initial": [None, 0.2, "~ z"]},
+        {"initial": [None, 0, None]},
+    ],
+    ids=["formula", "stationary", "rates", "zero"],
+)
+def test_fixed_values_and_initial_formulas(options):
+    table = normal_series(3, (6, 3, 1, 5, 4, 7, 2, 6, 3, 2))
+    table["t"], table["label"] = (0.5 + table["x"]).cumsum(), table["count"] % 3
+    labels = tps.Categorical([{0: None, 1: "z"}, {2: None, 0: 0.1, 1: None}, {1: 0.4, 2: 0.6}])
+    observations = {"y": tps.Normal(sd=1), "label": labels}
+    assert_equal_to_autodiff(tps.HMM(3, observations, track="track", **options), table)

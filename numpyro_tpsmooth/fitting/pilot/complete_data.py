@@ -46,6 +46,10 @@ class Regressions(NamedTuple):
     log_determinants: float = 0.0
     """(log|S| - log|J|) / 2, with the complete-data Hessian in J."""
 
+    def where_possible(self, weights: np.ndarray) -> np.ndarray:
+        """Without the rows that a state can't give, such as labels that it leaves out."""
+        return np.where(np.isneginf(self.log_probs).any(axis=0), 0.0, weights)
+
 
 @dataclass(frozen=True, eq=False)
 class CompleteData:

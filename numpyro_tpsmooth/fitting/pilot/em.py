@@ -66,7 +66,7 @@ def regression_steps(
     """Until the likelihood is zero. If some coefficients are `held`, the transitions are too."""
     series = model.pilot.series
     counts = persistent_counts(series) if counts is None else counts
-    weights = with_known_states(series, weights)
+    weights = now.where_possible(with_known_states(series, weights))
     # The coefficients come from other weights, so the first M-step is taken further.
     for _ in range(4):
         before, now = now, model.step(now, weights, held)

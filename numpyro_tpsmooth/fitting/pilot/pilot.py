@@ -89,8 +89,9 @@ def _explore(
 ) -> tuple[Optimum | None, Mapping[str, Losses]]:
     """Run the starts. Gives the optimum from the user's own, whose labels are to be kept."""
     series, optima = search.optima.labelling.series, search.optima
-    # Guesses differ only in the observations' parameters.
-    alone = series.states == 1 or not series.emissions
+    # Guesses differ only in the rows from which they estimate each state's observations.
+    known = series.allowed is not None and (series.allowed.sum(axis=0) == 1).all()
+    alone = series.states == 1 or not series.emissions or known
     own = alone or tells_states_apart(series, given)
     if own:
         search.from_values(given)
@@ -131,4 +132,4 @@ def _ordered(optima: Optima, optimum: Optimum, model: Optimum | None) -> tuple[V
         return optimum.coefficients, lambdas
     for own, source in labelling.lambda_sources(order):
         lambdas[own] = optimum.lambdas[source]
-    return optimum.coefficients[labelling.positions(order)], lambdas
+    return labelling.relabelled(optimum.coefficients, order), lambdas

@@ -114,6 +114,7 @@ class RegressionEM:
         """The fit in which every state is given every row."""
         weights = np.ones((self.series.states, self.series.rows))
         now, before = self._unwrapped(self.constants, weights), -np.inf
+        weights = now.where_possible(weights)
         for _ in range(_STEPS):
             now = self.model.step(now, weights)
             value = self.model.expected(now, weights) + now.log_determinants

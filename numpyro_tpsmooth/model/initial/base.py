@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors
 from numpyro_tpsmooth.model.predictors import Eta
@@ -64,8 +65,16 @@ class Initial(ABC):
         return None
 
     def distribution(self, values: Predictors) -> Probs:
-        """From its own predictors, if it has some, as a `Parametric` does."""
-        raise NotImplementedError
+        """From its own predictors alone, for `predict`."""
+        raise InputError(
+            f"With initial={self.setting!r}, the initial distribution follows from the transitions "
+            "or from the known states. See predict('stationary'), predict('periodic') or "
+            "state_probs()."
+        )
+
+    def is_free(self, state: int) -> bool:
+        """Whether its own predictors move this state's probability."""
+        return bool(self.formulas)
 
     def logit(self, state: int) -> tuple[str | None, int]:
         """Any one predictor that is the logit of this state's probability, with its sign."""

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from numpyro_tpsmooth.markov.links import Matrices
+from numpyro_tpsmooth.markov.links import Matrices, Predictors
 from numpyro_tpsmooth.model.initial.base import Initial, Probs
 from numpyro_tpsmooth.model.predictors import Eta
+from numpyro_tpsmooth.model.probabilities import ROUNDING
 from numpyro_tpsmooth.model.transitions import Transitions
 from numpyro_tpsmooth.runtime.arrays import namespace
 
@@ -25,7 +26,7 @@ class Fixed(Initial):
             law = np.asarray(given, float)
         except (TypeError, ValueError):
             return None
-        if law.shape != (len(states),) or not (law >= 0).all() or not abs(law.sum() - 1) < 1e-6:
+        if law.shape != (len(states),) or not (law >= 0).all() or not abs(law.sum() - 1) < ROUNDING:
             return None
         return cls(states, tuple((law / law.sum()).tolist()))
 
@@ -35,6 +36,9 @@ class Fixed(Initial):
 
     def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
         return namespace(gamma, *eta.values()).asarray(self.setting)[:, None]
+
+    def distribution(self, values: Predictors) -> Probs:
+        return np.array(self.setting)[:, None]
 
     def guess(self) -> Sequence[float]:
         return self.setting

@@ -47,8 +47,10 @@ class Parametric(Initial):
         by_row[:, first] = (scores * posterior.smoothed_probs[:, first]).sum(axis=1)
         return posterior.gamma_gradient, dict(zip(labels, by_row, strict=True))
 
-    def window(self, series: "Series", eta: Eta, gamma: Matrices, tracks: slice) -> Window:
+    def window(self, series: "Series", eta: Eta, gamma: Matrices, tracks: slice) -> Window | None:
         """One step: a matrix with this distribution in each row has it as its stationary one."""
+        if not self.formulas:
+            return None
         rows, states = series.first_rows[tracks], len(self.states)
         values = stack(eta, self.inputs(series), rows)
         scores = self.scores(values)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -39,20 +39,38 @@ class Transitions(ABC):
     def suits(model: "Specification") -> bool:
         """Whether the model's arguments ask for this kind."""
 
+    def check(self) -> None:  # noqa: B027
+        """Refuse a model whose arguments make no sense for this kind."""
+
+    @cached_property
+    def fixed(self) -> dict[Pair, float]:
+        """The given entries of `natural`, by the states' positions. Forbidden ones are zero."""
+        given = dict.fromkeys(self.model.forbidden, 0.0) | self._written
+        position = self.model.states.index
+        return {
+            (position(a), position(b)): x for (a, b), x in given.items() if isinstance(x, float)
+        }
+
     @cached_property
     def moves(self) -> dict[Pair, str]:
-        """The formula of each move that is allowed, by the states' positions, row by row."""
+        """The formula of each move that is not fixed, row by row."""
         states, given = self.model.states, self.model.transitions
         return {
-            (i, j): given if isinstance(given, str) else given.get((states[i], states[j]), "1")
+            (i, j): given if isinstance(given, str) else str(given.get((states[i], states[j]), "1"))
             for i, j in off_diagonal(len(states))
-            if (states[i], states[j]) not in self.model.forbidden
+            if (i, j) not in self.fixed
         }
+
+    @property
+    def references(self) -> dict[int, int]:
+        """For some states, a move against which the predictors measure the others that leave it."""
+        return {}
 
     @cached_property
     def pairs(self) -> tuple[Pair, ...]:
         """The moves that have a predictor."""
-        return tuple(self.moves)
+        references = self.references
+        return tuple((i, j) for i, j in self.moves if references.get(i) != j)
 
     @cached_property
     def formulas(self) -> dict[str, str]:
@@ -66,7 +84,13 @@ class Transitions(ABC):
 
     @property
     def reachable(self) -> np.ndarray:
-        return reachable(len(self.model.states), list(self.moves))
+        given = [pair for pair, value in self.fixed.items() if value > 0]
+        return reachable(len(self.model.states), [*self.moves, *given])
+
+    @property
+    def _written(self) -> dict[tuple[Any, Any], str | float]:
+        """What the user gave for single entries, by the states' labels."""
+        return {} if isinstance(self.model.transitions, str) else dict(self.model.transitions)
 
     def bound(self, frame: pd.DataFrame, tracks: Tracks) -> Self:
         """With what it reads of a table besides covariates, in the table's order."""

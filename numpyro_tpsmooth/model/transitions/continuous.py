@@ -1,5 +1,6 @@
 """Continuous time: the predictors are log rates, and a row's step takes the time since the last."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -12,7 +13,8 @@ from numpyro_tpsmooth.families.links import LOG, Link
 from numpyro_tpsmooth.markov.forward_backward import StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors
 from numpyro_tpsmooth.markov.rates import Rates
-from numpyro_tpsmooth.model.transitions.base import Transitions
+from numpyro_tpsmooth.model.transitions.base import Pair, Transitions
+from numpyro_tpsmooth.runtime.arrays import namespace
 from numpyro_tpsmooth.tables import Tracks, describe_rows, numbers
 
 if TYPE_CHECKING:
@@ -26,9 +28,27 @@ class ContinuousTime(Transitions):
     def suits(model: "Specification") -> bool:
         return model.time is not None
 
+    def check(self) -> None:
+        for state in (self.model.states[i] for i, j in self.fixed if i == j):
+            raise InputError(
+                f"With `time`, staying in {state!r} can't be forbidden or fixed: it has no rate of "
+                "its own. Fix the rates of the moves that leave it."
+            )
+
+    @cached_property
+    def _given(self) -> dict[Pair, float]:
+        return {pair: math.log(rate) for pair, rate in self.fixed.items() if rate > 0}
+
     @cached_property
     def _rates(self) -> Rates:
-        return Rates(len(self.model.states), self.pairs)
+        return Rates(len(self.model.states), (*self.pairs, *self._given))
+
+    def _log_rates(self, eta: Predictors) -> Predictors:
+        """The predictors, and after them the fixed ones."""
+        if not self._given:
+            return eta
+        xp, zero = namespace(eta), np.zeros((1, eta.shape[1]), eta.dtype)
+        return xp.concatenate([eta, *(zero + value for value in self._given.values())])
 
     def bound(self, frame: pd.DataFrame, tracks: Tracks) -> Self:
         time = str(self.model.time)
@@ -44,16 +64,19 @@ class ContinuousTime(Transitions):
         return replace(self, gaps=tracks.restore(np.where(tracks.first, usual, gaps)))
 
     def matrices(self, eta: Predictors) -> Matrices:
-        return self._rates.matrices(eta, self.gaps)
+        return self._rates.matrices(self._log_rates(eta), self.gaps)
 
     def gradient(self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
-        return self._rates.gradient(eta, self.gaps, gamma, gamma_gradient)
+        return self._rates.gradient(self._log_rates(eta), self.gaps, gamma, gamma_gradient)[
+            : len(eta)
+        ]
 
     def moments(self, eta: Predictors, gamma: Matrices, weights: Matrices) -> Moments:
-        return self._rates.moments(eta, self.gaps, gamma, weights)
+        moments = self._rates.moments(self._log_rates(eta), self.gaps, gamma, weights)
+        return moments.placed(np.r_[: len(eta), [-1] * len(self._given)].astype(int), len(eta))
 
     def natural(self, eta: Predictors) -> Matrices:
-        return self._rates.generator(eta)
+        return self._rates.generator(self._log_rates(eta))
 
     def entry(self, i: int, j: int) -> tuple[Link, str | None, int] | None:
         labels = dict(zip(self.pairs, self.labels, strict=True))

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.links import LOGIT, Link
 from numpyro_tpsmooth.markov.forward_backward import StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors, Softmax
-from numpyro_tpsmooth.model.probabilities import check_start
-from numpyro_tpsmooth.model.transitions.base import Transitions
+from numpyro_tpsmooth.model.probabilities import ROUNDING, check_start
+from numpyro_tpsmooth.model.transitions.base import Pair, Transitions
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth.model.specification import Specification
@@ -22,9 +23,44 @@ class DiscreteTime(Transitions):
     def suits(model: "Specification") -> bool:
         return model.time is None
 
+    def check(self) -> None:
+        states = self.model.states
+        for i, state in enumerate(states):
+            given = [value for (origin, _), value in self.fixed.items() if origin == i]
+            if sum(given) > 1 + ROUNDING or (
+                len(given) == len(states) and sum(given) < 1 - ROUNDING
+            ):
+                raise InputError(
+                    f"The probabilities out of the state {state!r} must sum to one, but those that "
+                    f"are fixed or forbidden sum to {sum(given):g}. Change one, or leave one free."
+                )
+        for (a, b), entry in self._written.items():
+            has_formula = isinstance(entry, str) and entry != "1"
+            if has_formula and (states.index(a), states.index(b)) not in self.pairs:
+                raise InputError(
+                    f"The transition {(a, b)} can't have a formula: its probability is what "
+                    f"the others out of {a!r} leave. Where staying is forbidden or fixed, one "
+                    "move must have no formula, to be the reference of the rest."
+                )
+
+    @cached_property
+    def fixed(self) -> dict[Pair, float]:
+        """Where a row's sum to one, nothing is left for its other entries."""
+        fixed, each = dict(super().fixed), range(len(self.model.states))
+        for i in each:
+            if abs((total := sum(fixed.get((i, j), 0.0) for j in each)) - 1) <= ROUNDING:
+                fixed |= {(i, j): fixed.get((i, j), 0.0) / total for j in each}
+        return fixed
+
+    @cached_property
+    def references(self) -> dict[int, int]:
+        """Where staying is not free: the first move without a formula, or else the first."""
+        ranked = sorted(self.moves, key=lambda pair: self.moves[pair] != "1")
+        return {i: j for i, j in reversed(ranked) if (i, i) in self.fixed}
+
     @cached_property
     def _softmax(self) -> Softmax:
-        return Softmax(len(self.model.states), self.pairs)
+        return Softmax(len(self.model.states), self.pairs, self.fixed, self.references)
 
     def matrices(self, eta: Predictors) -> Matrices:
         return self._softmax.matrices(eta)
@@ -40,7 +76,8 @@ class DiscreteTime(Transitions):
 
     def entry(self, i: int, j: int) -> tuple[Link, str | None, int]:
         exits = {to: x for (at, to), x in zip(self.pairs, self.labels, strict=True) if at == i}
-        if len(exits) == 1 and j in (i, *exits):
+        whole = not any(value for (at, _), value in self.fixed.items() if at == i)
+        if whole and len(exits) == 1 and j in (self.references.get(i, i), *exits):
             return LOGIT, next(iter(exits.values())), 1 if j in exits else -1
         return LOGIT, None, 1
 
@@ -49,7 +86,7 @@ class DiscreteTime(Transitions):
         return self.from_counts(matrix)
 
     def from_counts(self, counts: np.ndarray) -> np.ndarray:
-        return np.log([counts[i, j] / counts[i, i] for i, j in self.pairs])
+        return np.log([counts[i, j] / counts[i, self.references.get(i, i)] for i, j in self.pairs])
 
     def typical_step(self, counts: np.ndarray) -> np.ndarray:
         return self.matrices(self.from_counts(counts)[:, None])[..., 0]

@@ -33,7 +33,8 @@ class ExactEntries(ContinuousTime):
     def suits(model: "Specification") -> bool:
         return bool(model.exact)
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
+        super().check()
         model = self.model
         if model.time is None or model.known_states is None:
             raise InputError(
@@ -41,7 +42,8 @@ class ExactEntries(ContinuousTime):
                 "it, so it needs both time= and known_states=."
             )
         for j in map(model.states.index, model.exact):
-            if leaving := [(model.states[j], model.states[k]) for i, k in self.moves if i == j]:
+            exits = [k for i, k in (*self.moves, *self._given) if i == j]
+            if leaving := [(model.states[j], model.states[k]) for k in exits]:
                 raise InputError(
                     f"`exact` is for states that are never left, such as death, but "
                     f"{model.states[j]!r} can be. Add {leaving} to `forbidden`, or take it out of "

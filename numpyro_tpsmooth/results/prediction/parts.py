@@ -20,15 +20,14 @@ from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import column, spelling
 
-KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates")
+KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates", "initial")
 
 
 def part_scope(self: FitData, what: str, exclude: Any) -> Scope:
     if not isinstance(what, str) or what not in KINDS:
         raise InputError(f"The first argument must be one of {list(KINDS)}, not {what!r:.40}.")
-    groups = (
-        quantities.observation_groups if what == "observations" else quantities.transition_groups
-    )
+    own = {"observations": quantities.observation_groups, "initial": quantities.initial_groups}
+    groups = own.get(what, quantities.transition_groups)
     return Scope(groups(self._layout), named_terms(self._predictors, exclude, "exclude"))
 
 
@@ -40,6 +39,9 @@ def part_prediction(
     if what == "periodic":
         frame, needed = table_of(self, data), column_names(variables_of(layout.recipes, *scope))
         cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)
+    if what == "initial" and data is None and variables_of(layout.recipes, *scope):
+        tracks = self._binding.tracks
+        data = self._binding.frame.iloc[np.sort(tracks.order[tracks.first])]
     rows = rows_of(self, scope, data, cycle)
     prediction = row_by_row(_quantity(layout, what, gap), rows)
     if cycle not in rows.needed:
@@ -69,7 +71,7 @@ def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
     if what == "observations":
         check_observed(layout.model, "predict('observations')")
         return quantities.observations(layout)
-    return quantities.stationary(layout)
+    return quantities.initial(layout) if what == "initial" else quantities.stationary(layout)
 
 
 def _cycle_name(fit: FitData, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:

@@ -102,6 +102,8 @@ def predict(
         - "terms" (`predictor`, `term`): each term's own effect on the link scale. They add up to
           the predictor, less any offset.
         - "rates" (`from_state`, `to_state`): transition rates, for a model with `time`.
+        - "initial" (`state`): the initial distribution of a track that begins with that row. By
+          default, for each fitted track's first row, in the table's order.
 
         The result of `efs` takes "terms", and the name of a predictor or of a deterministic or
         latent site, whose axes beyond the rows give the keys `axis_1`, `axis_2` and so on. With
@@ -319,7 +321,7 @@ def _defined_rows(frame: pd.DataFrame, needed: list[str], blank: np.ndarray) -> 
         where = f"A covariate among {needed} gives no finite value in {describe_rows(frame, blank)}"
         if (blank | undefined).all():
             raise InputError(f"{where}, so there is nothing to predict. Give them values.")
-        warn(f"{where}, where the observation is missing too: predictions there are NaN.")
+        warn(f"{where}, where the model does without it: predictions there are NaN.")
     if undefined.all():
         raise InputError(
             f"No row has all of {needed}. Give each lag as a column of its own, under that name."

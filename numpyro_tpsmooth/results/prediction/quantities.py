@@ -25,6 +25,10 @@ def observation_groups(layout: Layout) -> list[Group]:
     return [group for group in layout.groups if group.labels[0] not in others]
 
 
+def initial_groups(layout: Layout) -> list[Group]:
+    return [group for group in layout.groups if group.labels[0] in layout.initial]
+
+
 def matrices(layout: Layout, eta: Eta, gap: float | None) -> np.ndarray:
     """(states, states, rows, draws), over a `gap`. With none, as users read them: maybe rates."""
     part, stacked = layout.parts.transitions, stack(eta, layout.transitions)
@@ -65,13 +69,12 @@ def stationary(layout: Layout) -> Quantity:
 
 
 def initial(layout: Layout) -> Quantity:
-    """For a model that estimates it."""
     states = layout.model.states
 
     def values(eta: Eta) -> list[np.ndarray]:
         own = stack(eta, layout.initial)
-        probs = layout.parts.initial.distribution(own.reshape(len(own), -1))
-        return list(probs.reshape(-1, *own.shape[1:]))
+        probs = layout.parts.initial.distribution(own.reshape(len(own), -1) if len(own) else own)
+        return list(probs.reshape(-1, *(own.shape[1:] if len(own) else (1, 1))))
 
     curves = [Curve((x,), LOGIT, *layout.parts.initial.logit(j)) for j, x in enumerate(states)]
     return Quantity(("state",), curves, values, len(states))
@@ -92,15 +95,16 @@ def observations(layout: Layout) -> Quantity:
     return Quantity(("variable", "parameter", "state"), curves, values, size)
 
 
-def dependence(law: Law) -> dict[str, list[int]]:
-    """For each natural parameter, the predictors that move it."""
-    probe = _probe(law)
-    base = law.natural(list(probe))
-    moved = [law.natural(list(probe + shift[:, None])) for shift in np.eye(len(probe))]
-    return {
-        name: [k for k, other in enumerate(moved) if not np.allclose(other[name], value, 1e-12, 0)]
+def dependence(law: Law, sources: Sequence[str | float]) -> list[list[str]]:
+    """For each natural parameter, the predictors that move it in a state with these sources."""
+    labels = [source for source in sources if isinstance(source, str)]
+    probe = dict(zip(labels, _probe(law), strict=False))
+    base = law.natural(_arguments(probe, sources))
+    moved = {x: law.natural(_arguments(probe | {x: probe[x] + 1}, sources)) for x in labels}
+    return [
+        [x for x, other in moved.items() if not np.allclose(other[name], value, 1e-12, 0)]
         for name, value in base.items()
-    }
+    ]
 
 
 def _arguments(eta: Eta, sources: Sequence[str | float]) -> list[np.ndarray]:

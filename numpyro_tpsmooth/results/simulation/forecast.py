@@ -140,7 +140,7 @@ def _check_room(history: Binding, rows: int, draws: int) -> None:
 def _future_table(fit: FitData, history: Binding, future: Table | Whole) -> pd.DataFrame:
     """The columns that the model reads."""
     layout, model, keys = fit._layout, fit.model, track_columns(fit.model.track)
-    used = reads(layout, list(layout.groups)).columns
+    used = reads(layout, [g for g in layout.groups if g.labels[0] not in layout.initial]).columns
     used |= {name for v in layout.variables for name in v.law.inputs}
     used |= set() if model.time is None else {model.time}
     needed = [c for c in history.frame if c in used and c not in [*response_columns(layout), *keys]]

@@ -113,7 +113,11 @@ class NewRows:
             return found
 
         # An arbitrary transition leaves its mark on the rest of its track.
-        later = pd.Series(reached(layout.transitions)).groupby(series.first.cumsum()).cummax()
+        opening = self.tracks.first[self.rows]
+        steps = np.where(
+            opening, reached(series.initial.inputs(series)), reached(layout.transitions)
+        )
+        later = pd.Series(steps).groupby(series.first.cumsum()).cummax()
         lost = {
             name: later.to_numpy() | reached(x for row in sources for x in row)
             for law, sources in layout.variables

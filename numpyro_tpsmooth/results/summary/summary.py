@@ -94,7 +94,7 @@ def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> 
     description = self._description(level)
     if check is None:
         small = description.size <= _QUICK_CHECK
-        check = small and len(self._coefficients) <= 500 and self.converged
+        check = small and 0 < len(self._coefficients) <= 500 and self.converged
     if check and self not in _checks:
         _checks[self] = self.laplace_check()
     checked = _checks[self] if check else None
@@ -126,7 +126,8 @@ def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> 
         for name in titles
         if len(table := parts[name])
     ]
-    sections.append(Section("Laplace approximation", [_verdict(checked, self.converged)]))
+    if len(self._coefficients):
+        sections.append(Section("Laplace approximation", [_verdict(checked, self.converged)]))
     return Summary(**parts, laplace_check=checked, _sections=tuple(sections))
 
 

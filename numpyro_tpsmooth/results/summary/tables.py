@@ -70,10 +70,10 @@ def _order(fit: FitData) -> str:
 def parameter_table(fit: FitData, level: float) -> pd.DataFrame:
     layout = fit._layout
     inputs = [
-        [source for k in own if isinstance(source := row[k], str)]
+        own
         for law, sources in layout.variables
-        for own in quantities.dependence(law).values()
-        for row in sources
+        for by_state in zip(*(quantities.dependence(law, row) for row in sources), strict=True)
+        for own in by_state
     ]
     return _natural_table(fit, quantities.observations(layout), inputs, level)
 
@@ -84,15 +84,15 @@ def transition_table(fit: FitData, level: float) -> pd.DataFrame:
     quantity = quantities.transitions(layout, None)
     own = dict(zip(layout.pairs, layout.transitions, strict=True))
     pairs = [tuple(map(states.index, curve.keys)) for curve in quantity.curves]
-    forbidden = [i != j and (i, j) not in own for i, j in pairs]
+    fixed = layout.parts.transitions.fixed
     inputs = [
         [curve.predictor]
         if curve.predictor
-        else [label for (origin, _), label in own.items() if origin == i and not never]
-        for curve, (i, _), never in zip(quantity.curves, pairs, forbidden, strict=True)
+        else [label for (origin, _), label in own.items() if origin == i and (i, j) not in fixed]
+        for curve, (i, j) in zip(quantity.curves, pairs, strict=True)
     ]
     table = _natural_table(fit, quantity, inputs, level)
-    table.loc[forbidden, "note"] = "forbidden"
+    table.loc[[fixed.get(pair) == 0 for pair in pairs], "note"] = "forbidden"
     return table if len(states) > 1 else table.iloc[:0]
 
 
@@ -101,7 +101,9 @@ def initial_table(fit: FitData, level: float) -> pd.DataFrame:
     layout = fit._layout
     if not layout.initial:
         return pd.DataFrame(columns=["state", "estimate", "lower", "upper", "note"])
-    inputs = [layout.initial] * len(layout.model.states)
+    inputs = [
+        layout.initial * layout.parts.initial.is_free(j) for j in range(len(layout.model.states))
+    ]
     return _natural_table(fit, quantities.initial(layout), inputs, level)
 
 
