@@ -44,6 +44,16 @@ def posterior_group(
     return sites, getattr(group, "attrs", {})
 
 
+def chains_and_draws(posterior: Any, count: int) -> dict[str, np.ndarray]:
+    """The labels of `posterior_group`'s draws. With no posterior, there are two chains."""
+    group = getattr(posterior, "posterior", posterior)
+    sizes = getattr(group, "sizes", {})
+    if sizes.get("chain", 0) * sizes.get("draw", 0) == count:
+        return {dim: np.asarray(group[dim]) for dim in ("chain", "draw")}
+    chains = 2 if posterior is None else 1
+    return {"chain": np.arange(chains), "draw": np.arange(count // chains)}
+
+
 def warn_of_fixed_lambdas(posterior: Any) -> None:
     """For bands from its draws. Once for each posterior, as a figure asks for many."""
     attrs = getattr(getattr(posterior, "posterior", posterior), "attrs", {})

@@ -4,11 +4,14 @@ from typing import Any
 
 from numpyro_tpsmooth.results.checking.residuals import residuals
 from numpyro_tpsmooth.results.fit_data import FitData
+from numpyro_tpsmooth.results.prediction.contrasts import contrast, slopes
+from numpyro_tpsmooth.results.prediction.draws import draws
 from numpyro_tpsmooth.results.prediction.parts import part_prediction, part_scope
 from numpyro_tpsmooth.results.prediction.predict import predict
 from numpyro_tpsmooth.results.simulation.forecast import forecast
 from numpyro_tpsmooth.results.simulation.simulate import predictive_check, simulate
 from numpyro_tpsmooth.results.states.decoding import decode, score, state_paths, state_probs
+from numpyro_tpsmooth.results.states.dwell_draws import dwell_prediction
 from numpyro_tpsmooth.results.states.dwell_times import dwell_times
 from numpyro_tpsmooth.results.states.occupancy import occupancy
 from numpyro_tpsmooth.results.summary.summary import summary
@@ -23,6 +26,9 @@ class Fit(FitData):
     """A fitted hidden Markov model. `HMM.fit` and `load` make one, and nothing changes it."""
 
     predict = predict
+    draws = draws
+    contrast = contrast
+    slopes = slopes
     summary = summary
     variance_components = variance_components
     decode = decode
@@ -38,6 +44,7 @@ class Fit(FitData):
     _description = description
     _scope = part_scope
     _prediction = part_prediction
+    _drawn_only = dwell_prediction
 
     def save(self, path: FileName) -> None:
         """Write the fit to one file, which `load` opens in this release and in later ones.

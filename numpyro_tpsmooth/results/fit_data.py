@@ -28,6 +28,7 @@ from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.posterior.diagnostics import improper_concerns
 from numpyro_tpsmooth.results.hidden_series import HiddenSeries
 from numpyro_tpsmooth.results.inputs import table_of, with_columns
+from numpyro_tpsmooth.results.law_means import law_means
 from numpyro_tpsmooth.results.posterior_groups import (
     by_row,
     loo_replicates,
@@ -212,12 +213,17 @@ def bound(fit: FitData, data: Table | None) -> Binding:
 class BoundSeries(HiddenSeries):
     series: Series
     mode: np.ndarray
+    undefined: Mapping[str, np.ndarray]
+    """For each predictor, the table's rows that lack its lags or covariates."""
 
     @classmethod
     def of(cls, binding: Binding, mode: np.ndarray) -> "BoundSeries":
         series, model = binding.series, binding.series.layout.model
         states = pd.Index(list(model.states), name="state")
-        return cls(binding.frame, binding.tracks, states, model.time, series.allowed, series, mode)
+        groups, designs = series.layout.groups, binding.designs
+        undefined = {x: designs[group.formula].undefined for group in groups for x in group.labels}
+        shared = binding.frame, binding.tracks, states, model.time, series.allowed
+        return cls(*shared, series, mode, undefined)
 
     def chain(self, coefficients: np.ndarray) -> Chain:
         return self.series.chain(self.series.predictors(coefficients))
@@ -226,6 +232,19 @@ class BoundSeries(HiddenSeries):
     def observations(self) -> tuple[Sequence[Emission], Eta]:
         check_observed(self.series.layout.model, "A residual")
         return self.series.emissions, self.series.predictors(self.mode)
+
+    def state_means(self, coefficients: np.ndarray) -> Mapping[str, np.ndarray]:
+        eta, means = self.series.predictors(coefficients), {}
+        for emission in self.series.emissions:
+            states = range(len(self.states))
+            by_state = [
+                law_means(emission.law, emission.arguments(eta, j), emission.y) for j in states
+            ]
+            lacking = [self.undefined[x] for j in states for x in emission.labels(j)]
+            known = ~np.any([np.zeros(self.series.rows, bool), *lacking], axis=0)[self.tracks.order]
+            for name in by_state[0]:
+                means[name] = np.stack([np.where(known, own[name], np.nan) for own in by_state])
+        return means
 
     def expected_time(self, coefficients: np.ndarray) -> np.ndarray:
         series, eta = self.series, self.series.predictors(coefficients)

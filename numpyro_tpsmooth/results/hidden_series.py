@@ -33,6 +33,23 @@ class HiddenSeries(ABC):
     def observations(self) -> tuple[Sequence[Emission], Mapping[str, np.ndarray]]:
         """Each variable's distribution, and the values of their predictors at the mode."""
 
+    @abstractmethod
+    def state_means(self, coefficients: np.ndarray) -> Mapping[str, np.ndarray]:
+        """Each observed column's mean, which broadcasts to (states, rows).
+
+        An angle Y has E exp(iY), and labels have a probability each.
+        """
+
+    def predicted_probs(self, coefficients: np.ndarray) -> np.ndarray:
+        """Given the earlier rows, and what is known of the row's own state."""
+        weights = self.state_posterior(self.chain(coefficients)).predicted_probs
+        if self.allowed is None:
+            return weights
+        weights = weights * self.allowed
+        # A known state that the model all but rules out can have underflowed.
+        weights = np.where(weights.any(axis=0), weights, self.allowed)
+        return weights / weights.sum(axis=0)
+
     def state_posterior(self, chain: Chain) -> StatePosterior:
         """Forward-backward, for data that the model allows."""
         state_posterior = forward_backward(chain)

@@ -10,6 +10,7 @@ from numpyro_tpsmooth.results.hidden_series import HiddenSeries
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_level
 from numpyro_tpsmooth.runtime.types import Table
+from numpyro_tpsmooth.tables import column, spelling
 
 
 def table_of(fit: Result, data: Table | None) -> pd.DataFrame:
@@ -38,6 +39,16 @@ def with_columns(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     for name, values in columns.items():
         frame[name] = values
     return frame
+
+
+def grouped(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The combinations of some columns' values, in order, and each row's."""
+    columns = {name: column(frame, spelling(name, frame.columns)).array for name in names}
+    keys = pd.DataFrame(columns, pd.RangeIndex(len(frame)))
+    codes = np.zeros(len(frame), np.intp)
+    if names:
+        codes = keys.groupby([*columns], dropna=False, observed=True).ngroup().to_numpy()
+    return keys.iloc[np.unique(codes, return_index=True)[1]], codes
 
 
 def shares(total: int, parts: int) -> list[int]:

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from numpyro_tpsmooth.autodiff.density import Density
     from numpyro_tpsmooth.posterior.draws import Draws, Reader
     from numpyro_tpsmooth.results.hidden_series import HiddenSeries
-    from numpyro_tpsmooth.results.prediction.predict import Prediction, Scope
+    from numpyro_tpsmooth.results.prediction.predictions import Prediction, Scope
     from numpyro_tpsmooth.results.predictors import Predictors
     from numpyro_tpsmooth.results.summary.summary import Description
 
@@ -354,6 +354,12 @@ class Result(ABC):
         self, what: str, data: Table | None, scope: "Scope", **options: Any
     ) -> "Prediction":
         """Of anything but "terms"."""
+
+    def _drawn_only(
+        self, what: str, data: Table | None, options: dict[str, Any]
+    ) -> "Prediction | None":
+        """What `draws` takes, and `predict` doesn't."""
+        return None
 
     @cached_property
     def _coefficients(self) -> np.ndarray:

@@ -54,12 +54,7 @@ def residuals(
     """
     series, rng = series_of(self, data, site), generator(seed)
     emissions, eta = series.observations
-    weights = series.state_posterior(series.chain(self._coefficients)).predicted_probs
-    if series.allowed is not None:
-        weights = weights * series.allowed
-        # A known state that the model all but rules out can have underflowed.
-        weights = np.where(weights.any(axis=0), weights, series.allowed)
-        weights = weights / weights.sum(axis=0)
+    weights = series.predicted_probs(self._coefficients)
     columns: dict[str, np.ndarray] = {}
     for emission in emissions:
         values = _residuals(emission, eta, weights, rng.random(len(series.frame)))

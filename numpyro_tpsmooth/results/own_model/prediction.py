@@ -12,13 +12,17 @@ from numpyro_tpsmooth.primitives.sites import chain_of
 from numpyro_tpsmooth.results.own_model.runs import Call, Runs
 from numpyro_tpsmooth.results.own_model.values import SiteValue
 from numpyro_tpsmooth.results.prediction.bands import Curve
-from numpyro_tpsmooth.results.prediction.predict import Prediction, Rows, row_by_row
+from numpyro_tpsmooth.results.prediction.predict import row_by_row
+from numpyro_tpsmooth.results.prediction.predictions import Prediction, Rows
 from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.runtime.arrays import Array
 
 
-def target_of(runs: Runs, what: str) -> SiteValue | Call:
-    """A site's name comes first, as a site may be named after the predictor that it holds."""
+def target_of(runs: Runs, what: str) -> SiteValue | Call | None:
+    """A site's name comes first, as a site may be named after the predictor that it holds.
+
+    None stands for the chain's fitted values.
+    """
     outline = runs.outline
     calls = {call.group.name: call for call in outline.calls}
     if what in outline.values:
@@ -27,11 +31,13 @@ def target_of(runs: Runs, what: str) -> SiteValue | Call:
         return calls[what]
     if what in _OF_CHAIN and len(outline.chains) == 1:
         return SiteValue(runs, next(iter(outline.chains)), *_OF_CHAIN[what])
+    if what == "mean" and len(outline.chains) == 1:
+        return None
     coefficients = {site.name for call in outline.calls for site in call.group.sites}
     known = (
         ["terms"] * bool(calls) + [*calls] + [x for x in outline.values if x not in coefficients]
     )
-    known += [*_OF_CHAIN] * (len(outline.chains) == 1)
+    known += [*_OF_CHAIN, "mean"] * (len(outline.chains) == 1)
     raise InputError(
         f"This model can predict {list(dict.fromkeys(known))}, but not {what!r:.40}. For anything "
         f"else, name it in the model with numpyro.deterministic({what!r:.40}, ...), and fit again."

@@ -25,14 +25,12 @@ from numpyro_tpsmooth.results.own_model.runs import Call, Runs, call_model, comp
 from numpyro_tpsmooth.results.own_model.series import SiteSeries, chain_site
 from numpyro_tpsmooth.results.own_model.values import SiteValue
 from numpyro_tpsmooth.results.prediction.bands import Uncertainty
-from numpyro_tpsmooth.results.prediction.covariates import named_terms
-from numpyro_tpsmooth.results.prediction.predict import (
-    Prediction,
-    Scope,
-    evaluate,
-    predict,
-    rows_of,
-)
+from numpyro_tpsmooth.results.prediction.contrasts import contrast, slopes
+from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
+from numpyro_tpsmooth.results.prediction.draws import draws
+from numpyro_tpsmooth.results.prediction.means import mean_prediction
+from numpyro_tpsmooth.results.prediction.predict import evaluate, predict, rows_of
+from numpyro_tpsmooth.results.prediction.predictions import Prediction, Scope
 from numpyro_tpsmooth.results.predictors import Predictors
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.results.simulation.simulate import state_column
@@ -56,6 +54,9 @@ class EFSResult(Result):
     _captured: Captured = field(init=False)
 
     predict = predict
+    draws = draws
+    contrast = contrast
+    slopes = slopes
     summary = summary
     variance_components = variance_components
     decode = decode
@@ -202,11 +203,11 @@ class EFSResult(Result):
         tables += [x.to_frame() for x in (*args, *kwargs.values()) if isinstance(x, pd.Series)]
         return cache(partial(SiteSeries.of, self._runs, tables=tables))
 
-    def _target(self, what: str) -> SiteValue | Call:
+    def _target(self, what: str) -> SiteValue | Call | None:
         return self._targets(self._runs, what)
 
     @cached_property
-    def _targets(self) -> Callable[[Runs, str], SiteValue | Call]:
+    def _targets(self) -> Callable[[Runs, str], SiteValue | Call | None]:
         """Kept, with the programs that they have compiled."""
         return cache(target_of)
 
@@ -216,7 +217,9 @@ class EFSResult(Result):
 
     def _scope(self, what: str, exclude: Any) -> Scope:
         target = self._target(str(what))
-        calls = [target] if isinstance(target, Call) else target.calls
+        calls = self._runs.outline.calls
+        if target is not None:
+            calls = [target] if isinstance(target, Call) else target.calls
         return Scope(
             [call.group for call in calls], named_terms(self._predictors, exclude, "exclude")
         )
@@ -228,7 +231,12 @@ class EFSResult(Result):
             raise InputError(
                 "`gap` is for a tps.HMM. Give transition_matrix the gap, in a deterministic site."
             )
-        target, rows = self._target(what), rows_of(self, scope, data)
+        if (target := self._target(what)) is None:
+            needed = column_names(variables_of(self._predictors.recipes, *scope))
+            return mean_prediction(
+                self._hidden_series(data, None), self._coefficients, needed, scope
+            )
+        rows = rows_of(self, scope, data)
         if isinstance(target, Call):
             return predictor_prediction(target, rows)
         if data is None and not target.by_row:

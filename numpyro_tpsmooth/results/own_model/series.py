@@ -18,7 +18,7 @@ from numpyro_tpsmooth.primitives.streams import Stream
 from numpyro_tpsmooth.results.hidden_series import HiddenSeries
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.own_model.runs import Runs, compiled
-from numpyro_tpsmooth.results.own_model.streams import emissions_of
+from numpyro_tpsmooth.results.own_model.streams import column_means, emissions_of
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.tables import Tracks
 
@@ -68,6 +68,25 @@ class SiteSeries(HiddenSeries):
     def observations(self) -> tuple[Sequence[Emission], Mapping[str, np.ndarray]]:
         self._check_distribution()
         return emissions_of(self.streams, self.columns, len(self.states))
+
+    def state_means(self, coefficients: np.ndarray) -> Mapping[str, np.ndarray]:
+        self._check_distribution()
+        columns = zip(self.columns, self._means(coefficients), strict=True)
+        rows, designs = len(self.frame), (call.design for call in self.runs.outline.calls)
+        lacking = np.any([np.zeros(rows), *(x.undefined for x in designs if x.rows == rows)], 0)
+        return {
+            name + f".prob[{label}]" * (len(own) > 1): np.where(lacking, np.nan, values)
+            for name, own in columns
+            for label, values in enumerate(own)
+        }
+
+    @cached_property
+    def _means(self) -> Callable[..., Any]:
+        def means(vector: Array) -> list[list[Array]]:
+            streams = streams_of(self.runs.site(self.name, vector, {}))
+            return [column for stream in streams for column in column_means(stream.distribution)]
+
+        return compiled(means)
 
     def draw(
         self, coefficients: np.ndarray, rng: np.random.Generator

@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints
 
+from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.law import Eta
 from numpyro_tpsmooth.model.emissions import Emission
@@ -46,6 +47,34 @@ def emissions_of(
                 _StreamEmission(cast(Law, law), tuple(sources), filled, observed, frozenset())
             )
     return emissions, eta
+
+
+def column_means(distribution: dist.Distribution) -> list[list[Array]]:
+    """For each column, its entries of `HiddenSeries.state_means`."""
+    if isinstance(distribution, dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    plain = distribution.base_dist if isinstance(distribution, dist.Independent) else distribution
+    if isinstance(distribution, dist.CategoricalProbs | dist.CategoricalLogits):
+        return [[column for (column,) in _by_column(jnp.array(distribution.probs, ndmin=3))]]
+    try:
+        if isinstance(plain, dist.VonMises):
+            means = (1 - plain.variance) * jnp.exp(1j * plain.loc)
+        elif plain.support is constraints.circular:
+            raise NotImplementedError
+        else:
+            means = distribution.mean
+    except NotImplementedError:
+        raise InputError(
+            f"NumPyro gives no mean of a {type(distribution).__name__}. Name the states' means in "
+            "a numpyro.deterministic, and predict that."
+        ) from None
+    shape = (1, 1, *distribution.batch_shape)[-2:] + distribution.event_shape
+    return _by_column(jnp.broadcast_to(means, shape))
+
+
+def _by_column(values: Array) -> list[list[Array]]:
+    """From (rows, states, ...)."""
+    return [[x] for x in values.reshape(*values.shape[:2], -1).T]
 
 
 @dataclass(frozen=True, eq=False)

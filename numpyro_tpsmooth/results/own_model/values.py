@@ -26,7 +26,8 @@ from numpyro_tpsmooth.results.prediction.bands import (
     Eta,
     enclosing_link,
 )
-from numpyro_tpsmooth.results.prediction.predict import Prediction, Rows, row_by_row
+from numpyro_tpsmooth.results.prediction.predict import row_by_row
+from numpyro_tpsmooth.results.prediction.predictions import Prediction, Rows
 from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
@@ -191,7 +192,7 @@ class SiteValue:
 
             return blocks, np.arange(len(which))
 
-        return Prediction(rows, names, curves, split)
+        return Prediction(rows, names, curves, split, whole=True)
 
     def _curves(self, axes: tuple[int, ...]) -> tuple[tuple[str, ...], Sequence[Curve]]:
         exact = self._exact if self.by_row else {}

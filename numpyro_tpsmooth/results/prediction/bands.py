@@ -40,6 +40,8 @@ class Curve(NamedTuple):
     angle: bool = False
     linearised: bool = False
     """Whether a Gaussian's band is by the delta method, as its draws would give a wild one."""
+    ratio: bool = False
+    """Whether it is one, and so can move along a flat direction as freely as a predictor."""
 
 
 class Block(NamedTuple):
@@ -173,7 +175,7 @@ def reach_of(curves: Sequence[Curve], blocks: Blocks, rows: int, limits: Limits 
             linear = curve.predictor is not None
             values = curve.sign * eta[str(curve.predictor)] if linear else values
             if values.shape[1] > 1:
-                result[:, k, block.rows] = limits.reach(values, linear)
+                result[:, k, block.rows] = limits.reach(values, linear or curve.ratio)
     return Reach(*result)
 
 
@@ -230,7 +232,7 @@ def _reach(curve: Curve, draws: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """For each draw, the factor by which the band must widen to hold it at every row."""
     lower, upper = _unbounded(curve, ends)[..., None]
     distance = np.abs(2 * _unbounded(curve, draws) - lower - upper)
-    return (distance / np.where(upper - lower > 1e-12, upper - lower, np.inf)).max(axis=0)
+    return np.fmax.reduce(distance / np.where(upper - lower > 1e-12, upper - lower, np.inf))
 
 
 def _stretched(curve: Curve, ends: np.ndarray, factor: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.recipes import FactorMargin, TermRecipe
+from numpyro_tpsmooth.formula.sites import Group
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.prediction.covariates import (
     column_names,
@@ -41,12 +42,15 @@ class Effect(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Covariates:
     fit: Result
+    groups: Sequence[Group] | None = None
+    """The predictors whose table is meant. The default is all."""
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         predictors = self.fit._predictors
-        variables = variables_of(predictors.recipes, predictors.groups, set())
-        frame = with_lags(predictors.track, predictors.frame, variables)
+        groups = predictors.groups if self.groups is None else self.groups
+        variables = variables_of(predictors.recipes, groups, set())
+        frame = with_lags(predictors.track, predictors.table(groups), variables)
         # An effort of zero on a day without a survey is no part of the covariate's range.
         for design in (x for x in self.fit._predictors.designs.values() if x.blank.any()):
             frame = with_columns(frame, {x: frame[x].mask(design.blank) for x in design.covariates})

@@ -10,25 +10,42 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import check_observed
 from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.inputs import table_of
+from numpyro_tpsmooth.results.inputs import series_of, table_of
 from numpyro_tpsmooth.results.prediction import quantities
 from numpyro_tpsmooth.results.prediction.bands import Blocks
 from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
 from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
-from numpyro_tpsmooth.results.prediction.predict import Prediction, Scope, row_by_row, rows_of
+from numpyro_tpsmooth.results.prediction.means import mean_prediction
+from numpyro_tpsmooth.results.prediction.predict import row_by_row, rows_of
+from numpyro_tpsmooth.results.prediction.predictions import Prediction, Scope
 from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.runtime.types import Table
 from numpyro_tpsmooth.tables import column, spelling
 
-KINDS = ("transitions", "stationary", "periodic", "observations", "terms", "rates", "initial")
+KINDS = (
+    "transitions",
+    "stationary",
+    "periodic",
+    "observations",
+    "terms",
+    "rates",
+    "initial",
+    "mean",
+)
 
 
 def part_scope(self: FitData, what: str, exclude: Any) -> Scope:
+    if isinstance(what, str) and what == "dwell_times":
+        raise InputError(
+            "Dwell times belong to a series, and not to its rows. Use dwell_times(), or for "
+            "contrasts and averages draws('dwell_times')."
+        )
     if not isinstance(what, str) or what not in KINDS:
         raise InputError(f"The first argument must be one of {list(KINDS)}, not {what!r:.40}.")
     own = {"observations": quantities.observation_groups, "initial": quantities.initial_groups}
-    groups = own.get(what, quantities.transition_groups)
-    return Scope(groups(self._layout), named_terms(self._predictors, exclude, "exclude"))
+    groups = own.get(what, quantities.transition_groups)(self._layout)
+    groups = self._layout.groups if what == "mean" else groups
+    return Scope(groups, named_terms(self._predictors, exclude, "exclude"))
 
 
 def part_prediction(
@@ -36,6 +53,10 @@ def part_prediction(
 ) -> Prediction:
     layout, cycle, gap = self._layout, options.get("cycle"), options.get("gap")
     _check_gap(layout, what, gap)
+    if what == "mean":
+        check_observed(layout.model, "predict('mean')")
+        needed = column_names(variables_of(layout.recipes, *scope))
+        return mean_prediction(series_of(self, data), self._coefficients, needed, scope)
     if what == "periodic":
         frame, needed = table_of(self, data), column_names(variables_of(layout.recipes, *scope))
         cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)

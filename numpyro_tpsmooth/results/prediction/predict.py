@@ -1,15 +1,16 @@
 """Tidy tables of what a fit implies at given covariates, with bands."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import Reach
-from numpyro_tpsmooth.formula.sites import Group, Regression
+from numpyro_tpsmooth.formula.sites import Group
 from numpyro_tpsmooth.results.prediction import regressions
+from numpyro_tpsmooth.results.prediction.averages import averaged, groups_of
 from numpyro_tpsmooth.results.prediction.bands import (
     LAMBDA_UNCERTAINTY,
     Blocks,
@@ -30,43 +31,16 @@ from numpyro_tpsmooth.results.prediction.covariates import (
     variables_of,
     with_lags,
 )
+from numpyro_tpsmooth.results.prediction.predictions import Prediction, Rows, Scope, repeated
 from numpyro_tpsmooth.results.prediction.regressions import Quantity, row_blocks
 from numpyro_tpsmooth.results.predictors import Predictors
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.arguments import check_level, whole_seed
-from numpyro_tpsmooth.runtime.types import Interval, Posterior, Seed, Table
+from numpyro_tpsmooth.runtime.types import Interval, Names, Posterior, Seed, Table
 from numpyro_tpsmooth.tables import describe_rows
 
 _OWNERS = {"cycle": "periodic", "period": "periodic", "step": "periodic"}
 _OWNERS |= {"terms": "terms", "gap": "transitions"}
-
-
-class Scope(NamedTuple):
-    """The part of a model that a prediction reads."""
-
-    groups: Sequence[Group]
-    excluded: set[str]
-
-
-class Rows(NamedTuple):
-    """A table, as a prediction reads it."""
-
-    frame: pd.DataFrame
-    needed: list[str]
-    shown: list[str]
-    defined: np.ndarray
-    """The rows that have all that is needed."""
-    regressions: Sequence[Regression]
-
-
-class Prediction(NamedTuple):
-    """Some curves over a table's rows, as functions of the coefficients."""
-
-    rows: Rows
-    key_names: tuple[str, ...]
-    curves: Sequence[Curve]
-    split: Callable[[np.ndarray], tuple[Blocks, np.ndarray]]
-    """For some of the defined rows: their distinct ones in blocks, and each row's place there."""
 
 
 def predict(
@@ -86,6 +60,7 @@ def predict(
     simultaneous: bool = False,
     lambda_uncertainty: bool = LAMBDA_UNCERTAINTY,
     seed: Seed = 0,
+    average_by: Names | None = None,
 ) -> pd.DataFrame:
     """What the model implies at each row's covariates, with bands.
 
@@ -104,10 +79,13 @@ def predict(
         - "rates" (`from_state`, `to_state`): transition rates, for a model with `time`.
         - "initial" (`state`): the initial distribution of a track that begins with that row. By
           default, for each fitted track's first row, in the table's order.
+        - "mean" (`variable`): each observation's expected value given the earlier rows, for which
+          `data` needs the observations too. Of an angle it is the mean direction, and of labels
+          each one's probability.
 
         The result of `efs` takes "terms", and the name of a predictor or of a deterministic or
         latent site, whose axes beyond the rows give the keys `axis_1`, `axis_2` and so on. With
-        one hidden chain it takes "transitions" and "stationary" too.
+        one hidden chain it takes "transitions", "stationary" and "mean" too.
     data
         A table with the covariates that `what` needs. The default is the fitted table, or one row
         if none is needed. A column named like "lag(y, 1)" is taken as that lag.
@@ -135,6 +113,10 @@ def predict(
         Allow for the uncertainty of the lambdas. It has no effect with `posterior`.
     seed
         For the draws behind Laplace bands that have no closed form.
+    average_by
+        Columns of `data`, which needn't be covariates. The result is the mean over the rows that
+        share their values, taken within each draw, with those columns in place of the covariates.
+        `[]` takes all rows.
 
     Returns
     -------
@@ -150,24 +132,44 @@ def predict(
     prediction = prediction_of(
         self, what, data, exclude, cycle=cycle, period=period, step=step, gap=gap, terms=terms
     )
+    if average_by is not None:
+        prediction = over_table(self, prediction, data)
+        prediction = averaged(prediction, *groups_of(prediction.rows.frame, average_by))
+    return answer(self, prediction, uncertainty)
+
+
+def answer(fit: Result, prediction: Prediction, uncertainty: Uncertainty | None) -> pd.DataFrame:
+    """The tidy table."""
     frame, _, shown, defined, _ = prediction.rows
     blocks, places = prediction.split(defined)
-    results, reach = evaluate(self, prediction.curves, blocks, places.max() + 1, uncertainty)
+    results, reach = evaluate(fit, prediction.curves, blocks, places.max() + 1, uncertainty)
     warn_of_undetermined(reach.undetermined[:, places])
+    _warn_of_no_ratio(prediction.curves, results["estimate"])
     cells = np.full(len(frame), -1)
     cells[defined] = places
     return tidy(frame[shown], prediction, results, cells)
 
 
+def over_table(fit: Result, prediction: Prediction, data: Table | None) -> Prediction:
+    """With all the fitted rows, where it has one in their place as it reads no covariate."""
+    if data is not None or len(prediction.rows.frame) > 1:
+        return prediction
+    return repeated(prediction, fit._predictors.frame)
+
+
+def scope_of(fit: Result, what: str, exclude: Any = (), terms: Any = None) -> Scope:
+    if isinstance(what, str) and what == "terms":
+        return term_scope(fit._predictors, terms, exclude)
+    return fit._scope(what, exclude)
+
+
 def prediction_of(
-    fit: Result, what: str, data: Table | None, exclude: Any, **options: Any
+    fit: Result, what: str, data: Table | None, exclude: Any = (), **options: Any
 ) -> Prediction:
-    scope = (
-        term_scope(fit._predictors, options.get("terms"), exclude)
-        if isinstance(what, str) and what == "terms"
-        else fit._scope(what, exclude)
-    )
+    scope = scope_of(fit, what, exclude, options.get("terms"))
     for name, value in options.items():
+        if name not in _OWNERS:
+            raise InputError(f"There is no option `{name}` here. See the arguments of predict().")
         if value is not None and what != _OWNERS[name]:
             raise InputError(f"`{name}` is for {_OWNERS[name]!r}, and means nothing for {what!r}.")
     if what != "terms":
@@ -251,6 +253,15 @@ def uncertainty_of(
     )
 
 
+def band_options(
+    fit: Result, level: float | None, options: dict[str, Any]
+) -> tuple[Uncertainty | None, dict[str, Any]]:
+    """The bands that `predict`'s options ask for, and the other options."""
+    names = ("posterior", "interval", "simultaneous", "lambda_uncertainty", "seed")
+    own = {name: value for name, value in options.items() if name in names}
+    return uncertainty_of(fit, level, **own), {x: options[x] for x in options if x not in own}
+
+
 def term_scope(predictors: Predictors, terms: Any, exclude: Any) -> Scope:
     excluded, recipes = named_terms(predictors, exclude, "exclude"), predictors.recipes
     every = {label for recipe in recipes.values() for label in term_labels(recipe)}
@@ -297,14 +308,8 @@ def tidy(
     """`cells` is each row's place in the results, or -1 if it has none."""
     count, rows = len(quantity.curves), len(cells)
     keys = pd.DataFrame([curve.keys for curve in quantity.curves], columns=list(quantity.key_names))
-    columns, taken = {}, {*keys, *results}
-    for name in covariates:
-        new = name
-        while new in taken or (new != name and new in covariates):
-            new += "_covariate"
-        if new != name:
-            warn(f"The result has its own column {name!r}, so the covariate is named {new!r}.")
-        columns[new] = covariates[name].array.repeat(count)
+    names = renamed(covariates.columns, {*keys, *results})
+    columns = {new: covariates[name].array.repeat(count) for name, new in names.items()}
     for name in keys:
         columns[name] = keys[name].array.take(np.tile(np.arange(count), rows))
     for name, values in results.items():
@@ -312,6 +317,28 @@ def tidy(
         ordered[cells < 0] = np.nan
         columns[name] = ordered.ravel()
     return pd.DataFrame(columns, copy=False)
+
+
+def renamed(covariates: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """Each covariate's name in a result."""
+    names = {name: name for name in covariates}
+    for name in names:
+        new = name
+        while new in taken or (new != name and new in names):
+            new += "_covariate"
+        if new != name:
+            warn(f"The result has its own column {name!r}, so the covariate is named {new!r}.")
+        names[name] = new
+    return names
+
+
+def _warn_of_no_ratio(curves: Sequence[Curve], estimate: np.ndarray) -> None:
+    pairs = zip(curves, estimate, strict=True)
+    if keys := [curve.keys for curve, x in pairs if curve.ratio and np.isnan(x).any()]:
+        warn(
+            f"The contrast of {keys!r:.200} is NaN on this scale. Zero over zero has no ratio, "
+            "nor has an angle, and only a probability inside (0, 1) has odds."
+        )
 
 
 def _defined_rows(frame: pd.DataFrame, needed: list[str], blank: np.ndarray) -> np.ndarray:

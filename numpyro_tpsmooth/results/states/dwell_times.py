@@ -1,5 +1,6 @@
 """How long one stay in a state lasts."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from numpyro_tpsmooth.results.prediction.quantities import transition_groups
 from numpyro_tpsmooth.results.result import POSTERIOR_DRAWS
 from numpyro_tpsmooth.results.simulation.autoregression import reads_observations
 from numpyro_tpsmooth.results.states.groups import Groups, group_names
-from numpyro_tpsmooth.runtime.arguments import check_level, generator
+from numpyro_tpsmooth.runtime.arguments import check_count, check_level, generator
 from numpyro_tpsmooth.runtime.types import Names, Posterior, Seed, Table
 from numpyro_tpsmooth.tables import spelling, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
@@ -45,6 +46,7 @@ def dwell_times(
     level: float | None = 0.95,
     seed: Seed = 0,
     posterior: Posterior | None = None,
+    draws: int = POSTERIOR_DRAWS,
 ) -> pd.DataFrame:
     """How long a stay in each state lasts, by the model's own law and not by a decoded path.
 
@@ -68,11 +70,14 @@ def dwell_times(
         A covariate that goes round while the others are held, as in `predict("periodic")`. Each
         combination of the others in `data` gives a cycle, and a group, of its own.
     level
-        Of the intervals, which come from 400 draws. None gives the estimates alone.
+        Of the intervals, which come from draws. None gives the estimates alone.
     seed
         For those draws.
     posterior
         From `sample` or `laplace`. The default is the Laplace approximation.
+    draws
+        How many to take, or at most of `posterior`. Four times as many halve the intervals' Monte
+        Carlo error. `draws("dwell_times")` gives the values themselves.
 
     Returns
     -------
@@ -80,10 +85,35 @@ def dwell_times(
         The groups' columns, `state`, any `duration`, and `estimate`, `lower` and `upper`. The mean
         is infinite for a state that is never left.
     """
-    lengths = None if durations is None else _durations(self, durations)
-    course = _course(self, data, group_names(by), cycle, period, step)
+    check_count("draws", draws, 2)
+    groups, lengths, at = dwell_function(self, data, by, durations, cycle, period, step)
+    columns = {"estimate": at(self._coefficients[None])[..., 0]}
+    in_rows = self._layout.parts.transitions.in_rows
+    if (limits := self._estimate.limits) is not None:
+        reach = limits.reach(at(limits.probes), linear=False)
+        warn_of_undetermined(reach.undetermined)
+    if level is not None:
+        vectors = self._vectors(posterior, draws, generator(seed), mirrored=True)
+        warn_of_fixed_lambdas(posterior)
+        level, never_left = check_level(level), np.isinf(columns["estimate"])
+        values = np.minimum(at(vectors), 1e300).reshape(-1, len(vectors))
+        ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
+        if limits is not None:
+            least = 1.0 if lengths is None and in_rows else 0.0
+            most = 1.0 if lengths is not None and in_rows else np.inf
+            ends = widened(ends, at(limits.extremes(level)), reach, (least, most))
+        columns["lower"], columns["upper"] = np.where(never_left, np.inf, ends)
+    return groups.table(series_of(self).states, lengths, **columns)
+
+
+def dwell_function(
+    fit: FitData, data: Table | None, by: Any, durations: Any, cycle: Any, period: Any, step: Any
+) -> tuple[Groups, np.ndarray | None, Callable[[np.ndarray], np.ndarray]]:
+    """The groups, the durations, and a function of coefficients, with draws on its last axis."""
+    lengths = None if durations is None else _durations(fit, durations)
+    course = _course(fit, data, group_names(by), cycle, period, step)
     alone = len(course.groups.keys) == len(course.first) > 1
-    initial, transitions = self._layout.parts
+    initial, transitions = fit._layout.parts
     cyclic, in_rows = cycle is not None or initial.cycle_rows, transitions.in_rows
     if alone and data is not None and not cyclic and in_rows:
         warn(
@@ -91,31 +121,16 @@ def dwell_times(
             "during a stay. With them held still, the mean is 1 / (1 - p), for the probability "
             "p of staying in predict('transitions', data)."
         )
-    if reads_observations(self._layout, None):
+    if reads_observations(fit._layout, None):
         warn(
             "The transitions depend on the observations, which these dwell times hold at the "
             "table's values. To let them follow the state, count the stays in `simulate`."
         )
-    columns = {"estimate": _dwell(self, course, self._coefficients, lengths)}
 
     def at(vectors: np.ndarray) -> np.ndarray:
-        return np.stack([_dwell(self, course, vector, lengths) for vector in vectors], axis=-1)
+        return np.stack([_dwell(fit, course, vector, lengths) for vector in vectors], axis=-1)
 
-    if (limits := self._estimate.limits) is not None:
-        reach = limits.reach(at(limits.probes), linear=False)
-        warn_of_undetermined(reach.undetermined)
-    if level is not None:
-        draws = self._vectors(posterior, POSTERIOR_DRAWS, generator(seed), mirrored=True)
-        warn_of_fixed_lambdas(posterior)
-        level, never_left = check_level(level), np.isinf(columns["estimate"])
-        values = np.minimum(at(draws), 1e300).reshape(-1, len(draws))
-        ends = np.reshape(interval(values.T, level, "equal-tailed"), (2, *never_left.shape))
-        if limits is not None:
-            least = 1.0 if lengths is None and in_rows else 0.0
-            most = 1.0 if lengths is not None and in_rows else np.inf
-            ends = widened(ends, at(limits.extremes(level)), reach, (least, most))
-        columns["lower"], columns["upper"] = np.where(never_left, np.inf, ends)
-    return course.groups.table(series_of(self).states, lengths, **columns)
+    return course.groups, lengths, at
 
 
 class _Course(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.results.inputs import grouped
 from numpyro_tpsmooth.runtime.types import Names
-from numpyro_tpsmooth.tables import column, spelling
 
 
 class Groups(NamedTuple):
@@ -16,12 +16,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: list[str]) -> "Groups":
-        columns = {name: column(frame, spelling(name, frame.columns)).array for name in names}
-        keys = pd.DataFrame(columns, pd.RangeIndex(len(frame)))
-        codes = np.zeros(len(frame), np.intp)
-        if names:
-            codes = keys.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
-        return cls(keys.iloc[np.unique(codes, return_index=True)[1]], codes)
+        return cls(*grouped(frame, names))
 
     def sum(self, values: Any) -> np.ndarray:
         """(states, rows) to (states, groups)."""

@@ -40,7 +40,7 @@ MOVES, MEANS = tps.design(FORMULA, TABLE, knots=KNOTS), tps.design("x", TABLE)
 
 def model(values):
     gamma = numpyro.deterministic("gamma", tps.transition_matrix(tps.predictor("eta", MOVES, 2)))
-    mean = tps.predictor("mean", MEANS, 2)
+    mean = tps.predictor("mu", MEANS, 2)
     sd, rate, kappa = (
         numpyro.param(name, jnp.ones(2), constraint=dist.constraints.positive)
         for name in ("sd", "rate", "kappa")
@@ -64,7 +64,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def own():
-    return tps.efs(model, VALUES, start={"mean.coef": [[0, 1], [2.5, 1]], "rate": [1, 4]})
+    return tps.efs(model, VALUES, start={"mu.coef": [[0, 1], [2.5, 1]], "rate": [1, 4]})
 
 
 def close(first, second, tolerance=1e-4):
@@ -89,7 +89,7 @@ def test_summaries_agree(fit, own):
 def test_coefficients_and_their_covariance_agree(fit, own):
     close(own.coefficients, fit.coefficients)
     close(own.covariance, fit.covariance)
-    assert own.coefficients["mean[1]:x"] == own.estimates["mean.coef"][1, 1]
+    assert own.coefficients["mu[1]:x"] == own.estimates["mu.coef"][1, 1]
     se = fit.summary(check=False).coefficients["se"][0]
     close(fit.covariance.loc["0->1:Intercept", "0->1:Intercept"], se**2, 1e-12)
 
@@ -111,11 +111,28 @@ def test_terms_and_predictors_have_the_same_bands(fit, own):
     options = {"terms": "s(hour)", "simultaneous": True}
     close(*(x.predict("terms", GRID, **options)[BANDS] for x in (own, fit)))
     means = fit.predict("observations", GRID).query("variable == 'y' and parameter == 'mean'")
-    close(own.predict("mean", GRID)[["x", "axis_1", *BANDS]], means[["x", "state", *BANDS]])
+    close(own.predict("mu", GRID)[["x", "axis_1", *BANDS]], means[["x", "state", *BANDS]])
     close(
         own.predict("gamma", GRID[["x"]], exclude="s(hour)"),
         fit.predict("transitions", GRID[["x"]], exclude="s(hour)"),
     )
+
+
+def test_questions_have_the_same_answers(fit, own):
+    def answers(result, what):
+        yield result.predict(what, average_by="id")
+        yield result.contrast(what, GRID, GRID[:1], "odds_ratio")
+        yield result.contrast(what, GRID, GRID[::-1], "ratio", average_by=[])
+        yield result.slopes(what, GRID, "hour", simultaneous=True)
+        yield result.draws(what, GRID)
+
+    for mine, theirs in zip(answers(own, "gamma"), answers(fit, "transitions"), strict=True):
+        close(mine, theirs, 1e-3)
+    close(own.slopes("mu", GRID)["estimate"][:2], own.estimates["mu.coef"][:, 1], 1e-7)
+
+
+def test_fitted_values_agree(fit, own):
+    assert_frame_equal(*(x.predict("mean", level=None) for x in (own, fit)), atol=1e-3)
 
 
 def test_states_agree(fit, own):
@@ -149,7 +166,7 @@ def test_simulations_follow_the_model(own):
     known = tables.dropna(subset="known")
     assert (known["state"] == known["known"]).all()
     for state, part in tables.groupby("state"):
-        rate, (intercept, slope) = own.estimates["rate"][state], own.estimates["mean.coef"][state]
+        rate, (intercept, slope) = own.estimates["rate"][state], own.estimates["mu.coef"][state]
         assert abs(part["n"].mean() - rate) < 4 * (rate / len(part)) ** 0.5
         errors = (part["y"] - intercept - slope * part["x"]) / own.estimates["sd"][state]
         assert abs(errors.mean()) < 4 / len(part) ** 0.5
