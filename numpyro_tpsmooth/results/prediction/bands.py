@@ -20,6 +20,8 @@ from numpyro_tpsmooth.runtime.types import Interval, Posterior
 LAMBDA_UNCERTAINTY = True
 """Whether Laplace bands allow for the uncertainty of the lambdas, unless the user says."""
 
+LAPLACE_DRAWS = 2000
+
 CELLS = 2**22
 """About how many numbers a block holds."""
 
@@ -71,6 +73,8 @@ class Uncertainty:
     interval: Interval = "equal-tailed"
     simultaneous: bool = False
     seed: int = 0
+    count: int = LAPLACE_DRAWS
+    """At a level of 0.95 or less."""
 
     @property
     def gaussian(self) -> Gaussian:
@@ -80,8 +84,8 @@ class Uncertainty:
     def draws(self) -> np.ndarray:
         if self.lambda_uncertainty:
             warn_of_fixed_lambdas(self.posterior)
-        # Enough that about 50 fall in each tail.
-        enough = int(np.clip(round(100 / (1 - self.level)), 2000, 50_000))
+        # As many fall in each tail at higher levels.
+        enough = round(self.count * np.clip(0.05 / (1 - self.level), 1, 25))
         count, rng = enough if self.posterior is None else None, np.random.default_rng(self.seed)
         return self.fit._vectors(
             self.posterior, count, rng, lambda_uncertainty=self.lambda_uncertainty

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning, warn
 from numpyro_tpsmooth.families.circular import wrap
@@ -193,26 +194,30 @@ def _compared(pair: Prediction, scale: str, width: np.ndarray | None = None) -> 
         raise InputError(f"The scale {scale!r} is for {kinds}. Use 'difference' here.")
     # Where the link is the scale's own, the contrast is linear in the coefficients.
     linear = [k for k, x in enumerate(own) if x.predictor and x.link == link and meant[k]]
-    reader = partial(read_predictors, {j: pair.curves[j] for k in linear for j in (k, k + size)})
+    # A probability can round to one, where its logit is still exact.
+    logits = [k for k, x in enumerate(own) if x.predictor and x.link == LOGIT and link == IDENTITY]
+
+    def etas(curves: list[int], which: np.ndarray, vectors: np.ndarray) -> Arrays:
+        both = {j: pair.curves[j] for k in curves for j in (k, k + size)}
+        return at_rows(pair, which, partial(read_predictors, both), vectors) if both else {}
 
     def per_unit(change: np.ndarray, which: np.ndarray) -> np.ndarray:
         return change if width is None else change / width[which, None]
 
     def predictors(which: np.ndarray, vectors: np.ndarray) -> Arrays:
-        eta = at_rows(pair, which, reader, vectors) if linear else {}
+        eta = etas(linear, which, vectors)
         return {k: per_unit(_minus(eta[k], eta[k + size]), which) for k in linear}
 
     def values(which: np.ndarray, vectors: np.ndarray) -> Sequence[np.ndarray]:
-        # A probability can round to one, where its logit is still exact.
-        logs = {} if scale == "difference" else predictors(which, vectors)
-        found = {} if len(logs) == size else at_rows(pair, which, read_values, vectors)
+        eta = etas(logits, which, vectors)
+        found = {k: _logistic_change(eta[k], eta[k + size]) for k in logits}
         with np.errstate(all="ignore"):
-            return [
-                np.exp(logs[k])
-                if k in logs
-                else per_unit(_contrast(curve, scale, found[k], found[k + size]), which)
-                for k, curve in enumerate(own)
-            ]
+            if link != IDENTITY:
+                found |= {k: np.exp(x) for k, x in predictors(which, vectors).items()}
+            if others := [k for k in range(size) if k not in found]:
+                both = at_rows(pair, which, read_values, vectors)
+                found |= {k: _contrast(own[k], scale, both[k], both[k + size]) for k in others}
+        return [per_unit(found[k], which) for k in range(size)]
 
     curves = [
         curve._replace(
@@ -246,6 +251,12 @@ def _contrast(curve: Curve, scale: str, one: np.ndarray, other: np.ndarray) -> n
         change = _minus(one, other)
         return np.where(np.abs(change) > np.pi, wrap(change), change) if curve.angle else change
     return one / other if scale == "ratio" else one * (1 - other) / (other * (1 - one))
+
+
+def _logistic_change(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Between two logits, taken in the tail that is small."""
+    sign = np.where(one > 0, -1, 1)
+    return sign * _minus(scipy.special.expit(sign * one), scipy.special.expit(sign * other))
 
 
 def _minus(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -35,8 +35,8 @@ def draws(
 ) -> Any:
     """What `predict` summarises: its values at each draw of the coefficients.
 
-    Calls with the same `posterior`, or the same `seed`, have the same draws of the coefficients.
-    So their results can be combined draw by draw.
+    Calls with the same `posterior` have the same draws of the coefficients, as do those with the
+    same `seed` and number of draws. So their results can be combined draw by draw.
 
     Parameters
     ----------
@@ -46,8 +46,8 @@ def draws(
     data, average_by, lambda_uncertainty, seed
         As for `predict`.
     posterior
-        From `sample` or `laplace`. The default is the 2,000 Laplace draws behind `predict`'s
-        bands, as two chains.
+        From `sample` or `laplace`. The default is the Laplace draws behind `predict`'s bands, as
+        two chains: 2,000 in all, or 500 of "mean".
     **options
         For `predict`, such as `exclude`, `terms`, `cycle` or `gap`.
 
@@ -61,11 +61,14 @@ def draws(
     with IMPORTING:
         import xarray
 
-    source = Uncertainty(self, 0.95, posterior, lambda_uncertainty, seed=whole_seed(seed))
+    seed = whole_seed(seed)
     prediction = self._drawn_only(what, data, options) or prediction_of(self, what, data, **options)
     if average_by is not None:
         prediction = over_table(self, prediction, data)
         prediction = averaged(prediction, *groups_of(prediction.rows.frame, average_by), exact=True)
+    source = Uncertainty(
+        self, 0.95, posterior, lambda_uncertainty, seed=seed, count=prediction.draws
+    )
     vectors, frame = source.draws, prediction.rows.frame
     leading = chains_and_draws(posterior, len(vectors))
     keys = _key_labels(prediction, self._state_labels)
@@ -76,7 +79,7 @@ def draws(
         "Use a grid, `average_by`, or a `posterior` with fewer draws.",
     )
     values = np.full(shape, np.nan)
-    _fill(values, self, prediction, keys, vectors, source.seed)
+    _fill(values, self, prediction, keys, vectors, seed)
     dims = {**leading, "row": np.arange(len(frame))}
     dims |= {name: coordinates(labels) for name, labels in keys.items()}
     names = renamed(prediction.rows.shown, {*dims, stored_name(what)})

@@ -11,6 +11,9 @@ from numpyro_tpsmooth.results.prediction.bands import Curve, enclosing_link
 from numpyro_tpsmooth.results.prediction.predictions import Prediction, Rows, Scope, made_of
 from numpyro_tpsmooth.tables import describe_rows
 
+_DRAWS = 500
+"""Each costs a forward pass."""
+
 
 def mean_prediction(
     series: HiddenSeries, mode: np.ndarray, covariates: Sequence[str], scope: Scope
@@ -47,7 +50,7 @@ def mean_prediction(
         )
     shown = [name for name in frame.columns if name in covariates]
     rows = Rows(frame, shown, shown, np.flatnonzero(~lacking), [])
-    prediction = Prediction(rows, ("variable",), curves, made_of(values, len), whole=True)
+    prediction = Prediction(rows, ("variable",), curves, made_of(values, len), True, _DRAWS)
     return prediction._replace(split=made_of(values, prediction.block_rows))
 
 

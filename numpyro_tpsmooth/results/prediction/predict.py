@@ -1,6 +1,7 @@
 """Tidy tables of what a fit implies at given covariates, with bands."""
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,7 @@ def answer(fit: Result, prediction: Prediction, uncertainty: Uncertainty | None)
     """The tidy table."""
     frame, _, shown, defined, _ = prediction.rows
     blocks, places = prediction.split(defined)
+    uncertainty = uncertainty and replace(uncertainty, count=prediction.draws)
     results, reach = evaluate(fit, prediction.curves, blocks, places.max() + 1, uncertainty)
     warn_of_undetermined(reach.undetermined[:, places])
     _warn_of_no_ratio(prediction.curves, results["estimate"])

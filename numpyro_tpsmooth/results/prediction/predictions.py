@@ -13,7 +13,14 @@ import pandas as pd
 
 from numpyro_tpsmooth.formula.sites import Group, Regression
 from numpyro_tpsmooth.posterior.laplace import Gaussian
-from numpyro_tpsmooth.results.prediction.bands import CELLS, Block, Blocks, Curve, Eta
+from numpyro_tpsmooth.results.prediction.bands import (
+    CELLS,
+    LAPLACE_DRAWS,
+    Block,
+    Blocks,
+    Curve,
+    Eta,
+)
 
 Split = Callable[[np.ndarray], tuple[Blocks, np.ndarray]]
 """For some of the defined rows: their distinct ones in blocks, and each row's place there."""
@@ -47,6 +54,7 @@ class Prediction(NamedTuple):
     split: Split
     whole: bool = False
     """Whether each draw takes a pass over all the rows, however few are wanted."""
+    draws: int = LAPLACE_DRAWS
 
     def block_rows(self, draws: int) -> int:
         """How many rows to hold at once."""

@@ -255,6 +255,19 @@ def test_fitted_values_of_angles_labels_and_lags(mixed):
     assert means["estimate"].iloc[-2] == pytest.approx((table["kind"] == "a").mean(), abs=1e-6)
 
 
+def test_a_move_that_is_never_seen_leaves_its_contrasts_open():
+    rng, rows = np.random.default_rng(0), np.arange(200)
+    table = {"x": rng.random(200), "id": rows // 20, "y": rng.normal(8 * (rows % 20 > 9))}
+    with pytest.warns(tps.ModelWarning, match="boundary"):
+        fit = tps.HMM(2, {"y": tps.Normal()}, "x", track="id", initial=[1, 0]).fit(table, starts=1)
+    ratio = fit.contrast("transitions", {"x": [0.9]}, {"x": [0.1]}, "ratio")
+    assert list(ratio.loc[2, ["lower", "upper"]]) == [0, np.inf]
+    assert np.isinf(fit.slopes("transitions", {"x": [0.5]})["upper"]).tolist() == [0, 0, 1, 1]
+    upper = fit.predict("transitions", average_by=[])["upper"][2]
+    assert 0.02 < upper < 0.05
+    assert fit.draws("transitions", average_by=[])[:, :, 0, 1, 0].quantile(0.95) > upper / 2
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
