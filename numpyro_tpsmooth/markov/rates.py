@@ -3,7 +3,8 @@
 The exponential is by scaling and squaring. Adding a multiple of the identity to the scaled Q
 leaves no negative entry, so its Taylor series and the squares only ever add and multiply
 non-negative numbers. Hence small probabilities keep their digits and zeros stay exact. No
-eigenvalue is needed, and each row of the table is squared only as often as it needs.
+eigenvalue is needed, and each row of the table is squared only as often as it needs. Where many
+rows have the same rates, `uniformisation.py` is quicker.
 
 Moler and Van Loan (2003, SIAM Review 45, 3-49) describe scaling and squaring.
 """
@@ -11,6 +12,7 @@ Moler and Van Loan (2003, SIAM Review 45, 3-49) describe scaling and squaring.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ import numpy as np
 from jaxtyping import Float
 
 from numpyro_tpsmooth.markov.links import Block, Matrices, Moments, Predictors
+from numpyro_tpsmooth.markov.uniformisation import SameRates, with_same_rates
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
@@ -49,8 +52,11 @@ class Rates:
         if namespace(exposure) is not np:
             return _differentiable_exponential(self)(exposure)
         gamma = np.empty((self.states, self.states, exposure.shape[1]), exposure.dtype)
+        alike, others = self._alike(eta, gaps, gamma.shape[-1], 0)
+        for rows, same in alike:
+            gamma[..., rows] = same.matrices()
         with np.errstate(invalid="ignore"):
-            for rows, _ in _pieces(self, exposure, 1):
+            for rows, _ in _pieces(self, exposure, others, 1):
                 gamma[..., rows] = _exponential(self, exposure.take(rows, axis=1))
         return gamma
 
@@ -59,7 +65,10 @@ class Rates:
     ) -> Predictors:
         exposure, gamma_gradient = _exposure(eta, gaps), np.where(gamma > 0, gamma_gradient, 0.0)
         result = np.empty(exposure.shape)
-        for rows, squarings in _pieces(self, exposure, 1):
+        alike, others = self._alike(eta, gaps, exposure.shape[1], 1)
+        for rows, same in alike:
+            result[:, rows] = same.gradient(gamma_gradient.take(rows, axis=2))
+        for rows, squarings in _pieces(self, exposure, others, 1):
             scaled = exposure.take(rows, axis=1) * 0.5**squarings
             path = _Path.of(self, scaled, squarings)
             result[:, rows] = path.backward(gamma_gradient.take(rows, axis=2))[0]
@@ -75,13 +84,28 @@ class Rates:
         )
         by_origin, by_target = np.empty((2, count, self.states, size))
         second = np.empty((count, count, size))
-        for rows, squarings in _pieces(self, exposure, count):
-            path = _Path.of(self, exposure.take(rows, axis=1) * 0.5**squarings, squarings)
+        alike, others = self._alike(eta, gaps, size, 2)
+        paths = (
+            (rows, _Path.of(self, exposure.take(rows, axis=1) * 0.5**squarings, squarings))
+            for rows, squarings in _pieces(self, exposure, others, count)
+        )
+        for rows, path in chain[tuple[np.ndarray, SameRates | _Path]](alike, paths):
             own = gamma_gradient.take(rows, axis=2)
             changes, second[..., rows] = path.second_order(own)
             changes *= own
             by_origin[..., rows], by_target[..., rows] = changes.sum(axis=2), changes.sum(axis=1)
         return Moments(by_origin, by_target, [Block(np.arange(count), second)])
+
+    def _alike(
+        self, eta: Predictors, gaps: Array | None, rows: int, order: int
+    ) -> tuple[list[tuple[np.ndarray, SameRates]], np.ndarray]:
+        """The sets of rows that share their rates, and the other rows."""
+        gaps = np.broadcast_to(1.0 if gaps is None else gaps, rows)
+        alike = list(with_same_rates(self.states, self.pairs, eta, gaps, order))
+        others = np.ones(rows, bool)
+        for own, _ in alike:
+            others[own] = False
+        return alike, np.flatnonzero(others)
 
 
 def _exposure(eta: Predictors, gaps: Array | None) -> Predictors:
@@ -212,12 +236,16 @@ class _Path:
         return change, half + half.swapaxes(0, 1) + np.eye(len(half))[..., None] * gradient
 
 
-def _pieces(link: Rates, exposure: Predictors, width: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Sets of rows that need the same number of squarings, with that number."""
-    squarings = _squarings(_generator(link, exposure))
+def _pieces(
+    link: Rates, exposure: Predictors, among: np.ndarray, width: int
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Sets of those rows that need the same number of squarings, with that number."""
+    if not len(among):
+        return
+    squarings = _squarings(_generator(link, exposure.take(among, axis=1)))
     size = max(_ENTRIES // (max(width, 1) * link.states**2), 64)
     for count in np.unique(squarings).tolist():
-        rows = np.flatnonzero(squarings == count)
+        rows = among[squarings == count]
         for begin in range(0, len(rows), size):
             yield rows[begin : begin + size], count
 

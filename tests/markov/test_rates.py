@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.stats import poisson
 
+from numpyro_tpsmooth.markov import uniformisation
 from numpyro_tpsmooth.markov.links import off_diagonal
 from numpyro_tpsmooth.markov.rates import Rates
 
@@ -113,3 +114,30 @@ def test_derivatives_equal_automatic_differentiation(link, columns):
     for k, step in enumerate(1e-5 * np.eye(len(eta))[..., None]):
         change = (link.matrices(eta + step, gaps) - link.matrices(eta - step, gaps)) / 2e-5
         np.testing.assert_allclose(scores[k] * gamma, change, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("distinct", [1, 3])
+@pytest.mark.parametrize("link", [RING, ILLNESS, Rates(5, ((0, 1), (1, 2), (2, 3), (3, 4)))])
+def test_rows_with_the_same_rates_get_what_each_would_alone(link, distinct, monkeypatch):
+    """With a tiny rate, and gaps from tiny ones to some that are too long for the series."""
+    rng, count = np.random.default_rng(0), len(link.pairs)
+    eta = rng.normal(size=(count, distinct)) - 12 * (np.arange(count) == 1)[:, None]
+    eta = eta if distinct == 1 else eta[:, rng.integers(distinct, size=700)]
+    gaps = 10 ** rng.uniform(-6, 2.5, 700)
+    weights = rng.random((link.states, link.states, 700))
+
+    def results():
+        gamma = link.matrices(eta, gaps)
+        possible = np.where(gamma > 1e-200, weights, 0.0)
+        *firsts, ((_, second),) = link.moments(eta, gaps, gamma, possible)
+        return gamma, link.gradient(eta, gaps, gamma, weights), *firsts, second
+
+    assert (
+        len(list(uniformisation.with_same_rates(link.states, link.pairs, eta, gaps, 2))) == distinct
+    )
+    gamma, *derivatives = results()
+    monkeypatch.setattr(uniformisation, "_FEWEST_ROWS", np.inf)
+    plain, *expected = results()
+    np.testing.assert_allclose(gamma, plain, rtol=1e-12, atol=0)
+    for found, wanted in zip(derivatives, expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-10)

@@ -6,7 +6,7 @@ the rows the same states as an optimum that is known already.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _NEWTON_ROUNDS = 6
 _ROUGH = 0.7
 """In standard errors: near enough to an optimum to see whether it is a known one."""
 _MOST_ORDERS = 24
+_FEW = 0.02
+"""As a share of the rows."""
 _STIFFER = 30
 """Than the search's first lambdas. Supple spline densities would let one state take two modes."""
 
@@ -70,7 +72,8 @@ class ConstantPilot:
         ways = ([soft(labels, states)[order] for order in orders] for labels in plain)
         for weights in guesses_within_ties(series, features, self.rng) or ways:
             counts = first_counts(series, self.rng)
-            self._run(_most_promising([constant_steps(series, x, given, counts) for x in weights]))
+            steps = [constant_steps(series, x, given, counts) for x in self._feasible(weights)]
+            self._run(_most_promising(steps))
             yield
 
     def improve(self, thorough: bool) -> Mapping[str, Losses]:
@@ -78,10 +81,8 @@ class ConstantPilot:
         optima, orders = self.optima, self.optima.labelling.distinct_orders[1:_MOST_ORDERS]
         if thorough and orders:
             before, tried = optima.best, optima.tried
-            steps = [
-                constant_steps(self.pilot.series, before.smoothed_probs[x] + 1e-3, {})
-                for x in orders
-            ]
+            ways = self._feasible([before.smoothed_probs[x] + 1e-3 for x in orders])
+            steps = [constant_steps(self.pilot.series, weights, {}) for weights in ways]
             count = len(optima.ends)
             self._run(_most_promising(steps))
             # This is no start of its own: it takes those that reached the best one further.
@@ -89,6 +90,15 @@ class ConstantPilot:
             if after.value > before.value + SAME:
                 optima.replace(before, after)
         return {}
+
+    def _feasible(self, ways: list[np.ndarray]) -> list[np.ndarray]:
+        """Those that hand the fewest rows to states that can't give their labels."""
+        series = self.pilot.series
+        if not any(-np.inf in row for emission in series.emissions for row in emission.sources):
+            return ways
+        logs = next(constant_steps(series, np.ones(ways[0].shape), {})).log_probs
+        lost = np.array([weights[np.isneginf(logs).any(axis=0)].sum() for weights in ways])
+        return list(compress(ways, lost <= lost.min() + _FEW * series.rows))
 
     def _run(self, steps: Iterator[SeriesEvaluation]) -> None:
         self.optima.tried += 1
