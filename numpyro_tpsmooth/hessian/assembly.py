@@ -75,13 +75,19 @@ class Assembly:
 
         `pieces` covers a block of rows, about `step` at a time.
         """
+        return self.summed(lambda x: chain.from_iterable(map(self._parts, pieces(x))), step)
 
-        def of_block(block: slice) -> list[tuple[int, Coupling]]:
-            return list(_by_group(chain.from_iterable(map(self._parts, pieces(block)))))
-
-        parts = in_parallel(of_block, _blocks(self.rows, max(step, CHUNK)))
-        for group, whole in _by_group(chain.from_iterable(parts)):
+    def summed(
+        self, parts: Callable[[slice], Iterator[tuple[int, Coupling]]], step: int
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Likewise, from a block's couplings in the columns, in order and each with its group."""
+        blocks = _blocks(self.rows, max(step, CHUNK))
+        by_block = in_parallel(lambda block: list(_by_group(parts(block))), blocks)
+        for group, whole in _by_group(chain.from_iterable(by_block)):
             yield group, whole.half + whole.half.T
+
+    def group_of(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._first_rows, rows, side="right") - 1
 
     def merged(self, group: int, coupling: RowCoupling, rows: np.ndarray) -> Coupling:
         """Some of a group's steps as one. Each step has equally many of the rows."""
@@ -126,7 +132,7 @@ class Assembly:
         order = np.argsort(np.concatenate(places), kind="stable")
         rows = np.concatenate(sources)[order]
 
-        groups = np.searchsorted(self._first_rows, rows, side="right") - 1
+        groups = self.group_of(rows)
         ends = np.append(np.flatnonzero(np.diff(groups)) + 1, len(rows))
         spare = -np.diff(ends, prepend=0) % length
         bounds = pairwise([0, *(ends + np.cumsum(spare)).tolist()])

@@ -14,7 +14,7 @@ from simulated import normal_series
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.fitting.pilot.pilot import pilot_fit
 from numpyro_tpsmooth.hessian import assembly
-from numpyro_tpsmooth.likelihood import columns
+from numpyro_tpsmooth.likelihood import columns, hessian
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import bind_model
 from numpyro_tpsmooth.model.numpyro_model import NumPyroModel, density_of
@@ -178,6 +178,29 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     monkeypatch.setattr(assembly, "_WIDE", 100)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 10**6)
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
+
+
+@pytest.mark.parametrize("initial", ["stationary", "estimated", tps.Periodic(5), "fixed"])
+@pytest.mark.parametrize("transitions", ["1", f"{HOUR} + s(track, bs='re')", {(0, 1): "shared(x)"}])
+def test_the_way_for_many_states_equals_the_plain_one(initial, transitions, monkeypatch):
+    table = pd.DataFrame(normal_series(4, (4300, 5, 300, 64), missing=0.1))
+    table["known"] = np.where(table.index % 50 == 3, 1.0, np.nan)
+    model = tps.HMM(
+        4,
+        {"y": tps.Normal("shared(x) + z", sd="shared(1)"), "count": tps.Poisson()},
+        transitions,
+        forbidden=[(0, 3), (2, 0)],
+        initial=[0.5, 0.5, 0, 0] if initial == "fixed" else initial,
+        known_states="known",
+        **COMMON,
+    )
+    objective = objective_of(model, table)
+    vector = np.random.default_rng(0).normal(0, 0.5, objective.penalties.size)
+    plain = dense_hessian(objective, vector)
+    monkeypatch.setattr(hessian, "_MANY_MOVES", 0)
+    monkeypatch.setattr(hessian, "_TRACK_WORK", 0)
+    monkeypatch.setattr(hessian, "likelihood_coupling", None)
+    np.testing.assert_allclose(dense_hessian(objective, vector), plain, rtol=1e-9, atol=1e-7)
 
 
 @pytest.mark.parametrize("transitions", ["1", "x"])

@@ -83,6 +83,12 @@ class Transitions(ABC):
         return tuple(self.formulas)
 
     @property
+    def plain_logits(self) -> bool:
+        """Whether each row of the matrix is a softmax of its moves' predictors and zero, so that
+        the Hessian can take a shorter way."""
+        return False
+
+    @property
     def reachable(self) -> np.ndarray:
         given = [pair for pair, value in self.fixed.items() if value > 0]
         return reachable(len(self.model.states), [*self.moves, *given])

@@ -62,6 +62,10 @@ class DiscreteTime(Transitions):
     def _softmax(self) -> Softmax:
         return Softmax(len(self.model.states), self.pairs, self.fixed, self.references)
 
+    @property
+    def plain_logits(self) -> bool:
+        return type(self) is DiscreteTime
+
     def matrices(self, eta: Predictors) -> Matrices:
         return self._softmax.matrices(eta)
 
