@@ -24,6 +24,7 @@ from numpyro_tpsmooth.fitting.pilot.guesses import (
     soft,
 )
 from numpyro_tpsmooth.fitting.pilot.optima import SAME, Optima, Optimum
+from numpyro_tpsmooth.fitting.pilot.split_merge import MANY_STATES, split_and_merged
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -50,7 +51,14 @@ class ConstantPilot:
 
     def has_settled(self) -> bool:
         series = self.pilot.series
-        return self.optima.has_settled(2 * series.states + further_variables(series))
+        least = 4 if self._splits_and_merges else 2 * series.states
+        return self.optima.has_settled(least + further_variables(series))
+
+    @property
+    def _splits_and_merges(self) -> bool:
+        """A few such starts find more than many plain ones, if the states have the same model."""
+        many = self.pilot.series.states >= MANY_STATES and bool(self.pilot.series.emissions)
+        return many and len(self.optima.labelling.distinct_orders) == 1
 
     def from_values(self, given: Mapping[str, float]) -> None:
         """Each row begins in the state whose `given` values suit it best.
@@ -73,7 +81,11 @@ class ConstantPilot:
         for weights in guesses_within_ties(series, features, self.rng) or ways:
             counts = first_counts(series, self.rng)
             steps = [constant_steps(series, x, given, counts) for x in self._feasible(weights)]
-            self._run(_most_promising(steps))
+            best = _most_promising(steps)
+            if self._splits_and_merges:
+                self._run(split_and_merged(series, np.hstack(features), next(best), given), False)
+            else:
+                self._run(best)
             yield
 
     def improve(self, thorough: bool) -> Mapping[str, Losses]:
@@ -100,17 +112,19 @@ class ConstantPilot:
         lost = np.array([weights[np.isneginf(logs).any(axis=0)].sum() for weights in ways])
         return list(compress(ways, lost <= lost.min() + _FEW * series.rows))
 
-    def _run(self, steps: Iterator[SeriesEvaluation]) -> None:
+    def _run(self, steps: Iterator[SeriesEvaluation], endless: bool = True) -> None:
         self.optima.tried += 1
         series, trail, before = self.pilot.series, list[np.ndarray](), -np.inf
-        for evaluation in islice(steps, _EM_STEPS if series.states > 1 else 1):
+        for evaluation in (
+            islice(steps, _EM_STEPS if series.states > 1 else 1) if endless else steps
+        ):
             if series.states > 1 and (
                 known := self.optima.reached_from(evaluation.posterior.smoothed_probs)
             ):
                 return self.optima.add(known, trail)
             trail = [evaluation.posterior.smoothed_probs]
             # Quick estimates aren't the most likely ones, so EM stalls short of the optimum.
-            if evaluation.log_likelihood - before < 2e-3 * series.rows:
+            if endless and evaluation.log_likelihood - before < 2e-3 * series.rows:
                 break
             before = evaluation.log_likelihood
         coefficients = project(

@@ -66,7 +66,7 @@ def _kept_penalties(penalties: Penalties, kept: np.ndarray) -> Penalties:
 
 def _subsample(series: Series) -> np.ndarray:
     """Stretches from all through the table, unless some level of a factor would get too few."""
-    wanted = CHUNK * max(series.states - 1, 1)
+    wanted = CHUNK * int(np.clip(series.states - 1, 1, 3 + series.states // 12))
     observations = [r for r in series.regressions if r.labels[0] not in series.layout.transitions]
     terms = [term for r in observations for term in r.terms]
     grouped = [x.matrix.width for x in terms if x.random or not x.smooth]
