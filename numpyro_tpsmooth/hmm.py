@@ -105,7 +105,8 @@ class HMM(Specification):
         select
             Penalise each smooth's null space too, so that a term can drop out.
         starts
-            How many starts to try. The default is two for each state, and more if they disagree.
+            How many starts to try. The default is two for each state (or from six like states
+            on, four that split and merge states), and more if they disagree.
             With more starts, more of the best are improved by exchanges of states.
         seed
             For the random ones among those starts.

@@ -128,3 +128,13 @@ def test_the_m_step_is_weighted_least_squares_with_dense_and_with_sparse_matrice
             normal_matrix = design.T * own @ design + penalty
             expected = design @ np.linalg.solve(normal_matrix, design.T @ (own * table["y"]))
             np.testing.assert_allclose(now.eta[f"y.mean[{j}]"], expected, atol=1e-3)
+
+
+def test_nine_states_of_unlike_sizes_each_find_their_own_cluster():
+    rng = np.random.default_rng(0)
+    means, shares = 4.0 * np.arange(9), np.array([8, 1, 1, 9, 1, 1, 7, 1, 1]) / 30
+    state = np.repeat(rng.choice(9, 250, p=shares), 6)
+    table = {"y": rng.normal(means[state])}
+    with pytest.warns(tps.ModelWarning, match="boundary"):
+        fit = tps.HMM(9, {"y": tps.Normal()}).fit(table)
+    assert np.mean(fit.decode() == state) > 0.98

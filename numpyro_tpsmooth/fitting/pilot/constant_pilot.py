@@ -68,9 +68,8 @@ class ConstantPilot:
         series = self.pilot.series
         everywhere = np.ones((series.states, series.rows))
         logs = next(constant_steps(series, everywhere, given)).chain.log_probs
-        self._run(
-            constant_steps(series, nearest_states(logs), given, first_counts(series, self.rng))
-        )
+        steps = constant_steps(series, nearest_states(logs), given, first_counts(series, self.rng))
+        self._run(self._until_stalled(steps))
 
     def from_guesses(self, given: Mapping[str, float]) -> Iterator[None]:
         """One start for each turn, with its clusters handed to the states in the best way."""
@@ -83,9 +82,9 @@ class ConstantPilot:
             steps = [constant_steps(series, x, given, counts) for x in self._feasible(weights)]
             best = _most_promising(steps)
             if self._splits_and_merges:
-                self._run(split_and_merged(series, np.hstack(features), next(best), given), False)
+                self._run(split_and_merged(series, np.hstack(features), next(best), given))
             else:
-                self._run(best)
+                self._run(self._until_stalled(best))
             yield
 
     def improve(self, thorough: bool) -> Mapping[str, Losses]:
@@ -96,7 +95,7 @@ class ConstantPilot:
             ways = self._feasible([before.smoothed_probs[x] + 1e-3 for x in orders])
             steps = [constant_steps(self.pilot.series, weights, {}) for weights in ways]
             count = len(optima.ends)
-            self._run(_most_promising(steps))
+            self._run(self._until_stalled(_most_promising(steps)))
             # This is no start of its own: it takes those that reached the best one further.
             after, optima.tried, optima.ends[count:] = optima.best, tried, []
             if after.value > before.value + SAME:
@@ -112,21 +111,24 @@ class ConstantPilot:
         lost = np.array([weights[np.isneginf(logs).any(axis=0)].sum() for weights in ways])
         return list(compress(ways, lost <= lost.min() + _FEW * series.rows))
 
-    def _run(self, steps: Iterator[SeriesEvaluation], endless: bool = True) -> None:
+    def _until_stalled(self, steps: Iterator[SeriesEvaluation]) -> Iterator[SeriesEvaluation]:
+        """Quick estimates aren't the most likely ones, so EM stalls short of the optimum."""
+        series, before = self.pilot.series, -np.inf
+        for evaluation in islice(steps, _EM_STEPS if series.states > 1 else 1):
+            yield evaluation
+            if evaluation.log_likelihood - before < 2e-3 * series.rows:
+                return
+            before = evaluation.log_likelihood
+
+    def _run(self, steps: Iterator[SeriesEvaluation]) -> None:
         self.optima.tried += 1
-        series, trail, before = self.pilot.series, list[np.ndarray](), -np.inf
-        for evaluation in (
-            islice(steps, _EM_STEPS if series.states > 1 else 1) if endless else steps
-        ):
+        series, trail = self.pilot.series, list[np.ndarray]()
+        for evaluation in steps:
             if series.states > 1 and (
                 known := self.optima.reached_from(evaluation.posterior.smoothed_probs)
             ):
                 return self.optima.add(known, trail)
             trail = [evaluation.posterior.smoothed_probs]
-            # Quick estimates aren't the most likely ones, so EM stalls short of the optimum.
-            if endless and evaluation.log_likelihood - before < 2e-3 * series.rows:
-                break
-            before = evaluation.log_likelihood
         coefficients = project(
             series, about_offsets(series, evaluation.eta), self.pilot.penalties.size
         )

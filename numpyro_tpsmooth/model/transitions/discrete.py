@@ -64,7 +64,7 @@ class DiscreteTime(Transitions):
 
     @property
     def plain_logits(self) -> bool:
-        return type(self) is DiscreteTime
+        return type(self) is DiscreteTime and not any(self.fixed.values())
 
     def matrices(self, eta: Predictors) -> Matrices:
         return self._softmax.matrices(eta)
