@@ -145,6 +145,16 @@ def test_a_hidden_chain_with_exact_deaths():
         fit.laplace(2, posterior_predictive="loo")
 
 
+@pytest.mark.parametrize("mean", ["1", "x"])
+def test_states_that_are_all_known_need_one_start(mean):
+    alive = TABLE[TABLE["truth"] < 2]
+    fit = tps.HMM(2, {"y": tps.Normal(mean, 1)}, track="id", known_states="truth").fit(alive)
+    assert "from one start" in str(fit.summary(check=False))
+    for found, (_, rows) in zip(fit.estimates["y.mean.coef"], alive.groupby("truth"), strict=True):
+        expected = np.polyfit(rows["x"], rows["y"], len(found) - 1)[::-1]
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 def test_the_time_before_a_death_is_spent_alive(fit):
     track = pd.DataFrame({"id": 0, "t": [0, 2.0], "x": 0.3, "seen": ["well", "dead"]})
     rates = rates_of(fit, 0.3)

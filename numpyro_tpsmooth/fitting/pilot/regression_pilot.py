@@ -46,8 +46,8 @@ class RegressionPilot:
     def from_values(self, given: Mapping[str, float]) -> None:
         """The values are typical ones, with the one-state fit's effects about them, or without."""
         em = self.em
-        if em.series.states == 1:
-            self._run(em.one_state, np.ones((1, em.series.rows)))
+        if em.series.states == 1 or not given:  # Every row's state is known.
+            self._run(em.one_state, np.ones((em.series.states, em.series.rows)))
         for base, stiff in ((self._stiff, True), (em.one_state, False)) if given else ():
             moved = {
                 x: eta + (given[x] - eta.mean() if x in given else 0) for x, eta in base.eta.items()
