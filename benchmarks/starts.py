@@ -2,6 +2,7 @@
 
     python benchmarks/starts.py                           # 400 models of random_models.py
     python benchmarks/starts.py --first 2000 --models 40  # a part of them
+    python benchmarks/starts.py --structure ties          # models of another structure
 
 The led fit is first told the states, and then goes on from there without them. The search was
 developed on the seeds below 2,000.
@@ -16,10 +17,12 @@ from typing import NamedTuple
 import numpy as np
 from common import report
 from random_models import problem
+from random_ties import biased_problem, tied_problem
 
 import numpyro_tpsmooth as tps
 
 TOLERANCE = 3.0
+STRUCTURES = {"plain": problem, "ties": tied_problem, "toward": biased_problem}
 
 
 class Outcome(NamedTuple):
@@ -37,7 +40,7 @@ def led_fit(arguments, table):
         return tps.HMM(**arguments).fit(table, start, progress=False)
 
 
-def outcome(seed):
+def outcome(seed, problem=problem):
     """None if the led fit fails, as when a state has one row in a group and its own spread."""
     _, arguments, table = problem(seed)
     try:
@@ -60,11 +63,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--models", type=int, default=400)
+    parser.add_argument("--structure", choices=STRUCTURES, default="plain")
     options, outcomes = parser.parse_args(), []
+    problem = STRUCTURES[options.structure]
     for seed in count(options.first):
         if len(outcomes) == options.models:
             break
-        if (found := outcome(seed)) is None:
+        if (found := outcome(seed, problem)) is None:
             print(f"{seed}: the led fit failed. {problem(seed).description}")
             continue
         outcomes.append(found)

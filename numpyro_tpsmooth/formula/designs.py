@@ -34,9 +34,6 @@ class Term:
         In mgcv's order and scaling. Either all are diagonals, or all are matrices.
     penalty_names
         The names of their lambdas. Equal names, in any terms, mean one lambda.
-    tie
-        For a term of `shared(..., id=)`, the id, and the label of the first term that had these
-        coefficients.
     """
 
     label: str
@@ -49,6 +46,7 @@ class Term:
     shared: bool
     penalties: tuple[np.ndarray, ...] = field(repr=False)
     penalty_names: tuple[str, ...]
+    # In an HMM, the id of `shared(..., id=)`, and the label of the first term to have it.
     tie: tuple[str, str] | None = None
 
 
