@@ -43,11 +43,11 @@ def gradient(series: Series, evaluation: SeriesEvaluation, size: int) -> np.ndar
     for emission, by_state in zip(series.emissions, evaluation.scores, strict=True):
         for j, scores in enumerate(by_state):
             weights = evaluation.posterior.smoothed_probs[j]
-            for label, score in zip(emission.labels(j), scores, strict=True):
+            for label, score in zip(emission.free(j), scores, strict=True):
                 eta_gradients[label] = weighted(score, weights)
 
     result = np.zeros(size)
-    for labels, terms, _, positions in series.regressions:
+    for labels, terms, _, positions in (r for r in series.regressions if r.terms):
         values = np.stack([eta_gradients[label] for label in labels])
         for term in terms:
             summed = is_intercept(term)

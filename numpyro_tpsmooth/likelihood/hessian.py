@@ -159,16 +159,14 @@ class _RowDerivatives:
     def _densities(self, block: slice) -> Iterator[DensityDerivatives]:
         eta = {label: at_rows(values, block) for label, values in self.evaluation.eta.items()}
         for emission, scores in zip(self.raw.series.emissions, self.evaluation.scores, strict=True):
-            places = [self._places(emission.labels(j)) for j in range(len(scores))]
+            places = [self._places(emission.free(j)) for j in range(len(scores))]
             free = any(map(len, places))
             for j, hessian in enumerate(emission.take(block).curvatures(eta) if free else ()):
-                score, kept = scores[j][:, block], places[j] >= 0
-                if not kept.all():
-                    score, hessian = score[kept], hessian[kept][:, kept]
+                score = scores[j][:, block]
                 # Where a state is impossible, its derivatives count for nothing.
                 if not (possible := self.evaluation.posterior.smoothed_probs[j, block] > 0).all():
                     score, hessian = (np.where(possible, x, 0.0) for x in (score, hessian))
-                yield DensityDerivatives(j, places[j][kept], score, hessian)
+                yield DensityDerivatives(j, places[j], score, hessian)
 
     def _coupling(self, rows: slice, densities: list[DensityDerivatives]) -> RowCoupling:
         series, layout = self.raw.series, self.raw.series.layout

@@ -127,13 +127,12 @@ def _bind(
     )
     for law in layout.laws:
         check_angles(law, designs, frame)
-    varying = varying_predictors(regressions)
     unlagged = {formula: own.undefined & ~own.blank for formula, own in designs.items()}
     undefined = {label: unlagged[g.formula] for g in layout.groups for label in g.labels}
     series = Series(
         layout,
         regressions,
-        tuple(_emission(v, frame, responses, varying, undefined) for v in layout.variables),
+        tuple(_emission(v, frame, responses, regressions, undefined) for v in layout.variables),
         tracks.first,
         layout.parts.initial if len(model.states) > 1 else Fixed.even(model.states),
         layout.parts.transitions.bound(frame, tracks),
@@ -151,14 +150,18 @@ def _emission(
     variable: Variable,
     frame: pd.DataFrame,
     responses: bool,
-    varying: frozenset[str],
+    regressions: Sequence[Regression],
     undefined: Mapping[str, np.ndarray],
 ) -> Emission:
+    varying = varying_predictors(regressions)
+    offsets = frozenset(label for r in regressions if not r.terms for label in r.labels)
     y, observed = variable.law.read(frame, responses=responses)
     # An autoregression is conditional on its lags: a row that lacks them counts as missing.
     for label in {source for row in variable.sources for source in row} & undefined.keys():
         observed = observed & ~undefined[str(label)]
-    return Emission(variable.law, variable.sources, np.asfortranarray(y), observed, varying)
+    return Emission(
+        variable.law, variable.sources, np.asfortranarray(y), observed, varying, offsets
+    )
 
 
 def _check_knots(binding: Binding) -> None:

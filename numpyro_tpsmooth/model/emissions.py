@@ -27,13 +27,19 @@ class Emission:
     observed: np.ndarray
     varying: frozenset[str]
     """The predictors with covariates. A pilot fit treats them so too, to share compiled code."""
+    offsets: frozenset[str] = frozenset()
+    """The predictors with no coefficients, in which no derivative is needed."""
 
     def take(self, rows: np.ndarray | slice) -> "Emission":
         return replace(self, y=self.y[rows], observed=self.observed[rows])
 
     def labels(self, state: int) -> list[str]:
-        """The predictors that are free in a state."""
+        """The predictors that have a formula in a state."""
         return [source for source in self.sources[state] if isinstance(source, str)]
+
+    def free(self, state: int) -> list[str]:
+        """Those of them that have coefficients."""
+        return [label for label in self.labels(state) if label not in self.offsets]
 
     def arguments(self, eta: Mapping[str, Array], state: int) -> list[Array]:
         """The law's predictors in one state, each of shape (rows,) or (1,)."""
@@ -64,7 +70,7 @@ class Emission:
         """A call costs as much as a simple density, so states of the same form share one."""
         forms: dict[_Form, list[int]] = {}
         for state, sources in enumerate(self.sources):
-            free = tuple(k for k, source in enumerate(sources) if isinstance(source, str))
+            free = tuple(k for k, source in enumerate(sources) if source in self.free(state))
             forms.setdefault((free, tuple(s in self.varying for s in sources)), []).append(state)
         results: dict[int, Any] = {}
         for form, states in forms.items():

@@ -168,13 +168,13 @@ class CompleteData:
     def _scores(self, now: Regressions, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         for emission, by_state in zip(self.pilot.series.emissions, now.scores, strict=True):
             for j, scores in enumerate(by_state):
-                yield from zip(emission.labels(j), weighted(scores, weights[j]), strict=True)
+                yield from zip(emission.free(j), weighted(scores, weights[j]), strict=True)
 
     def _curvatures(self, now: Regressions, weights: np.ndarray) -> Iterator[_Entry]:
         for emission in self.pilot.series.emissions:
-            free = any(map(emission.labels, range(len(weights))))
+            free = any(map(emission.free, range(len(weights))))
             for j, second in enumerate(emission.curvatures(now.eta) if free else ()):
-                labels, second = emission.labels(j), -weighted(second, weights[j])
+                labels, second = emission.free(j), -weighted(second, weights[j])
                 for a, b in zip(*np.triu_indices(len(labels)), strict=True):
                     yield labels[a], labels[b], second[a, b]
 
