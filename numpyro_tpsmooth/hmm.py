@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from numpyro_tpsmooth.distributed.devices import on_devices
 from numpyro_tpsmooth.distributed.stages import across_processes
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.fitting.ending import unexpected_order
@@ -12,7 +13,6 @@ from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit, restored
 from numpyro_tpsmooth.runtime.arguments import whole_seed
-from numpyro_tpsmooth.runtime.devices import mesh_of, sharded_over
 from numpyro_tpsmooth.runtime.threads import IMPORTING
 from numpyro_tpsmooth.runtime.types import GivenLambdas, Method, Seed, Table
 from numpyro_tpsmooth.storage.archive import FileName, refusing_damage
@@ -130,7 +130,7 @@ class HMM(Specification):
         stages = across_processes(_STAGES) if distributed else _STAGES
         stages = with_checkpoint(stages, checkpoint)
 
-        with sharded_over(mesh_of(devices)):
+        with on_devices(devices):
             # The fit keeps its own copy, so that later changes to the user's table can't reach it.
             frame = stages.read(self, data).copy()
             problem = stages.set_up(self, frame, settings)

@@ -19,7 +19,6 @@ from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling, arranged, d
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
 from numpyro_tpsmooth.runtime.arrays import spans
 from numpyro_tpsmooth.runtime.chunks import CHUNK
-from numpyro_tpsmooth.runtime.devices import lanes
 from numpyro_tpsmooth.runtime.threads import in_parallel
 
 _OWN = 32
@@ -93,7 +92,7 @@ class Assembly:
         """Some of a group's steps as one. Each step has equally many of the rows."""
         (_, width, matrices), steps = self.groups[group], len(coupling.within)
         length = len(rows) // steps
-        most = max(_WIDE // max(width, 1), width) * max(lanes(), 1) // length + 1
+        most = max(_WIDE // max(width, 1), width) // length + 1
         count = -(-steps // most)
         cuts = (np.arange(count + 1) * steps // count).tolist()
         parts = (

@@ -4,52 +4,29 @@ A predictor is X b, so `within` becomes X' within X, and `incoming` and `outgoin
 X. This is most of the Hessian's cost. Only blocks on and under the diagonal are made, for `half`.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling, arranged, joined, merged
+from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling, merged
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
 from numpyro_tpsmooth.hessian.stacks import times
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
-from numpyro_tpsmooth.runtime.devices import lanes, side_by_side
+from numpyro_tpsmooth.runtime.devices import shardable
 
 
+@shardable
 def in_columns(
     coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
 ) -> Coupling:
     """All steps as one, in each varying predictor's columns and then the constants.
 
-    Each regression has a matrix of rows by columns, and a count of predictors that share it.
+    Each regression has a matrix of rows by columns, and a count of predictors that share it. The
+    arrays are NumPy's or JAX's.
     """
     if not matrices:
         return merged(coupling.shared)
-    if not lanes():
-        return _in_columns(coupling, matrices, counts)
-    # Each device takes a run of steps, filled to a power of two so that few shapes are compiled.
-    steps = len(coupling.within)
-    run, length = 2 ** ((steps - 1) // lanes()).bit_length(), len(matrices[0].dense) // steps
-    calls = []
-    for begin in range(0, steps, run):
-        count = min(run, steps - begin)
-        order = np.where(np.arange(run) < count, np.arange(run), -1)
-        rows = np.minimum(begin * length + np.arange(run * length), steps * length - 1)
-        part = arranged([coupling.part(slice(begin, begin + count))], order)
-        calls.append((part, [ModelMatrix(matrix.dense[rows]) for matrix in matrices]))
-    return reduce(joined, side_by_side(_in_columns_with(tuple(counts)), calls))
-
-
-@cache
-def _in_columns_with(counts: tuple[int, ...]) -> Callable[..., Coupling]:
-    return lambda coupling, matrices: _in_columns(coupling, matrices, counts)
-
-
-def _in_columns(
-    coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
-) -> Coupling:
-    """In NumPy or JAX."""
     xp, steps, varying = namespace(coupling.within), len(coupling.within), sum(counts)
     length, constants = len(matrices[0].dense) // steps, coupling.across.shape[2]
     by_step = [dense.reshape(steps, length, dense.shape[1]) for dense, _ in matrices]

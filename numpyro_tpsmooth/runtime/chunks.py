@@ -6,7 +6,6 @@ compiles once in a process, whatever the model and the number of rows. Rows are 
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from itertools import islice, pairwise
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
-from numpyro_tpsmooth.runtime.devices import lanes, own_settings, side_by_side
+from numpyro_tpsmooth.runtime.devices import compiled, own_settings, shardable
 
 CHUNK = 4096
 _WIDE, _SHORT = 64, 256
@@ -25,12 +24,16 @@ def map_rows(
     kernel: Callable[..., Any], constants: np.ndarray, arrays: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     """The outputs of `kernel(constants, *arrays)`, which takes each row by itself."""
-    rows, count = max(array.shape[-1] for array in arrays), max(lanes(), 1)
-    chunks, pieces = _chunks(arrays, 0, rows, CHUNK), []
+    rows = max(array.shape[-1] for array in arrays)
+    calls = ((constants, *chunk) for chunk in _chunks(arrays, rows, CHUNK))
     with own_settings():
-        while calls := [(constants, *chunk) for chunk in islice(chunks, count)]:
-            pieces += side_by_side(kernel, calls)
-    return _join([(pieces, rows)])
+        return _join(call_each(kernel, calls), rows)
+
+
+@shardable
+def call_each(function: Callable[..., Any], calls: Iterator[tuple[Any, ...]]) -> list[Any]:
+    """All calls have arguments of the same shapes."""
+    return [compiled(function)(*arguments) for arguments in calls]
 
 
 def scan(
@@ -50,32 +53,24 @@ def scan(
     if namespace(carry, *inputs) is not np:
         outputs = _scan(step, carry, [jnp.moveaxis(x, -1, 0) for x in inputs], reverse=reverse)[1]
         return [jnp.moveaxis(output, 0, -1) for output in outputs]
-    rows = max(array.shape[-1] for array in inputs)
     direction = slice(None, None, -1 if reverse else 1)
-    arrays, cuts = [np.asarray(array)[..., direction] for array in inputs], _cuts(first, rows)
-    spans = list(pairwise([rows - cut for cut in reversed(cuts)] if reverse else cuts))
-    size = _SHORT if any(map(_is_wide, arrays)) else CHUNK
-    chunks = [_chunks(arrays, *span, size) for span in spans]
-    pieces: list[list[Any]] = [[] for _ in spans]
+    arrays = [np.asarray(array)[..., direction] for array in inputs]
+    # Backwards, a track begins after the first row of the one before.
+    starts = None if first is None else np.roll(first[direction], int(reverse))
     with own_settings():
-        carries = [carry] * len(spans)
-        while due := {k: own for k, lane in enumerate(chunks) if (own := next(lane, None))}:
-            # NumPy turns the arrays round, as in JAX that would be half of the compiling.
-            calls = [(carries[k], [_rows_first(x) for x in own]) for k, own in due.items()]
-            for k, (last, outputs) in zip(due, side_by_side(_scan_with(step), calls), strict=True):
-                carries[k] = last
-                pieces[k].append([_rows_last(np.asarray(x)) for x in outputs])
-    lengths = [end - begin for begin, end in spans]
-    return [output[..., direction] for output in _join(list(zip(pieces, lengths, strict=True)))]
+        return [output[..., direction] for output in scan_forwards(step, carry, arrays, starts)]
 
 
-def _cuts(first: Array | None, rows: int) -> list[int]:
-    """Between tracks, so that each device has about as many rows."""
-    if first is None or lanes() < 2:
-        return [0, rows]
-    starts = np.flatnonzero(first)
-    nearest = [starts[np.abs(starts - k * rows / lanes()).argmin()] for k in range(1, lanes())]
-    return np.unique([0, *nearest, rows]).tolist()
+@shardable
+def scan_forwards(
+    step: Callable[..., Any], carry: Array, arrays: Sequence[np.ndarray], starts: np.ndarray | None
+) -> list[np.ndarray]:
+    rows, pieces = max(array.shape[-1] for array in arrays), []
+    for chunk in _chunks(arrays, rows, _SHORT if any(map(_is_wide, arrays)) else CHUNK):
+        # NumPy turns the arrays round, as in JAX that would be half of the compiling.
+        carry, outputs = compiled(scan_with(step))(carry, [rows_first(x) for x in chunk])
+        pieces.append([rows_last(np.asarray(x)) for x in outputs])
+    return _join(pieces, rows)
 
 
 def _scan(
@@ -93,16 +88,16 @@ def _scan(
     )
 
 
-def _rows_first(array: np.ndarray) -> np.ndarray:
+def rows_first(array: np.ndarray) -> np.ndarray:
     return array.transpose(-1, *range(array.ndim - 1))
 
 
-def _rows_last(array: np.ndarray) -> np.ndarray:
+def rows_last(array: np.ndarray) -> np.ndarray:
     return array.transpose(*range(1, array.ndim), 0)
 
 
 @cache
-def _scan_with(step: Callable[..., Any]) -> Callable[..., Any]:
+def scan_with(step: Callable[..., Any]) -> Callable[..., Any]:
     return partial(_scan, step)
 
 
@@ -110,41 +105,37 @@ def _is_wide(array: np.ndarray) -> bool:
     return array[..., 0].size > _WIDE
 
 
-def _chunks(
-    arrays: Sequence[np.ndarray], begin: int, end: int, size: int
-) -> Iterator[tuple[np.ndarray, ...]]:
+def _chunks(arrays: Sequence[np.ndarray], rows: int, size: int) -> Iterator[tuple[np.ndarray, ...]]:
     # Padding a constant saves compiling a second form, but is too dear for a large matrix.
     same = {
-        k: x if size == _SHORT and _is_wide(x) else _padded(x, size)
+        k: x if size == _SHORT and _is_wide(x) else padded(x, size)
         for k, x in enumerate(arrays)
         if x.shape[-1] == 1
     }
-    for start in range(begin, end, size):
-        rows = slice(start, min(start + size, end))
+    for start in range(0, rows, size):
+        span = slice(start, start + size)
         yield tuple(
-            same[k] if k in same else _padded(x[..., rows], size) for k, x in enumerate(arrays)
+            same[k] if k in same else padded(x[..., span], size) for k, x in enumerate(arrays)
         )
 
 
-def _padded(piece: np.ndarray, size: int) -> np.ndarray:
+def padded(piece: np.ndarray, size: int) -> np.ndarray:
     """The last row fills what is left of the chunk, so that the padding holds valid input."""
     length = piece.shape[-1]
-    padded = np.empty((*piece.shape[:-1], size), piece.dtype)
-    padded[..., :length] = piece
+    filled = np.empty((*piece.shape[:-1], size), piece.dtype)
+    filled[..., :length] = piece
     if length < size:
-        padded[..., length:] = piece[..., -1:]
-    return padded
+        filled[..., length:] = piece[..., -1:]
+    return filled
 
 
-def _join(runs: list[tuple[list[Sequence[Array]], int]]) -> list[np.ndarray]:
-    """Each run is some chunks' outputs, with the number of rows that are no padding."""
+def _join(pieces: Sequence[Sequence[Array]], rows: int) -> list[np.ndarray]:
+    """The chunks' outputs end to end, without the padding."""
     trimmed = [
         [np.asarray(output)[..., : rows - k * output.shape[-1]] for output in outputs]
-        for pieces, rows in runs
         for k, outputs in enumerate(pieces)
     ]
-    total = sum(rows for _, rows in runs)
     return [
-        np.concatenate(parts, axis=-1, out=np.empty((*parts[0].shape[:-1], total), parts[0].dtype))
+        np.concatenate(parts, axis=-1, out=np.empty((*parts[0].shape[:-1], rows), parts[0].dtype))
         for parts in zip(*trimmed, strict=True)
     ]

@@ -13,7 +13,7 @@ THREE_DEVICES = """
     import jax, numpy as np
     from simulated import normal_series
     import numpyro_tpsmooth as tps
-    from numpyro_tpsmooth.runtime import devices
+    from numpyro_tpsmooth.distributed import devices
     from numpyro_tpsmooth.markov.forward_backward import forward_backward_in_logs
 
     jax.config.update("jax_num_cpu_devices", 4)
@@ -27,7 +27,7 @@ THREE_DEVICES = """
             distinct = len({lane.tobytes() for lane in np.asarray(inputs)})
             used.append((id(function), sorted(shard.device.id for shard in shards), distinct))
             return results
-        return call if mesh else plain(function, mesh)
+        return call
 
     devices._compiled = watched
     table = normal_series(2, (4500, 1, 300, 2000, 2600), missing=0.1)
@@ -38,7 +38,7 @@ THREE_DEVICES = """
     after = len(used) - count
     programs = len({name for name, _, distinct in used if distinct > 1})
     chain = fits[1]._objective.evaluation_at(fits[1]._estimate.record.vector).chain
-    with devices.sharded_over(devices.mesh_of(chosen)):
+    with devices.on_devices(chosen):
         in_logs = forward_backward_in_logs(chain)
     pairs = zip(in_logs, forward_backward_in_logs(chain))
     print(json.dumps({
