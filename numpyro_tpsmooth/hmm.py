@@ -67,6 +67,9 @@ class HMM(Specification):
     exact
         With `time`, states that are never left, such as death. A row with the label of one is the
         instant of entering it.
+    max_dwell
+        For `dwell()` in the transitions' formulas, the rows spent in the state so far, which makes
+        the model semi-Markov. Past this many rows `dwell()` stands still.
     """
 
     def fit(

@@ -20,7 +20,7 @@ from numpyro_tpsmooth.autodiff.handled import (
 )
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.objective import Block, Penalties
-from numpyro_tpsmooth.primitives import gather
+from numpyro_tpsmooth.primitives import ChainLikelihood, gather
 from numpyro_tpsmooth.primitives.predictors import Listener, Predictor, PredictorCall, on_predictors
 from numpyro_tpsmooth.primitives.sites import chain_of, has_chain, is_stochastic, layout_of
 from numpyro_tpsmooth.runtime.arrays import Array
@@ -108,8 +108,13 @@ class Density:
 
 
 def is_chain(site: dict[str, Any]) -> bool:
-    """Whether a site has a chain whose recursions are differentiated by hand: one not scaled."""
-    return has_chain(site) and not is_scaled(site)
+    """Whether a site has a chain whose recursions are differentiated by hand.
+
+    JAX takes those of a scaled site, and of a semi-Markov chain.
+    """
+    own = site.get("fn")
+    semi_markov = isinstance(own, ChainLikelihood) and own.chain.dwells > 1
+    return has_chain(site) and not is_scaled(site) and not semi_markov
 
 
 class Inspection(NamedTuple):

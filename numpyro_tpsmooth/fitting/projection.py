@@ -52,11 +52,19 @@ def _least_squares(
     matrix's columns are tied."""
     labels, terms, offset, positions = regression
     wanted = max(_ROWS, 3 * positions.shape[1])
-    rows = np.sort(np.random.default_rng(0).permutation(series.rows)[:wanted])
-    values = [np.broadcast_to(eta.get(label, 0.0), series.rows)[rows] for label in labels]
+    shape = regression.dwells, series.rows
+    rows = np.sort(np.random.default_rng(0).permutation(shape[0] * shape[1])[:wanted])
+    values = [_resized(eta.get(label, 0.0), shape).flat[rows] for label in labels]
     matrix = np.concatenate([term.matrix.take(rows).dense() for term in terms], axis=1)
     tied = np.repeat([bool(term.tie) for term in terms], [term.matrix.width for term in terms])
-    return matrix, (np.stack(values) - (0 if offset is None else offset[rows])).T, tied
+    return matrix, (np.stack(values) - (0 if offset is None else offset.flat[rows])).T, tied
+
+
+def _resized(values: np.ndarray | float, shape: tuple[int, int]) -> np.ndarray:
+    """To (dwells, rows). An earlier fit's predictor may have had another `max_dwell`."""
+    if np.ndim(values) == 2:
+        values = np.take(values, range(shape[0]), axis=0, mode="clip")
+    return np.broadcast_to(values, shape)
 
 
 def _solved(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def rare_transitions(objective: SeriesObjective, estimate: Estimate) -> dict[str
         level_is_free = flat[intercept].all() if len(intercept) else flat[own].any()
         level_is_free &= not estimate.reach.undetermined[own].any()
         if estimate.reach.on_boundary[own].any() or (level_is_free and loss(label) < _CLEAR):
-            rare[label] = float(counts[pair])
+            rare[label] = float(counts[pair].sum())
     return rare
 
 

@@ -186,10 +186,10 @@ def _predictors_on(binding: Binding, layout: Layout, coefficients: np.ndarray) -
         return {}
     eta = other.series.predictors(coefficients)
     return {
-        label: other.tracks.restore(x)[binding.tracks.order] if len(x) > 1 else x
+        label: other.tracks.restore(x.T)[binding.tracks.order].T if len(x) > 1 else x
         for label, x in eta.items()
     }
 
 
 def _means(eta: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    return {label: values.mean(keepdims=True) for label, values in eta.items()}
+    return {label: np.full(1, values.mean()) for label, values in eta.items()}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.formula.designs import Design, Recipe
+from numpyro_tpsmooth.formula.dwell import MAX_DWELL
 from numpyro_tpsmooth.formula.evaluate import Evaluator
 from numpyro_tpsmooth.formula.limits import check_width
 from numpyro_tpsmooth.formula.outline import Outline, naming, outline
@@ -72,6 +73,7 @@ def set_up(
     track: str | Sequence[str] | None,
     optional: np.ndarray | None = None,
     ties: Mapping[str, Tie] | None = None,
+    max_dwell: int | None = None,
 ) -> Design:
     """`design` in an HMM, with its `ties`. The `optional` rows may lack their covariates."""
     if select not in (True, False):
@@ -85,6 +87,7 @@ def set_up(
     parts = replace(parts, tied=tuple(ties[call.id].aligned(call) for call in parts.tied))
     readers = [ties[call.id].marginals.evaluator.reader for call in parts.tied]
     settled = {text: value for reader in readers for text, value in reader.learned.items()}
+    settled |= {} if max_dwell is None else {MAX_DWELL: max_dwell}
     frame = respelt(as_frame(data), names_of(parts.variables, track))
     reader = Reader(frame, parts.variables, functions, track, optional=optional, settled=settled)
     if reader.undefined.all():

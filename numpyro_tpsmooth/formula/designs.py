@@ -123,16 +123,19 @@ class Recipe:
             for text in self._offsets(excluded)
         ]
         variables = self._variables(excluded)
+        offset, rows = np.sum(offsets, axis=0) if offsets else None, len(reader.frame)
+        if reader.dwells > 1:
+            offset = (np.zeros(reader.rows) if offset is None else offset).reshape(-1, rows)
         return Design(
             formula=self.formula,
             terms=tuple(terms),
-            rows=reader.rows,
+            rows=rows,
             width=start,
-            offset=np.sum(offsets, axis=0) if offsets else None,
+            offset=offset,
             covariates=columns_of(variables, self.learned),
             periods=self.periods,
             lags=find_lags(map(parse, variables)),
-            undefined=reader.undefined,
+            undefined=reader.undefined[:rows],
             recipe=self,
             functions=reader.functions,
             blank=reader.blank,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.formula.syntax import Call, Constant, Name, Node, children, show, walk
+from numpyro_tpsmooth.formula.syntax import DWELL, Call, Constant, Name, Node, children, show, walk
 
 Lag = tuple[str, int]
 
@@ -24,6 +24,8 @@ class Sources(NamedTuple):
 
 
 def as_lag(call: Call) -> Lag:
+    if Name(DWELL) in call.arguments:
+        raise InputError("dwell() can't be lagged. It is already that of the row before the step.")
     match call.arguments, call.keywords:
         case (Name(name),), ():
             return name, 1

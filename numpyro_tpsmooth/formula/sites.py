@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,28 @@ class Regression(NamedTuple):
     labels: tuple[str, ...]
     terms: tuple[Term, ...]
     offset: np.ndarray | None
+    """With `dwell()` it is (dwells, rows), even if zero, and the terms have a row for each."""
     positions: np.ndarray
+
+    @property
+    def dwells(self) -> int:
+        return 1 if self.offset is None or self.offset.ndim == 1 else len(self.offset)
+
+    def cells(self, rows: Any) -> Any:
+        """The terms' rows that belong to some rows of the table."""
+        if self.offset is None or self.offset.ndim == 1:
+            return rows
+        count = self.offset.shape[1]
+        rows = np.arange(*rows.indices(count)) if isinstance(rows, slice) else rows
+        return (count * np.arange(self.dwells)[:, None] + rows).ravel()
+
+    def at_dwell(self, position: int) -> "Regression":
+        """With `dwell()` held at one of its values, which are counted from 0."""
+        if self.offset is None or self.offset.ndim == 1:
+            return self
+        rows = slice(position * self.offset.shape[1], (position + 1) * self.offset.shape[1])
+        terms = tuple(replace(term, matrix=term.matrix.take(rows)) for term in self.terms)
+        return self._replace(terms=terms, offset=self.offset[position])
 
     @property
     def constant(self) -> bool:
@@ -59,8 +80,9 @@ class Regression(NamedTuple):
         return self.offset is not None or not (self.terms and all(map(is_intercept, self.terms)))
 
     def take(self, rows: np.ndarray) -> "Regression":
-        terms = tuple(replace(term, matrix=term.matrix.take(rows)) for term in self.terms)
-        return self._replace(terms=terms, offset=None if self.offset is None else self.offset[rows])
+        cells, offset = self.cells(rows), None if self.offset is None else self.offset[..., rows]
+        terms = tuple(replace(term, matrix=term.matrix.take(cells)) for term in self.terms)
+        return self._replace(terms=terms, offset=offset)
 
 
 def coefficient_sites(name: str, labels: Sequence[str], design: Design) -> list[Site]:
@@ -111,7 +133,12 @@ def gather(sites: Sequence[Site], values: Iterable[Array], size: int) -> Array:
 
 
 def linear_predictor(terms: Iterable[Term], offset: Array | None, coefficients: Array) -> Array:
-    """(size, width) coefficients to (size, rows), or to (size, 1) where nothing varies."""
+    """(size, width) coefficients to (size, rows), or to (size, 1) where nothing varies.
+
+    An offset of shape (dwells, rows) gives (size, dwells, rows).
+    """
+    if offset is not None and offset.ndim == 2:
+        return linear_predictor(terms, offset.ravel(), coefficients).reshape(-1, *offset.shape)
     eta = np.zeros((len(coefficients), 1)) if offset is None else offset[None]
     for term in terms:
         part = coefficients[:, term.columns]

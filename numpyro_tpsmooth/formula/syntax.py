@@ -45,6 +45,9 @@ class Infix:
 
 Node = Name | Constant | Call | Unary | Infix
 
+DWELL = "dwell()"
+"""Written as a call, but read as the name of a column. See `dwell.py`."""
+
 # R's precedence, from the loosest. Python's % and // keep their own.
 _BINDING = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "//": 6, ":": 8, "^": 10}
 _BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 4)
@@ -169,7 +172,8 @@ class _Parser:
         if word in _WORDS or word in _BLANKS:
             return Constant(_WORDS.get(word))
         if kind == "name":
-            return self.call(word, ")", depth) if self.take("(") else Name(word)
+            node = self.call(word, ")", depth) if self.take("(") else Name(word)
+            return Name(DWELL) if node == Call("dwell", ()) else node
         items = self.call("c", ")" if word == "(" else "]", depth)
         bracketed = word == "(" and len(items.arguments) == 1 and not items.keywords
         return items.arguments[0] if bracketed else items
@@ -196,7 +200,7 @@ def show(node: Node, floor: int = 0) -> str:
     match node:
         case Name(name):
             plain = re.fullmatch(_IDENTIFIER, name) and name not in (*_WORDS, *_BLANKS)
-            return name if plain else f"`{name}`"
+            return name if plain or name == DWELL else f"`{name}`"
         case Constant(str(value)):
             return f"'{value}'" if '"' in value else f'"{value}"'
         case Constant(value):

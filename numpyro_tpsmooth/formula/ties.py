@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.formula.dwell import MAX_DWELL
 from numpyro_tpsmooth.formula.evaluate import Evaluator
 from numpyro_tpsmooth.formula.outline import Tied, outline
 from numpyro_tpsmooth.formula.recipes import FactorMargin, SplineMargin, TermRecipe
@@ -69,6 +70,7 @@ def find_ties(
     knots: Mapping[str, ArrayLike] | None,
     functions: Functions | None,
     track: str | Sequence[str] | None,
+    max_dwell: int | None = None,
 ) -> dict[str, Tie]:
     """By id. `formulas` maps each to the rows in which it may lack its covariates."""
     found: dict[str, list[tuple[Tied, np.ndarray | None]]] = {}
@@ -81,7 +83,8 @@ def find_ties(
         _check_calls(calls)
         variables = list(dict.fromkeys(text for call in calls for text in call.variables))
         masks = [np.zeros(len(frame), bool), *(mask for _, mask in pairs if mask is not None)]
-        reader = Reader(frame, variables, functions, track, optional=np.any(masks, axis=0))
+        settled = {} if max_dwell is None else {MAX_DWELL: max_dwell}
+        reader = Reader(frame, variables, functions, track, None, np.any(masks, axis=0), settled)
         if reader.undefined.all():
             raise InputError(
                 f"No row has all of {variables}, which are shared with id={key!r}. Fill their "

@@ -11,6 +11,7 @@ import pandas as pd
 from numpyro_tpsmooth import tables
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula import functions as builtin
+from numpyro_tpsmooth.formula.dwell import MAX_DWELL, read_dwell
 from numpyro_tpsmooth.formula.functions import Factor, apply
 from numpyro_tpsmooth.formula.idioms import translate
 from numpyro_tpsmooth.formula.lags import (
@@ -22,6 +23,7 @@ from numpyro_tpsmooth.formula.lags import (
     leaves,
 )
 from numpyro_tpsmooth.formula.syntax import (
+    DWELL,
     Call,
     Constant,
     Infix,
@@ -83,7 +85,7 @@ class Reader:
         optional: np.ndarray | None = None,
         settled: Mapping[str, Any] | None = None,
     ) -> None:
-        self.frame = tables.as_frame(data)
+        self.frame, self.dwells = tables.as_frame(data), 1
         self.rows = len(self.frame)
         called = functions_of(variables)
         self.functions = {name: f for name, f in _checked(functions).items() if name in called}
@@ -94,6 +96,11 @@ class Reader:
         self._set_blank(np.zeros(self.rows, bool))
         if optional is not None and optional.any():
             self._find_blanks(variables, optional)
+        if DWELL in columns_of(variables):
+            if MAX_DWELL in self._settled:
+                self.learned[MAX_DWELL] = self._settled[MAX_DWELL]
+            self.frame, self.dwells = read_dwell(self.frame, self.learned)
+            self._repeat_rows()
 
     def value(self, text: str) -> np.ndarray | Factor:
         """Labels, if that is what the variable holds, and otherwise one or more columns."""
@@ -124,13 +131,21 @@ class Reader:
         return pd.api.types.infer_dtype(self.frame[node.name]) == "integer"
 
     def where(self, mask: np.ndarray) -> str:
-        return tables.describe_rows(self.frame, mask & ~self.undefined)
+        by_dwell = (mask & ~self.undefined).reshape(self.dwells, -1)
+        return tables.describe_rows(self.frame, by_dwell.any(axis=0))
 
     def _set_blank(self, blank: np.ndarray) -> None:
         self.blank = blank
         sources = find_sources(self.frame, self.lags, self._track, blank)
         self.undefined, self._rows, self._lagged = sources
         self._columns: dict[tuple[Node, str], Any] = {}
+
+    def _repeat_rows(self) -> None:
+        """Once for each value of `dwell()`."""
+        count = self.dwells
+        self._rows = np.tile(np.arange(self.rows)[self._rows], count)
+        self._lagged = {k: (name, np.tile(rows, count)) for k, (name, rows) in self._lagged.items()}
+        self.rows, self.undefined = self.rows * count, np.tile(self.undefined, count)
 
     def _find_blanks(self, variables: Sequence[str], optional: np.ndarray) -> None:
         names = {x.name for text in variables for x in leaves(parse(text)) if isinstance(x, Name)}
@@ -170,6 +185,10 @@ class Reader:
             return self._call(node) if isinstance(node, Call) else self._operate(node)
 
     def _column(self, node: Node, name: str, rows: np.ndarray | slice, wanted: str) -> Any:
+        if name == DWELL and self.dwells > 1:
+            codes = np.arange(self.dwells).repeat(len(self.frame))
+            levels = tuple(range(1, self.dwells + 1))
+            return Factor(codes, levels) if wanted == "labels" else codes + 1.0
         if wanted in ("any", "constant"):
             wanted = "labels" if tables.is_factor(self.frame, name) else "numbers"
         if (node, wanted) not in self._columns:
@@ -382,6 +401,8 @@ def _unknown(call: Call, names: list[str]) -> str:
         )
     if name == "toward":
         return f"{show(call)} can stand only in the mean of tps.VonMises or tps.WrappedCauchy."
+    if name == "dwell":
+        return f"{show(call)}: write dwell(), with nothing in the brackets."
     if name == "c":
         return f"{show(call)} is a list, where one value is needed."
     if name in ("bs", "ns", "cr", "cc", "cs", "t2", "lo"):

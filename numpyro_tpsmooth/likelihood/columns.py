@@ -60,7 +60,8 @@ class RawRegression:
     def width(self) -> int:
         return self.smooths[-1][1].stop if self.smooths else len(self.parametric.columns)
 
-    def active(self, rows: slice) -> Active:
+    def active(self, span: slice) -> Active:
+        rows = self.regression.cells(span)
         columns, smooths = [np.arange(len(self.parametric.columns))], []
         for matrix, raw, _ in self.smooths:
             used = slice(None) if matrix.weight is None else matrix.weight[rows] != 0

@@ -23,6 +23,7 @@ from numpyro_tpsmooth.hessian.many_states import Moves, coupling_by_origin
 from numpyro_tpsmooth.hessian.vector_products import step_gradients, with_exact_steps
 from numpyro_tpsmooth.likelihood.columns import RawColumns
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
+from numpyro_tpsmooth.likelihood.semi_markov import semi_markov_pieces
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Moments
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity
@@ -40,6 +41,10 @@ def hessian_pieces(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each group of tracks, the raw columns that it touches and its Hessian in them."""
     derivatives = _RowDerivatives(raw, evaluation)
+    if evaluation.chain.dwells > 1:
+        densities = list(derivatives.densities(slice(0, raw.series.rows)))
+        yield from semi_markov_pieces(raw, evaluation, densities)
+        return
     if _has_many_states(raw):
         hessians = raw.assembly.summed(derivatives.by_origin, derivatives.step)
     else:
@@ -71,7 +76,7 @@ class _RowDerivatives:
 
     def pieces(self, block: slice) -> Iterator[Piece]:
         """For a block of rows that the families' kernels take at once."""
-        densities, series = list(self._densities(block)), self.raw.series
+        densities, series = list(self.densities(block)), self.raw.series
         for rows in spans(block.start, block.stop, self.step):
             tracks = slice(*np.searchsorted(series.first_rows, [rows.start, rows.stop]))
             initial = self._initial_steps(tracks) if tracks.stop > tracks.start else None
@@ -83,7 +88,7 @@ class _RowDerivatives:
     def by_origin(self, block: slice) -> Iterator[tuple[int, Coupling]]:
         """The same, for many states: each track's rows as one step, in its group's columns."""
         densities, series, assembly = (
-            list(self._densities(block)),
+            list(self.densities(block)),
             self.raw.series,
             self.raw.assembly,
         )
@@ -156,7 +161,7 @@ class _RowDerivatives:
     def _with_exact_steps(self) -> tuple[Chain, StatePosterior]:
         return with_exact_steps(self.evaluation.chain, self.evaluation.posterior)
 
-    def _densities(self, block: slice) -> Iterator[DensityDerivatives]:
+    def densities(self, block: slice) -> Iterator[DensityDerivatives]:
         eta = {label: at_rows(values, block) for label, values in self.evaluation.eta.items()}
         for emission, scores in zip(self.raw.series.emissions, self.evaluation.scores, strict=True):
             places = [self._places(emission.free(j)) for j in range(len(scores))]

@@ -7,6 +7,8 @@ from numpyro_tpsmooth.model.series import Series
 from numpyro_tpsmooth.runtime.memory import check_memory, gigabytes
 
 _HESSIAN_COPIES = 6
+_STATIONARY_COPIES = 6
+"""Of each track's transition matrix on all pairs of a state and a dwell."""
 _PENALTY_COPIES = 4
 """Of an array with a row for each lambda and a column for each coefficient."""
 
@@ -16,7 +18,10 @@ def checked_objective(series: Series) -> SeriesObjective:
     layout, penalties = series.layout, series.layout.penalties
     objective = SeriesObjective(series, penalties, resolve_priors(layout))
     varying = sum(len(r.labels) for r in series.regressions if not r.constant)
-    rows = row_bytes(series.states, varying, series.rows)
+    dwells = series.transitions.dwells
+    rows = row_bytes(series.states, varying, series.rows * dwells)
+    if dwells > 1 and series.initial.cycle(series) is not None:
+        rows += 8 * _STATIONARY_COPIES * len(series.first_rows) * (series.states * dwells) ** 2
     entries = _HESSIAN_COPIES * objective.hessian_entries
     curvature = 8 * (entries + _PENALTY_COPIES * len(penalties.names) * penalties.size)
     check_memory(

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from numpyro_tpsmooth.markov import semi_markov
+from numpyro_tpsmooth.markov.logs import capped_exp, constant, log_product
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.runtime.chunks import scan
 from numpyro_tpsmooth.runtime.devices import standard_promotion
@@ -26,13 +28,21 @@ _MANY = 9
 
 
 class Chain(NamedTuple):
-    """Everything that the likelihood depends on."""
+    """Everything that the likelihood depends on.
+
+    In a semi-Markov chain, `gamma` has a third axis for the dwell before the
+    step, and `initial` is over the pairs of a state and a dwell. Their gradients are alike.
+    """
 
     initial: Float[Array, "states tracks"]
-    gamma: Float[Array, "states states #rows"]
+    gamma: Float[Array, "states states *dwells #rows"]
     """Row t holds the step into row t."""
     log_probs: Float[Array, "states rows"]
     first: Bool[Array, " rows"]
+
+    @property
+    def dwells(self) -> int:
+        return self.gamma.shape[2] if self.gamma.ndim == 4 else 1
 
 
 class StatePosterior(NamedTuple):
@@ -49,6 +59,15 @@ class StatePosterior(NamedTuple):
     """The log-likelihood's derivative in gamma. Times gamma, the law of (S_t-1, S_t)."""
     predicted_gradient: Float[Array, "states rows"]
     """At a track's first row, the log-likelihood's derivative in the initial law."""
+    dwell_probs: Float[Array, "states dwells rows"] | None = None
+    """In a semi-Markov chain, the dwell's distribution given the state and the rows so far."""
+
+    def filtered_pairs(self, rows: Array | slice) -> Float[Array, "pairs rows"]:
+        """The filtered probabilities of each state and dwell, at some rows."""
+        probs = self.filtered_probs[:, rows]
+        if self.dwell_probs is None:
+            return probs
+        return (probs[:, None] * self.dwell_probs[..., rows]).reshape(-1, probs.shape[1])
 
 
 class _Gradients(NamedTuple):
@@ -63,15 +82,17 @@ def forward_backward(chain: Chain) -> StatePosterior:
     """Exact for any densities and for zeros in gamma.
 
     Scaled probabilities are five times as fast as logs, and exact so long as no state becomes
-    all but unreachable. Where one does, the pass is taken again in logs. In a semi-Markov chain
-    some stay is so at almost every row, and `_bounded_backward` gives a closer test.
+    all but unreachable. Where one does, the pass is taken again in logs. Among many states some
+    are so at almost every row, and `_bounded_backward` gives a closer test.
     """
     xp = namespace(*chain)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        top = _constant(chain.log_probs.max(axis=0))
+        if chain.dwells > 1:
+            return _of_semi_markov(chain)
+        top = constant(chain.log_probs.max(axis=0))
         top = xp.where(xp.isfinite(top), top, 0.0)
         probs = xp.exp(chain.log_probs - top)
-        restart = _restart(chain)
+        restart = restarts(chain)
         inputs = (chain.gamma, probs, restart, chain.first)
         (predicted,) = scan(_forward_step, restart[:, 0], inputs, first=chain.first)
         scale = (predicted * probs).sum(axis=0)
@@ -90,6 +111,17 @@ def forward_backward(chain: Chain) -> StatePosterior:
         if xp is np:
             return scaled() if safe else forward_backward_in_logs(chain)
         return jax.lax.cond(safe, scaled, lambda: forward_backward_in_logs(chain))
+
+
+def _of_semi_markov(chain: Chain) -> StatePosterior:
+    xp, found = namespace(*chain), semi_markov.forward(restarts(chain), *chain[1:])
+    return StatePosterior(
+        found.log_predictive,
+        xp.exp(found.log_predicted),
+        xp.exp(found.log_predicted + found.log_update),
+        *semi_markov.smoothed(found, chain.gamma, chain.first),
+        found.dwell_probs,
+    )
 
 
 def log_likelihood(chain: Chain) -> Float[Array, ""]:
@@ -118,11 +150,11 @@ def _value_and_gradients(chain: Chain) -> tuple[Array, _Gradients]:
     loop, written out term by term, than in passes of its own. Rows are the first axis here.
     """
     first, (states, rows), tracks = chain.first, chain.log_probs.shape, chain.initial.shape[1]
-    if states > _FEW:
+    if states > _FEW or chain.dwells > 1:
         return _from_posterior(chain, forward_backward(chain))
     gamma, log_probs = jnp.moveaxis(chain.gamma, -1, 0), chain.log_probs.T
-    restart, floor = _restart(chain).T, _smallest(log_probs)
-    top = _constant(reduce(jnp.maximum, chain.log_probs))
+    restart, floor = restarts(chain).T, _smallest(log_probs)
+    top = constant(reduce(jnp.maximum, chain.log_probs))
     top = jnp.where(jnp.isfinite(top), top, 0.0)
     probs = jnp.exp(log_probs - top[:, None])
     # Unrolling saves a third of the time, but a short series would lose more in compiling.
@@ -250,7 +282,7 @@ def _finish_scaled(
         gamma_gradient = (earlier @ gradient.T)[..., None]
     else:
         gamma_gradient = earlier[:, None] * gradient
-    log_given_others = xp.log(_constant(predicted * backward))
+    log_given_others = xp.log(constant(predicted * backward))
     return StatePosterior(
         log_predictive,
         predicted,
@@ -266,7 +298,7 @@ def forward_backward_in_logs(chain: Chain) -> StatePosterior:
     """The plain form of `forward_backward`, which no underflow can upset."""
     xp = namespace(*chain)
     zeros = xp.zeros_like(chain.log_probs[:, 0])
-    inputs = (chain.gamma, chain.log_probs, _restart(chain), chain.first)
+    inputs = (chain.gamma, chain.log_probs, restarts(chain), chain.first)
     log_predicted, log_update, log_predictive = scan(
         _log_forward_step, zeros, inputs, first=chain.first
     )
@@ -279,7 +311,7 @@ def forward_backward_in_logs(chain: Chain) -> StatePosterior:
     )
     log_filtered, log_gradient = log_predicted + log_update, log_update + log_backward
     earlier = xp.where(chain.first, -xp.inf, xp.roll(log_filtered, 1, axis=1))
-    gamma_gradient = _capped_exp(earlier[:, None] + log_gradient)
+    gamma_gradient = capped_exp(earlier[:, None] + log_gradient)
     if chain.gamma.shape[-1] == 1:
         gamma_gradient = gamma_gradient.sum(axis=-1, keepdims=True)
     return StatePosterior(
@@ -287,9 +319,9 @@ def forward_backward_in_logs(chain: Chain) -> StatePosterior:
         xp.exp(log_predicted),
         xp.exp(log_filtered),
         xp.exp(log_filtered + log_backward),
-        _constant(log_predicted + log_backward),
+        constant(log_predicted + log_backward),
         gamma_gradient,
-        _capped_exp(log_gradient),
+        capped_exp(log_gradient),
     )
 
 
@@ -297,14 +329,14 @@ def _log_forward_step(
     log_filtered: Array, gamma: Array, log_probs: Array, restart: Array, first: Array
 ) -> tuple[Array, tuple[Array, ...]]:
     states = len(restart)
-    log_predicted = _log_product(
+    log_predicted = log_product(
         jnp.where(first, -np.log(states).item(), log_filtered), jnp.where(first, restart, gamma)
     )
     # Taking out the largest density first keeps the digits that a log density of -1e4 would cost.
-    top = _constant(log_probs.max())
+    top = constant(log_probs.max())
     top = jnp.where(jnp.isfinite(top), top, 0.0)
     log_probs = log_probs - top
-    log_scale = _log_product(log_predicted + log_probs, jnp.ones((states, 1), gamma.dtype))[0]
+    log_scale = log_product(log_predicted + log_probs, jnp.ones((states, 1), gamma.dtype))[0]
     # An impossible row makes the likelihood zero. Passing over it leaves the others readable.
     log_update = jnp.where(log_scale == -jnp.inf, 0.0, log_probs - log_scale)
     return log_predicted + log_update, (log_predicted, log_update, log_scale + top)
@@ -313,26 +345,11 @@ def _log_forward_step(
 def _log_backward_step(
     log_backward: Array, gamma: Array, log_update: Array, first: Array
 ) -> tuple[Array, tuple[Array]]:
-    earlier = _log_product(log_update + log_backward, gamma.T)
+    earlier = log_product(log_update + log_backward, gamma.T)
     return jnp.where(first, 0.0, earlier), (log_backward,)
 
 
-def _log_product(log_vector: Array, matrix: Array) -> Array:
-    """`log(exp(log_vector) @ matrix)`, with finite derivatives where the matrix has zeros."""
-    top = (_constant(log_vector)[:, None] + jnp.log(_constant(matrix))).max(axis=0)
-    empty = top == -jnp.inf
-    top = jnp.where(empty, 0.0, top)
-    total = (_capped_exp(log_vector[:, None] - top) * matrix).sum(axis=0)
-    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1.0, total)) + top)
-
-
-def _capped_exp(exponent: Array) -> Array:
-    """A gradient at an exact zero can pass the largest float, and infinity times zero is NaN."""
-    xp = namespace(exponent)
-    return xp.exp(xp.minimum(exponent, 0.9 * float(np.log(np.finfo(exponent.dtype).max))))
-
-
-def _restart(chain: Chain) -> Float[Array, "states #rows"]:
+def restarts(chain: Chain) -> Float[Array, "states #rows"]:
     """For each row, the initial law of its track."""
     if chain.initial.shape[1] == 1:
         return chain.initial
@@ -343,7 +360,3 @@ def _restart(chain: Chain) -> Float[Array, "states #rows"]:
 def _smallest(array: Array) -> float:
     """Above this, a probability dwarfs whatever has underflowed, and its inverse can be squared."""
     return float(np.finfo(array.dtype).tiny) ** (1 / 3)
-
-
-def _constant(array: Array) -> Array:
-    return array if namespace(array) is np else jax.lax.stop_gradient(array)

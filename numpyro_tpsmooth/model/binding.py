@@ -21,7 +21,7 @@ from numpyro_tpsmooth.model.first_rows import at_first_rows, initial_formulas
 from numpyro_tpsmooth.model.initial import Fixed
 from numpyro_tpsmooth.model.known_states import allowed_states, check_known
 from numpyro_tpsmooth.model.layout import Layout, Variable, lay_out
-from numpyro_tpsmooth.model.limits import check_rows, check_size
+from numpyro_tpsmooth.model.limits import check_size, check_table
 from numpyro_tpsmooth.model.series import Series, designs_at, varying_predictors
 from numpyro_tpsmooth.model.specification import Specification, parts_of
 from numpyro_tpsmooth.model.ties import check_ties
@@ -49,9 +49,9 @@ def bind_model(model: Specification, frame: pd.DataFrame, *, select: bool = Fals
 
     def design_of(formula: str, table: pd.DataFrame, optional: np.ndarray | None) -> Design:
         options = model.knots, select, model.functions, model.track
-        return set_up(formula, table, *options, optional, ties)
+        return set_up(formula, table, *options, optional, ties, model.max_dwell)
 
-    check_rows(len(model.states), len(frame))
+    check_table(parts_of(model).transitions, frame)
     laws = [
         with_biases(family, family.bind(key, frame), model.functions)
         for key, family in model.observations.items()
@@ -77,7 +77,7 @@ def _ties(model: Specification, laws: Sequence[Law], frame: pd.DataFrame) -> dic
     optional = optional_rows(model, laws, frame)
     formulas = [text for part in parts_of(model) for text in part.formulas.values()]
     needs = {formula: optional.get(formula) for formula in (*formulas, *optional)}
-    return find_ties(needs, frame, model.knots, model.functions, model.track)
+    return find_ties(needs, frame, model.knots, model.functions, model.track, model.max_dwell)
 
 
 def bind_fitted(
@@ -105,7 +105,7 @@ def bind_table(
     layout: Layout, frame: pd.DataFrame, *, responses: bool = True, exclude: Sequence[str] = ()
 ) -> Binding:
     """For any table. Without `responses`, all observations and states count as unknown."""
-    check_rows(len(layout.model.states), len(frame))
+    check_table(layout.parts.transitions, frame)
     optional = optional_rows(layout.model, layout.laws, frame, responses=responses)
     opening = initial_formulas(layout.model)
     others = [formula for formula in layout.recipes if formula not in opening]

@@ -1,7 +1,11 @@
 """Refuses a model that is too large, with the figures, before its large arrays are made."""
 
+import pandas as pd
+
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.formula.syntax import DWELL
 from numpyro_tpsmooth.model.layout import Layout
+from numpyro_tpsmooth.model.transitions import Transitions
 from numpyro_tpsmooth.runtime.memory import check_memory
 
 MAX_COEFFICIENTS = 200_000
@@ -10,12 +14,19 @@ _START_BYTES = 1000
 _START_ROWS = 4096
 
 
-def check_rows(states: int, rows: int) -> None:
+def check_table(transitions: Transitions, frame: pd.DataFrame) -> None:
     """What can be refused before any design is made."""
+    states, dwells, rows = len(transitions.model.states), transitions.dwells, len(frame)
+    needed, remedy = row_bytes(states, 0, rows * dwells), "Use fewer states or rows"
+    if dwells > 1:
+        if DWELL in frame.columns:
+            raise InputError(
+                f"The table has a column {DWELL!r}, but in a series the time spent in a state is "
+                "hidden, as the state is. Drop it: only a grid for `predict` takes that column."
+            )
+        remedy += ", a lower `max_dwell`"
     check_memory(
-        f"A model of {states} states on {rows:,} rows",
-        row_bytes(states, 0, rows),
-        "Use fewer states or rows, or a larger machine.",
+        f"A model of {states} states on {rows:,} rows", needed, f"{remedy}, or a larger machine."
     )
 
 

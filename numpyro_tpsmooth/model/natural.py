@@ -14,7 +14,7 @@ from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:
     """Under the names that `start` uses, and for the states in which they are free and constant."""
-    first = {label: values[:1] for label, values in eta.items()}
+    first = {label: values.ravel()[:1] for label, values in eta.items()}
     varying = set(varying_predictors(series.regressions))
     parameters = dict(_of_the_chain(series, first, varying))
     for emission in series.emissions:

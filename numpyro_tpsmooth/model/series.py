@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.formula import Design
 from numpyro_tpsmooth.formula.sites import Regression, linear_predictor
 from numpyro_tpsmooth.markov.forward_backward import Chain
+from numpyro_tpsmooth.markov.semi_markov import with_dwell
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.model.initial import Initial
 from numpyro_tpsmooth.model.layout import Layout
@@ -66,7 +67,10 @@ class Series:
         if self.allowed is not None:
             log_probs = xp.where(self.allowed, log_probs, -np.inf)
         gamma = self.transitions.matrices(stack(eta, self.layout.transitions))
-        return Chain(self.initial.probs(self, eta, gamma), gamma, log_probs, self.first)
+        initial = self.initial.probs(self, eta, gamma)
+        if gamma.ndim == 4 and self.initial.cycle(self) is None:
+            initial = with_dwell(initial, gamma.shape[2])
+        return Chain(initial, gamma, log_probs, self.first)
 
     def take(self, rows: np.ndarray, first: np.ndarray) -> "Series":
         return replace(

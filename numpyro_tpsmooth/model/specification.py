@@ -14,6 +14,7 @@ from numpyro_tpsmooth.families import Family
 from numpyro_tpsmooth.model.initial import INITIAL_KINDS, Initial
 from numpyro_tpsmooth.model.initial.periodic import Periodic  # noqa: F401  Pickles name it here.
 from numpyro_tpsmooth.model.transitions import TRANSITION_KINDS, Transitions
+from numpyro_tpsmooth.model.transitions.semi_markov import checked_max_dwell
 from numpyro_tpsmooth.runtime.arguments import is_whole
 from numpyro_tpsmooth.tables.tracks import track_columns
 
@@ -46,6 +47,7 @@ class Specification:
     functions: Mapping[str, Callable[..., Any]] | None = None
     censored: Mapping[Any, Sequence[Any]] | None = None
     exact: Sequence[Any] = ()
+    max_dwell: int | None = None
 
     def __post_init__(self) -> None:
         # Each value is copied, so that a later change to the user's own can't reach the model.
@@ -68,6 +70,7 @@ class Specification:
             )
         keep("censored", self._censored())
         keep("exact", self._some_states(() if self.exact is None else self.exact, "exact"))
+        keep("max_dwell", checked_max_dwell(self))
         keep("initial", parts_of(self).initial.setting)
         keep("tie", _tie(self.tie))
         for name in ("knots", "priors", "functions"):

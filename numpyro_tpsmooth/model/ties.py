@@ -45,6 +45,7 @@ def _remainder(group: Group, design: Design) -> tuple[list[int], np.ndarray, np.
     places = [x for t, m in pairs if t.tie for x in group.positions[0, t.columns][: m.width]]
     if not places:
         return [], np.zeros((0, 0)), np.zeros(0)
-    root = upper_factor([m for m in matrices if m.width], np.flatnonzero(~design.undefined))
+    defined = np.resize(~design.undefined, terms[0].matrix.rows)  # at each value of any dwell()
+    root = upper_factor([m for m in matrices if m.width], np.flatnonzero(defined))
     count = len(places)
     return places, root[-count:, -count:], np.square(root[:, -count:]).sum(axis=0)

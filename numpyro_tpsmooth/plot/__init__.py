@@ -7,12 +7,14 @@ from numpyro_tpsmooth.plot import tables
 from numpyro_tpsmooth.plot.checks import acf, densities, qq, trace
 from numpyro_tpsmooth.plot.effects import observations, periodic, stationary, terms, transitions
 from numpyro_tpsmooth.plot.series import decoded, track
+from numpyro_tpsmooth.plot.stays import dwell_times
 from numpyro_tpsmooth.plot.style import state_colours
 
 __all__ = [
     "acf",
     "decoded",
     "densities",
+    "dwell_times",
     "observations",
     "periodic",
     "qq",

@@ -8,11 +8,13 @@ from numpyro_tpsmooth.plot.effect_tables import (
     transitions,
 )
 from numpyro_tpsmooth.plot.row_tables import acf, decoded, densities, qq, trace, track
+from numpyro_tpsmooth.plot.stays import dwell_table as dwell_times
 
 __all__ = [
     "acf",
     "decoded",
     "densities",
+    "dwell_times",
     "observations",
     "periodic",
     "qq",

@@ -13,6 +13,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate
 from numpyro_tpsmooth.fitting.candidates import StartCounts
 from numpyro_tpsmooth.fitting.ending import concerns
+from numpyro_tpsmooth.fitting.max_dwell import max_dwell_concerns
 from numpyro_tpsmooth.fitting.rare import rare_transitions, rarity_concerns, unexpected, unused
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.markov.forward_backward import Chain
@@ -119,8 +120,12 @@ class FitData(Result):
     @cached_property
     def _concerns(self) -> list[str]:
         """The warnings that the fit gave."""
-        doubts = self._start_counts.warnings if self.converged else ()
-        return [*concerns(self._objective, self._estimate), *doubts]
+        objective, vector = self._objective, self._estimate.record.vector
+        found = concerns(objective, self._estimate)
+        if self.converged:
+            found += self._start_counts.warnings
+            found += max_dwell_concerns(objective, vector, lambda: self._laplace.root)
+        return found
 
     @property
     def _labels(self) -> list[str]:

@@ -18,7 +18,7 @@ from numpyro_tpsmooth.storage.tags import PRIORS
 def pack_model(model: Specification) -> dict[str, Any]:
     packed = {field.name: getattr(model, field.name) for field in fields(model)}
     del packed["functions"]  # The recipes name those that are used.
-    for name in ("censored", "exact"):
+    for name in ("censored", "exact", "max_dwell"):
         # A checkpoint holds a digest of this, which must stay the same for a model without them.
         if not packed[name]:
             del packed[name]

@@ -1,4 +1,4 @@
-"""The model that a pilot fit uses: without the transitions' smooths, and on some of the rows.
+"""The model that a pilot fit uses: without the transitions' smooths or `dwell()`, on some rows.
 
 It keeps every term of the observations. Without them, the states would form on what they explain.
 """
@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_tpsmooth.estimation.objective import Penalties
+from numpyro_tpsmooth.formula.sites import Regression
+from numpyro_tpsmooth.formula.syntax import DWELL
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.initial import Fixed
 from numpyro_tpsmooth.model.priors import Priors
@@ -28,7 +30,7 @@ class Simplified(NamedTuple):
 
 def simplified(full: SeriesObjective) -> Simplified:
     series, regressions = full.series, []
-    for regression in series.regressions:
+    for regression in map(_without_dwell, series.regressions):
         labels, terms, _, positions = regression
         if labels[0] in series.layout.transitions:
             terms = tuple(term for term in terms if not term.smooth)
@@ -40,7 +42,8 @@ def simplified(full: SeriesObjective) -> Simplified:
     )
     regressions = [r._replace(positions=np.searchsorted(kept, r.positions)) for r in regressions]
     initial = Fixed(series.initial.states, series.initial.guess())
-    pilot = replace(series, regressions=tuple(regressions), initial=initial)
+    markov = series.transitions.markov()
+    pilot = replace(series, regressions=tuple(regressions), initial=initial, transitions=markov)
     rows = _subsample(pilot)
     if len(rows) < series.rows:
         # Each stretch is taken as a track of its own.
@@ -49,6 +52,21 @@ def simplified(full: SeriesObjective) -> Simplified:
     priors = Priors(full.priors.distributions, full.priors.chosen[kept])
     objective = SeriesObjective(pilot, _kept_penalties(full.penalties, kept), priors)
     return Simplified(objective, kept, rows)
+
+
+def _without_dwell(regression: Regression) -> Regression:
+    """The pilot is a Markov chain. An offset takes its mean over the dwells."""
+    if regression.dwells == 1:
+        return regression
+    terms, columns = [], list[int]()
+    for term in regression.at_dwell(0).terms:
+        if DWELL not in term.covariates:
+            own = range(term.columns.start, term.columns.stop)
+            terms.append(replace(term, columns=slice(len(columns), len(columns) + len(own))))
+            columns += own
+    offset = np.asarray(regression.offset).mean(axis=0)
+    kept = offset if offset.any() or not terms else None
+    return Regression(regression.labels, tuple(terms), kept, regression.positions[:, columns])
 
 
 def _kept_penalties(penalties: Penalties, kept: np.ndarray) -> Penalties:

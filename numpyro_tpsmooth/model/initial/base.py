@@ -64,6 +64,13 @@ class Initial(ABC):
         """The rows in a cycle, if it takes each track to begin with one."""
         return None
 
+    def cycle(self, series: "Series") -> np.ndarray | None:
+        """If it is the periodically stationary distribution of some steps, their rows.
+
+        They are (steps, tracks), and end with the step into each track's first row.
+        """
+        return None
+
     def distribution(self, values: Predictors) -> Probs:
         """From its own predictors alone, for `predict`."""
         raise InputError(

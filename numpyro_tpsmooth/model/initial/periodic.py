@@ -62,6 +62,6 @@ class PeriodicallyStationary(Stationary):
                 f"observations to complete the cycle{dropping if keys else ''}."
             )
 
-    def _rows(self, series: "Series") -> np.ndarray:
+    def cycle(self, series: "Series") -> np.ndarray:
         steps = self.cycle_rows if series.varies else 1
         return series.first_rows + np.roll(np.arange(steps), -1)[:, None]

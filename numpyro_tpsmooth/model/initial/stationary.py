@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.markov import semi_markov
 from numpyro_tpsmooth.markov.forward_backward import StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices
 from numpyro_tpsmooth.markov.stationary import cycle_sensitivity, periodic_law
@@ -41,33 +42,38 @@ class Stationary(Initial):
         return series.layout.transitions
 
     def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
-        return periodic_law(_cycle(gamma, self._rows(series))).T
+        if gamma.ndim == 4:
+            return semi_markov.periodic_law(gamma[..., self.cycle(series)])
+        return periodic_law(_cycle(gamma, self.cycle(series))).T
 
     def gradient(
         self, series: "Series", eta: Eta, gamma: Matrices, posterior: StatePosterior
     ) -> tuple[Matrices, Eta]:
-        rows, constant = self._rows(series), gamma.shape[-1] == 1
-        before, after = cycle_sensitivity(_cycle(gamma, rows))
+        rows, constant = self.cycle(series), gamma.shape[-1] == 1
         in_probs = posterior.predicted_gradient[:, series.first_rows].T
+        gamma_gradient = posterior.gamma_gradient.copy()
+        if gamma.ndim == 4:
+            weights = semi_markov.cycle_weights(gamma[..., rows], in_probs.T)
+            gamma_gradient[..., rows] += weights.gradient
+            return gamma_gradient, {}
+        before, after = cycle_sensitivity(_cycle(gamma, rows))
         if constant:
             in_probs = in_probs.sum(axis=0, keepdims=True)
         # A change dG in a step of the cycle changes the initial law by before @ dG @ after.
         later = np.einsum("smjk,mk->smj", after, in_probs)
-        gamma_gradient = posterior.gamma_gradient.copy()
         gamma_gradient[:, :, [[0]] if constant else rows] += np.einsum(
             "smi,smj->ijsm", before, later
         )
         return gamma_gradient, {}
 
     def window(self, series: "Series", eta: Eta, gamma: Matrices, tracks: slice) -> Window:
-        steps = self._rows(series)[:, tracks]
+        steps = self.cycle(series)[:, tracks]
         rows = steps.T.ravel()
         logits = stack(eta, self.inputs(series), rows)
         moments = partial(series.transitions.take(rows).moments, logits)
         return Window(rows, _cycle(gamma, steps), moments)
 
-    def _rows(self, series: "Series") -> np.ndarray:
-        """Of the cycle, (steps, tracks). It ends with the step into the first row."""
+    def cycle(self, series: "Series") -> np.ndarray:
         return series.first_rows[None]
 
 

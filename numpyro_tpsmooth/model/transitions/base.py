@@ -98,6 +98,15 @@ class Transitions(ABC):
         """What the user gave for single entries, by the states' labels."""
         return {} if isinstance(self.model.transitions, str) else dict(self.model.transitions)
 
+    @property
+    def dwells(self) -> int:
+        """How many lengths of a stay it tells apart: one in a Markov chain."""
+        return 1
+
+    def markov(self) -> "Transitions":
+        """The kind that it would be without `dwell()`."""
+        return self
+
     def bound(self, frame: pd.DataFrame, tracks: Tracks) -> Self:
         """With what it reads of a table besides covariates, in the table's order."""
         return self

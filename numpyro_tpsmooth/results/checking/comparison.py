@@ -124,7 +124,8 @@ def _unpenalised(fit: FitData) -> dict[tuple, float]:
                 if site.penalty is None or group.formula != "1":
                     coefficients = np.zeros((len(directions), design.width))
                     coefficients[:, site.columns] = directions
-                    columns = linear_predictor(design.terms, np.zeros(design.rows), coefficients)
+                    zero = np.zeros(design.terms[0].matrix.rows)
+                    columns = linear_predictor(design.terms, zero, coefficients)
                     size = float(np.square(columns).sum(axis=0).mean())
                 labels = (*site.labels, *group.labels)
                 sizes |= {(label, name, len(directions)): np.log(size) for label in labels}

@@ -55,6 +55,10 @@ def predictor_prediction(call: Call, rows: Rows) -> Prediction:
 
 def _transitions(site: dict[str, Any]) -> Array:
     gamma = cast(Chain, chain_of(site)).gamma
+    if gamma.ndim == 4:
+        raise InputError(
+            "These transitions depend on dwell(). Predict them from the tps.HMM's fit."
+        )
     return gamma[..., 0] if gamma.shape[-1] == 1 else jnp.moveaxis(gamma, -1, 0)
 
 

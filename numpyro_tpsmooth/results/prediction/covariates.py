@@ -9,10 +9,14 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, ModelWarning
 from numpyro_tpsmooth.formula.designs import Design, Recipe
+from numpyro_tpsmooth.formula.dwell import MAX_DWELL
 from numpyro_tpsmooth.formula.lags import Lag, as_lag, find_lags, find_sources, leaves
 from numpyro_tpsmooth.formula.sites import Group, Regression
-from numpyro_tpsmooth.formula.syntax import Name, Node, parse
+from numpyro_tpsmooth.formula.syntax import DWELL, Name, Node, parse
 from numpyro_tpsmooth.results.predictors import Predictors
+
+EVERY_DWELL = "every dwell()"
+"""Among the `excluded`, this says that a result sums over `dwell()`, which is then no covariate."""
 
 
 def term_labels(recipe: Recipe) -> list[str]:
@@ -44,7 +48,7 @@ def variables_of(
         texts += [text for text in recipe.offsets if f"offset({text})" not in excluded]
         read = leaves_of(texts)
         nodes += [x for x in read if not (isinstance(x, Name) and x.name in recipe.learned)]
-    return list(dict.fromkeys(nodes))
+    return [x for x in dict.fromkeys(nodes) if not (EVERY_DWELL in excluded and x == Name(DWELL))]
 
 
 def leaves_of(texts: Iterable[str]) -> list[Node]:
@@ -70,10 +74,28 @@ def with_lags(
     return frame.assign(**columns) if columns else frame
 
 
+def max_dwell_of(predictors: Predictors) -> int | None:
+    """None unless some formula has `dwell()` and a `max_dwell`."""
+    found = (recipe.learned.get(MAX_DWELL) for recipe in predictors.recipes.values())
+    return next(filter(None, found), None)
+
+
+def with_dwell(predictors: Predictors, frame: pd.DataFrame) -> pd.DataFrame:
+    """A table that doesn't give `dwell()` has each of its rows at every value."""
+    if DWELL in frame.columns or (count := max_dwell_of(predictors)) is None:
+        return frame
+    values = np.tile(np.arange(1, count + 1), len(frame))
+    return frame.iloc[np.arange(len(frame)).repeat(count)].assign(**{DWELL: values})
+
+
 def regressions_at(
     predictors: Predictors, groups: Sequence[Group], frame: pd.DataFrame, excluded: set[str]
 ) -> list[Regression]:
     """In the table's own order. Excluded terms are zero, and their covariates aren't read."""
+    if EVERY_DWELL in excluded and DWELL in frame.columns and max_dwell_of(predictors):
+        raise InputError(
+            f"This sums over all lengths of a stay, so the column {DWELL!r} has no say. Drop it."
+        )
     designs = _designs(predictors, groups, frame, excluded)
     return [
         Regression(g.labels, designs[g.formula].terms, designs[g.formula].offset, g.positions)

@@ -115,7 +115,7 @@ def cycle_blocks(
 
     def blocks(draws: int) -> Iterator[Block]:
         size = cycle.steps * (3 * len(layout.model.states) ** 2 * draws + width)
-        count = max(CELLS // size, 1)
+        count = max(CELLS // (size * layout.parts.transitions.dwells), 1)
         for start in range(0, len(first), count):
             own = slice(start, start + count)
             table = covariates.iloc[np.tile(first[own], cycle.steps)].reset_index(drop=True)
@@ -135,7 +135,7 @@ def _laws(
     layout: Layout, cycle: Cycle, steps: np.ndarray, cycles: np.ndarray, eta: Eta
 ) -> Sequence[np.ndarray]:
     gamma = matrices(layout, eta, cycle.gap)
-    laws = periodic_laws(gamma.reshape(*gamma.shape[:2], cycle.steps, -1, gamma.shape[-1]))
+    laws = periodic_laws(gamma.reshape(*gamma.shape[:-2], cycle.steps, -1, gamma.shape[-1]))
     return list(laws[:, steps, cycles])
 
 

@@ -11,10 +11,12 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.recipes import FactorMargin, TermRecipe
 from numpyro_tpsmooth.formula.sites import Group
+from numpyro_tpsmooth.formula.syntax import DWELL
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.prediction.covariates import (
     column_names,
     leaves_of,
+    max_dwell_of,
     named_terms,
     variables_of,
     with_lags,
@@ -51,6 +53,10 @@ class Covariates:
         groups = predictors.groups if self.groups is None else self.groups
         variables = variables_of(predictors.recipes, groups, set())
         frame = with_lags(predictors.track, predictors.table(groups), variables)
+        if (count := max_dwell_of(predictors)) is not None:
+            # Any dwell may come with any row, and a regular order could keep step with the hour.
+            values = np.random.default_rng(0).permutation(max(len(frame), count))[: len(frame)]
+            frame = with_columns(frame, {DWELL: values % count + 1})
         # An effort of zero on a day without a survey is no part of the covariate's range.
         for design in (x for x in self.fit._predictors.designs.values() if x.blank.any()):
             frame = with_columns(frame, {x: frame[x].mask(design.blank) for x in design.covariates})
@@ -81,6 +87,8 @@ class Covariates:
         column = self.frame[name]
         if self.is_factor(name):
             return self.combinations([name], np.arange(len(column)))[name]
+        if name == DWELL and (count := max_dwell_of(self.fit._predictors)) is not None:
+            return pd.Series(np.arange(1, count + 1), name=name)
         values = numbers(self.frame, name, allow_missing=True)
         periods = (recipe.periods.get(name) for recipe in self.fit._predictors.recipes.values())
         low, high = next(filter(None, periods), (np.nanmin(values), np.nanmax(values)))
@@ -142,6 +150,10 @@ class Covariates:
                 if not names or (wanted is not None and term.label not in wanted):
                     continue
                 weight = np.ones(design.rows) if term.matrix.weight is None else term.matrix.weight
+                if len(weight) > design.rows:
+                    weight = weight.reshape(-1, design.rows)[
+                        self.frame[DWELL] - 1, range(design.rows)
+                    ]
                 by = [] if recipe.by is None else self._columns(recipe.by.variables)
                 row = np.argmin(np.abs(weight - 1) + design.undefined)
                 held = {name: self.frame[name].iloc[row] for name in by if name not in names}

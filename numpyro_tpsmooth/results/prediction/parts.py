@@ -13,7 +13,12 @@ from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import series_of, table_of
 from numpyro_tpsmooth.results.prediction import quantities
 from numpyro_tpsmooth.results.prediction.bands import Blocks
-from numpyro_tpsmooth.results.prediction.covariates import column_names, named_terms, variables_of
+from numpyro_tpsmooth.results.prediction.covariates import (
+    EVERY_DWELL,
+    column_names,
+    named_terms,
+    variables_of,
+)
 from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
 from numpyro_tpsmooth.results.prediction.means import mean_prediction
 from numpyro_tpsmooth.results.prediction.predict import row_by_row, rows_of
@@ -45,7 +50,8 @@ def part_scope(self: FitData, what: str, exclude: Any) -> Scope:
     own = {"observations": quantities.observation_groups, "initial": quantities.initial_groups}
     groups = own.get(what, quantities.transition_groups)(self._layout)
     groups = self._layout.groups if what == "mean" else groups
-    return Scope(groups, named_terms(self._predictors, exclude, "exclude"))
+    summed = {EVERY_DWELL} if what in ("stationary", "periodic") else set()
+    return Scope(groups, named_terms(self._predictors, exclude, "exclude") | summed)
 
 
 def part_prediction(

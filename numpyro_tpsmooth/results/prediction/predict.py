@@ -10,6 +10,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.estimation.limits import Reach
 from numpyro_tpsmooth.formula.sites import Group
+from numpyro_tpsmooth.formula.syntax import DWELL
 from numpyro_tpsmooth.results.prediction import regressions
 from numpyro_tpsmooth.results.prediction.averages import averaged, groups_of
 from numpyro_tpsmooth.results.prediction.bands import (
@@ -30,6 +31,7 @@ from numpyro_tpsmooth.results.prediction.covariates import (
     regressions_at,
     term_labels,
     variables_of,
+    with_dwell,
     with_lags,
 )
 from numpyro_tpsmooth.results.prediction.predictions import Prediction, Rows, Scope, repeated
@@ -201,6 +203,11 @@ def rows_of(
     shown = [*shown, also] if also is not None and also not in shown and also in frame else shown
     if data is None and not shown and not every_row:
         frame = frame.iloc[:1]
+    if DWELL in needed and DWELL not in frame.columns:
+        frame = with_dwell(
+            predictors, frame.iloc[:1] if data is None and shown == [DWELL] else frame
+        )
+        shown = list(dict.fromkeys([*shown, DWELL]))
     _check_groups(predictors, groups, frame, needed, excluded)
     found = regressions_at(predictors, groups, frame, excluded)
     defined = _defined_rows(frame, needed, blank_rows(predictors, groups, frame, excluded))

@@ -9,6 +9,7 @@ from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.families.links import LOGIT
 from numpyro_tpsmooth.formula.sites import Group
+from numpyro_tpsmooth.markov.semi_markov import long_run_matrices
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.predictors import stack
 from numpyro_tpsmooth.results.prediction.bands import Curve, Eta, enclosing_link
@@ -30,7 +31,10 @@ def initial_groups(layout: Layout) -> list[Group]:
 
 
 def matrices(layout: Layout, eta: Eta, gap: float | None) -> np.ndarray:
-    """(states, states, rows, draws), over a `gap`. With none, as users read them: maybe rates."""
+    """(states, states, rows, draws), over a `gap`. With none, as users read them: maybe rates.
+
+    Predictors that are taken at every value of `dwell()` add an axis for it, before the rows.
+    """
     part, stacked = layout.parts.transitions, stack(eta, layout.transitions)
     flat = stacked.reshape(len(stacked), -1) if len(stacked) else stacked
     result = part.natural(flat) if gap is None else part.over(gap).matrices(flat)
@@ -62,10 +66,11 @@ def stationary(layout: Layout) -> Quantity:
         )
 
     def values(eta: Eta) -> list[np.ndarray]:
-        return list(stationary_laws(matrices(layout, eta, None)))
+        gamma = matrices(layout, eta, None)
+        return list(stationary_laws(long_run_matrices(gamma) if gamma.ndim == 5 else gamma))
 
     curves = [Curve((state,), LOGIT) for state in layout.model.states]
-    return Quantity(("state",), curves, values, 4 * count**2)
+    return Quantity(("state",), curves, values, 4 * count**2 * layout.parts.transitions.dwells)
 
 
 def initial(layout: Layout) -> Quantity:

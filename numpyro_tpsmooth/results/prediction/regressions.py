@@ -45,7 +45,7 @@ def terms(
 
 def row_blocks(quantity: Quantity, regressions: Sequence[Regression], rows: np.ndarray) -> Blocks:
     """For a quantity that each of the regressions' `rows` gives by itself."""
-    width = sum(regression.positions.shape[1] for regression in regressions)
+    width = sum(regression.dwells * regression.positions.shape[1] for regression in regressions)
 
     def blocks(draws: int) -> Iterator[Block]:
         step = max(CELLS // (quantity.size * draws + width + 1), 1)
@@ -88,7 +88,9 @@ def _at_draws(regressions: Sequence[Regression], draws: np.ndarray) -> Eta:
         matrix, offset = _matrix(regression), regression.offset
         for label, positions in zip(regression.labels, regression.positions, strict=True):
             values = matrix @ draws[:, positions].T
-            eta[label] = values if offset is None else values + offset[:, None]
+            if offset is not None:
+                values = (values + offset.reshape(-1, 1)).reshape(*offset.shape, -1)
+            eta[label] = values
     return eta
 
 

@@ -5,7 +5,12 @@ One LAPACK call for each matrix, as in `markov.stationary`, would be most of the
 
 import numpy as np
 
+from numpyro_tpsmooth.markov import semi_markov
 from numpyro_tpsmooth.markov.stationary import stationary_law
+from numpyro_tpsmooth.runtime.arrays import spans
+
+_ENTRIES = 2**18
+"""In the matrices of all pairs of a state and a dwell that are made at once."""
 
 
 def stationary_laws(gamma: np.ndarray) -> np.ndarray:
@@ -28,7 +33,12 @@ def stationary_laws(gamma: np.ndarray) -> np.ndarray:
 
 
 def periodic_laws(gamma: np.ndarray) -> np.ndarray:
-    """(states, states, steps, ...) to the law after each step, (states, steps, ...)."""
+    """(states, states, steps, cycles, draws) to the law after each step, with one axis of states.
+
+    A semi-Markov chain has an axis for the dwell, before the steps.
+    """
+    if gamma.ndim == 6:
+        return _semi_markov_laws(gamma)
     steps = np.moveaxis(gamma, 2, 0)
     product = steps[0]
     for step in steps[1:]:
@@ -36,4 +46,15 @@ def periodic_laws(gamma: np.ndarray) -> np.ndarray:
     law, laws = stationary_laws(product), np.empty(gamma.shape[1:])
     for k, step in enumerate(steps):
         law = laws[:, k] = np.einsum("i...,ij...->j...", law, step)
+    return np.minimum(laws, 1, out=laws)
+
+
+def _semi_markov_laws(gamma: np.ndarray) -> np.ndarray:
+    states, _, dwells, steps, cycles, draws = gamma.shape
+    laws = np.empty((states, steps, cycles, draws))
+    for part in spans(0, draws, max(_ENTRIES // (cycles * states**3 * dwells**2), 1)):
+        law = semi_markov.periodic_law(gamma[..., part]).reshape(states, dwells, cycles, -1)
+        for k in range(steps):
+            law = semi_markov.step(law, gamma[:, :, :, k, :, part])
+            laws[:, k, :, part] = law.sum(axis=1)
     return np.minimum(laws, 1, out=laws)

@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.lags import Lag, find_lags
 from numpyro_tpsmooth.formula.sites import Group
-from numpyro_tpsmooth.formula.syntax import Name
+from numpyro_tpsmooth.formula.syntax import DWELL, Name
 from numpyro_tpsmooth.markov.paths import choose
 from numpyro_tpsmooth.model.layout import Layout, Variable
 from numpyro_tpsmooth.model.predictors import stack
@@ -84,7 +84,8 @@ def unroll(
     """All tracks of all copies advance together. Each copy has its coefficients and its path.
 
     Where the transitions read the observations, only the paths' first states are used: as those of
-    the first rows, or, if the tracks are `resumed`, of the rows before them.
+    the first rows, or, if the tracks are `resumed`, of the rows before them. In a semi-Markov
+    model they then stand for pairs of a state and a dwell.
     """
     layout, series = new_rows.series.layout, new_rows.series
     order, moving = _drawing_order(layout), reads_observations(layout, None)
@@ -108,6 +109,7 @@ def unroll(
         if moving and (step or resumed):
             states = _move(new_rows, vectors, now, rows, current[:, active], rng)
         current[:, active] = states
+        states = states // series.transitions.dwells if moving else states
         drawn, values = {}, {}
         for index in order:
             drawn[index] = _draw(new_rows, index, vectors, now, rows, states, rng)
@@ -153,7 +155,8 @@ class _Table:
         others = [x for x in variables if not set(find_lags([x])).intersection(lags)]
         frame = with_lags(layout.model.track, new_rows.frame, others)
         names = {*column_names(others), *(n for v in layout.variables for n in v.law.inputs)}
-        covariates = {n: frame[n].array.take(order[new_rows.rows]) for n in names - set(responses)}
+        names -= {*responses, DWELL}
+        covariates = {n: frame[n].array.take(order[new_rows.rows]) for n in names}
         return cls(
             covariates, {name: _own_values(new_rows, name)[order] for name in responses}, lags
         )
@@ -252,10 +255,12 @@ def _move(
     vectors: np.ndarray,
     now: Mapping[str, Any],
     rows: np.ndarray,
-    states: np.ndarray,
+    pairs: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     layout, transitions = new_rows.series.layout, new_rows.series.transitions
+    states, dwell = np.divmod(pairs, transitions.dwells)
+    now = {**now, DWELL: dwell.ravel() + 1} if transitions.dwells > 1 else now
     eta, lacking = _predictors(new_rows, None, vectors, now, rows)
     if lacking.any():
         raise InputError(
@@ -265,7 +270,10 @@ def _move(
     flat = stack(eta, layout.transitions).reshape(len(eta), -1)
     gamma = transitions.take(np.tile(rows, len(states))).matrices(flat)
     weights = gamma[states.ravel(), :, np.arange(states.size)].T
-    return choose(weights, rng.random(states.size)).reshape(states.shape)
+    new = choose(weights, rng.random(states.size)).reshape(states.shape)
+    return new * transitions.dwells + (new == states) * np.minimum(
+        dwell + 1, transitions.dwells - 1
+    )
 
 
 def _draw(

@@ -121,9 +121,11 @@ def forecast(
 def _check_room(history: Binding, rows: int, draws: int) -> None:
     """Every draw's predictors and state probabilities are held for all the rows to come."""
     series, layout = history.series, history.series.layout
-    states, varying = series.states, len(varying_predictors(series.regressions))
+    dwells = series.transitions.dwells
+    states, varying = series.states, dwells * len(varying_predictors(series.regressions))
     arguments = max((len(variable.law.links) for variable in layout.variables), default=0)
-    table = row_bytes(states, varying, rows + series.rows) + 16 * rows * history.frame.shape[1]
+    table = row_bytes(states, varying // dwells, dwells * (rows + series.rows))
+    table += 16 * rows * history.frame.shape[1]
     each_draw = 8 * (
         rows * 2 * (states + varying)
         + states * (len(history.tracks.names) + 3 * arguments + 10)
@@ -202,7 +204,7 @@ def _pieces(
 ) -> Iterator[Piece]:
     series, layout = new_rows.series, new_rows.series.layout
     past = BoundSeries.of(history, new_rows.fit._coefficients)
-    befores = [past.state_posterior(past.chain(v)).filtered_probs[:, origins] for v in vectors]
+    befores = [past.state_posterior(past.chain(v)).filtered_pairs(origins) for v in vectors]
     moving = reads_observations(layout, None)
     autoregressive = [
         k
@@ -260,7 +262,8 @@ def _exact(
         [new_rows.states(*pair)[1].smoothed_probs for pair in zip(etas, befores, strict=True)]
     )
     yield np.arange(series.rows), _state_columns(new_rows, probs.mean(axis=0))
-    eta = {label: np.stack([one[label] for one in etas]) for label in etas[0]}
+    others = etas[0].keys() - series.layout.transitions
+    eta = {label: np.stack([one[label] for one in etas]) for label in others}
     weights = probs.reshape(-1, series.rows).T / len(vectors)
     for rows in np.array_split(
         np.arange(series.rows), min(weights.size // _BLOCK + 1, series.rows)

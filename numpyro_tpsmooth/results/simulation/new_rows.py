@@ -9,6 +9,7 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
+from numpyro_tpsmooth.markov.semi_markov import step
 from numpyro_tpsmooth.model.binding import bind_table
 from numpyro_tpsmooth.model.initial import Fixed
 from numpyro_tpsmooth.model.known_states import allowed_states
@@ -49,12 +50,16 @@ class NewRows:
         return replace(self, rows=rows, series=series)
 
     def states(self, eta: Eta, before: np.ndarray | None = None) -> tuple[Chain, StatePosterior]:
-        """The chain given any known states. `before` is its law a row earlier, (states, tracks)."""
+        """The chain given any known states. `before` has `filtered_pairs` a row earlier."""
         series = self.series
         chain = series.chain(eta, np.zeros((series.states, series.rows)))
         if before is not None:
             into = chain.gamma.take(series.first_rows, axis=-1, mode="clip")
-            chain = chain._replace(initial=(before[:, None] * into).sum(axis=0))
+            if chain.dwells > 1:
+                initial = step(before.reshape(into.shape[1:]), into).reshape(before.shape)
+            else:
+                initial = (before[:, None] * into).sum(axis=0)
+            chain = chain._replace(initial=initial)
         state_posterior = forward_backward(chain)
         if (impossible := ~np.isfinite(state_posterior.log_predictive)).any():
             raise InputError(
@@ -109,7 +114,8 @@ class NewRows:
             found = np.zeros(series.rows, bool)
             for label in (x for x in labels if isinstance(x, str)):
                 values = np.stack([eta[label] for eta in probed], axis=-1)
-                found |= kinds.reach(values, linear=True).undetermined
+                lost = kinds.reach(values, linear=True).undetermined
+                found |= np.atleast_2d(lost).any(axis=0)  # at any value of dwell()
             return found
 
         # An arbitrary transition leaves its mark on the rest of its track.

@@ -8,12 +8,17 @@ import numpy as np
 import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError, warn
-from numpyro_tpsmooth.markov.paths import draw_paths
+from numpyro_tpsmooth.markov.paths import choose, draw_paths
 from numpyro_tpsmooth.model.reading import check_series
 from numpyro_tpsmooth.model.specification import check_observed
 from numpyro_tpsmooth.results.fit_data import FitData, bound
 from numpyro_tpsmooth.results.inputs import series_of, table_of, tail_levels
-from numpyro_tpsmooth.results.simulation.autoregression import is_autoregressive, reads, unroll
+from numpyro_tpsmooth.results.simulation.autoregression import (
+    is_autoregressive,
+    reads,
+    reads_observations,
+    unroll,
+)
 from numpyro_tpsmooth.results.simulation.new_rows import NewRows, by_state
 from numpyro_tpsmooth.runtime.arguments import check_count, generator
 from numpyro_tpsmooth.runtime.memory import check_memory
@@ -200,10 +205,19 @@ def _path(new_rows: NewRows, vector: np.ndarray, rng: np.random.Generator) -> np
     return draw_paths(chain, state_posterior.filtered_probs, 1, rng)[0]
 
 
+def _first_pairs(new_rows: NewRows, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each row, the state and dwell with which its track begins."""
+    series = new_rows.series
+    probs = new_rows.states(series.predictors(vector))[1].filtered_pairs(series.first_rows)
+    return choose(probs, rng.random(probs.shape[1]))[series.first.cumsum() - 1]
+
+
 def _autoregressive_replicates(
     new_rows: NewRows, vectors: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Replicate]:
-    paths = np.stack([_path(new_rows, vector, rng) for vector in vectors])
+    series = new_rows.series
+    paired = series.transitions.dwells > 1 and reads_observations(series.layout, None)
+    paths = np.stack([(_first_pairs if paired else _path)(new_rows, x, rng) for x in vectors])
     steps = [(s.rows, s.states, s.values) for s in unroll(new_rows, vectors, paths, rng)]
     order = np.argsort(np.concatenate([rows for rows, _, _ in steps]))
     states = np.hstack([states for _, states, _ in steps])[:, order]

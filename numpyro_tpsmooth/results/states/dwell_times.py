@@ -17,7 +17,9 @@ from numpyro_tpsmooth.posterior.given import warn_of_fixed_lambdas
 from numpyro_tpsmooth.results.fit_data import FitData
 from numpyro_tpsmooth.results.inputs import series_of, table_of
 from numpyro_tpsmooth.results.prediction.covariates import (
+    EVERY_DWELL,
     column_names,
+    distinct_rows,
     regressions_at,
     variables_of,
     with_lags,
@@ -30,7 +32,7 @@ from numpyro_tpsmooth.results.simulation.autoregression import reads_observation
 from numpyro_tpsmooth.results.states.groups import Groups, group_names
 from numpyro_tpsmooth.runtime.arguments import check_count, check_level, generator
 from numpyro_tpsmooth.runtime.types import Names, Posterior, Seed, Table
-from numpyro_tpsmooth.tables import spelling, split_tracks
+from numpyro_tpsmooth.tables import column, spelling, split_tracks
 from numpyro_tpsmooth.tables.tracks import track_columns
 
 
@@ -50,9 +52,9 @@ def dwell_times(
 ) -> pd.DataFrame:
     """How long a stay in each state lasts, by the model's own law and not by a decoded path.
 
-    With constant transitions the law is geometric. With covariates, the chain runs through each
-    track of the table as through a cycle that repeats, and a stay counts as much as it is likely
-    to begin. Under `initial=Periodic(rows)`, only the tracks' whole cycles are used.
+    With constant transitions and no `dwell()`, it is geometric. With covariates, the chain runs
+    through each track of the table as through a cycle that repeats, and a stay counts as much as
+    it is likely to begin. Under `initial=Periodic(rows)`, only the tracks' whole cycles are used.
 
     For a model with `time` the law is exponential, in that column's units, and the rates must be
     constant within each group of `by`.
@@ -112,14 +114,19 @@ def dwell_function(
     """The groups, the durations, and a function of coefficients, with draws on its last axis."""
     lengths = None if durations is None else _durations(fit, durations)
     course = _course(fit, data, group_names(by), cycle, period, step)
-    alone = len(course.groups.keys) == len(course.first) > 1
+    alone = len(course.groups.keys) == course.repeats.sum() > 1
     initial, transitions = fit._layout.parts
     cyclic, in_rows = cycle is not None or initial.cycle_rows, transitions.in_rows
     if alone and data is not None and not cyclic and in_rows:
         warn(
             "These dwell times take `data` as a series, so the covariates move on from row to row "
-            "during a stay. With them held still, the mean is 1 / (1 - p), for the probability "
-            "p of staying in predict('transitions', data)."
+            "during a stay. "
+            + (
+                "To hold them still, pass one row at a time."
+                if transitions.dwells > 1
+                else "With them held still, the mean is 1 / (1 - p), for the probability p of "
+                "staying in predict('transitions', data)."
+            )
         )
     if reads_observations(fit._layout, None):
         warn(
@@ -139,6 +146,8 @@ class _Course(NamedTuple):
     regressions: list[Any]
     first: np.ndarray
     groups: Groups
+    repeats: np.ndarray
+    """How many of the table's rows each stands for."""
 
 
 def _course(
@@ -146,7 +155,7 @@ def _course(
 ) -> _Course:
     layout, model = fit._layout, fit.model
     moves = transition_groups(layout)
-    variables = variables_of(layout.recipes, moves, set())
+    variables = variables_of(layout.recipes, moves, {EVERY_DWELL})
     frame = with_lags(model.track, table_of(fit, data), variables)
     needed = column_names(variables)
     cycle, *by = (spelling(name, {*frame, *needed}) for name in (cycle, *by))
@@ -173,9 +182,25 @@ def _course(
         kept &= frame[lags].notna().all(axis=1).to_numpy()[tracks.order]
         frame = frame.iloc[tracks.order[kept]]
         first = np.diff(tracks.first.cumsum()[kept], prepend=0) > 0
-    return _Course(
-        regressions_at(fit._predictors, moves, frame, set()), first, Groups.of(frame, by)
-    )
+    repeats, transitions = np.ones(len(frame)), layout.parts.transitions
+    # Every draw has a pass over the rows, at every value of dwell().
+    if transitions.dwells > 1 and (transitions.reachable.all() or not needed):
+        read = [column(frame, name) for name in dict.fromkeys([*needed, *by])]
+        kept, repeats = _shortest_cycles(distinct_rows(read, len(frame))[1], first)
+        frame, first = frame.iloc[kept], first[kept]
+    regressions = regressions_at(fit._predictors, moves, frame, {EVERY_DWELL})
+    return _Course(regressions, first, Groups.of(frame, by), repeats)
+
+
+def _shortest_cycles(codes: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of one turn of each distinct cycle in the tracks, and how often each comes."""
+    cycles: dict[bytes, np.ndarray] = {}
+    repeats = np.zeros(len(codes))
+    for rows in np.split(np.arange(len(codes)), np.flatnonzero(first)[1:]):
+        own, lengths = codes[rows], np.arange(1, len(rows) + 1)
+        length = next(x for x in lengths[len(rows) % lengths == 0] if (own[x:] == own[:-x]).all())
+        repeats[cycles.setdefault(own[:length].tobytes(), rows[:length])] += len(rows) // length
+    return np.flatnonzero(repeats), repeats[repeats > 0]
 
 
 def _dwell(
@@ -195,7 +220,7 @@ def _dwell(
     law = stays(gamma, first, _initial_law(fit, coefficients))
     shape = (len(gamma), len(course.first))
     # The floor gives equal weights in a group where no stay begins.
-    weights = np.broadcast_to(law.entries + 1e-200, shape)
+    weights = np.broadcast_to(law.entries + 1e-200, shape) * course.repeats
     total = groups.sum(weights)
     if durations is None:
         return groups.sum(weights * law.mean) / total

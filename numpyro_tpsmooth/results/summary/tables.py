@@ -22,8 +22,9 @@ from numpyro_tpsmooth.results.summary.terms import BOUNDARY, UNDETERMINED, notes
 
 def description(fit: FitData, level: float) -> Description:
     states, tracks = len(fit.model.states), len(fit._binding.tracks.first_rows)
+    kind = "semi-Markov" if fit._layout.parts.transitions.dwells > 1 else "Markov"
     title = (
-        f"Hidden Markov model: {counted(states, 'state')}, {counted(fit._rows, 'row')} in "
+        f"Hidden {kind} model: {counted(states, 'state')}, {counted(fit._rows, 'row')} in "
         f"{counted(tracks, 'track')}, {counted(len(fit._coefficients), 'coefficient')}"
     )
     moves = fit._layout.parts.transitions.noun
@@ -46,6 +47,8 @@ def _lines(fit: FitData) -> list[str]:
             lines.append(f"Transitions: {formulas}")
         else:
             lines += [f"Transition {i}->{j}: {formula}" for (i, j), formula in formulas.items()]
+        if series.transitions.dwells > 1:
+            lines.append(f"dwell() stands still from {model.max_dwell} rows on.")
         lines += [f"Code {code!r}: one of {list(x)}" for code, x in (model.censored or {}).items()]
         lines += [f"Entered at exactly known times: {list(model.exact)}"] * bool(model.exact)
         lines += [f"Initial law: {model.initial}", _order(fit)]
@@ -111,7 +114,7 @@ def _natural_table(
     fit: FitData, quantity: Quantity, inputs: Sequence[Sequence[str]], level: float
 ) -> pd.DataFrame:
     """`inputs` are the predictors on which each curve depends."""
-    regressions = fit._binding.series.regressions
+    regressions = [regression.at_dwell(0) for regression in fit._binding.series.regressions]
     blocks = row_blocks(quantity, regressions, np.zeros(1, int))
     results, reach = evaluate(fit, quantity.curves, blocks, 1, Uncertainty(fit, level))
     table = tidy(pd.DataFrame(), quantity, results, np.zeros(1, int))
@@ -121,7 +124,8 @@ def _natural_table(
         # One less a vanishing probability has rounded to one, and shows no change.
         for k in np.flatnonzero(table["estimate"] > 1 - 1e-8).tolist():
             notes[k] = notes[k] or BOUNDARY * (quantity.curves[k].link == LOGIT)
-    ranges = _ranges(fit, quantity) if any(map(varying.intersection, inputs)) else None
+    moving = varying.intersection(label for own in inputs for label in own)
+    ranges = _ranges(fit, quantity, moving) if moving else None
     for k, (curve, own) in enumerate(zip(quantity.curves, inputs, strict=True)):
         if ranges is not None and varying.intersection(own):
             low, high, lost = ranges[:, k]
@@ -135,13 +139,17 @@ def _natural_table(
     return table
 
 
-def _ranges(fit: FitData, quantity: Quantity) -> np.ndarray:
+def _ranges(fit: FitData, quantity: Quantity, inputs: frozenset[str]) -> np.ndarray:
     """Each curve's least and greatest value where it is determined, and whether it ever isn't."""
     series, curves, ends = fit._binding.series, quantity.curves, []
-    blocks = row_blocks(quantity, series.regressions, np.arange(series.rows))
-    lost = reach_of(curves, blocks, series.rows, fit._estimate.limits).undetermined
-    for block in blocks(1):
-        pairs = zip(block.values(fit._coefficients[None]), lost[:, block.rows], strict=True)
-        known = [np.broadcast_to(x[:, 0], out.shape)[~out] for x, out in pairs]
-        ends.append([(x.min(initial=np.inf), x.max(initial=-np.inf)) for x in known])
-    return np.stack([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1], lost.any(axis=1)])
+    ever = np.zeros(len(curves), bool)
+    for dwell in range(max(r.dwells for r in series.regressions if inputs.intersection(r.labels))):
+        regressions = [regression.at_dwell(dwell) for regression in series.regressions]
+        blocks = row_blocks(quantity, regressions, np.arange(series.rows))
+        lost = reach_of(curves, blocks, series.rows, fit._estimate.limits).undetermined
+        ever |= lost.any(axis=1)
+        for block in blocks(1):
+            pairs = zip(block.values(fit._coefficients[None]), lost[:, block.rows], strict=True)
+            known = [np.broadcast_to(x[:, 0], out.shape)[~out] for x, out in pairs]
+            ends.append([(x.min(initial=np.inf), x.max(initial=-np.inf)) for x in known])
+    return np.stack([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1], ever])
