@@ -24,8 +24,8 @@ from numpyro_tpsmooth.results.prediction.predictions import (
 
 EXACT_CELLS = 2.5e7
 """Up to so many distinct rows times draws, every draw is evaluated at every row."""
-_EXTRA_VARIANCE = 0.02
-"""What folds may add to an average's variance. A band is then 1% too wide at most."""
+_EXTRA_VARIANCE = 0.04
+"""What folds may add to an average's variance. A band is then about 2% too wide at most."""
 _PILOT_DRAWS = 32
 _MAX_FOLDS = 64
 
