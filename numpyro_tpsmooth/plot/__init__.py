@@ -5,6 +5,7 @@ A figure with one panel returns an `Axes`, and one with several returns an array
 
 from numpyro_tpsmooth.plot import tables
 from numpyro_tpsmooth.plot.checks import acf, densities, qq, trace
+from numpyro_tpsmooth.plot.contrasts import contrast, slopes
 from numpyro_tpsmooth.plot.effects import observations, periodic, stationary, terms, transitions
 from numpyro_tpsmooth.plot.series import decoded, track
 from numpyro_tpsmooth.plot.stays import dwell_times
@@ -12,12 +13,14 @@ from numpyro_tpsmooth.plot.style import state_colours
 
 __all__ = [
     "acf",
+    "contrast",
     "decoded",
     "densities",
     "dwell_times",
     "observations",
     "periodic",
     "qq",
+    "slopes",
     "state_colours",
     "stationary",
     "tables",

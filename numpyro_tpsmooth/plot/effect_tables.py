@@ -195,14 +195,24 @@ def _spelt(name: Any, frame: pd.DataFrame) -> Any:
 
 
 def _view(fit: Result, what: str, x: Any, y: Any, at: Held, options: dict) -> View:
+    covariates = Covariates(fit)
+    grid, x, y, held, options = grid_of(covariates, what, x, y, at, options)
+    what = "stationary" if what == "periodic" and "cycle" not in options else what
+    return _predicted(covariates, what, grid, x, y, held, options)
+
+
+def grid_of(
+    covariates: Covariates, what: str, x: Any, y: Any, at: Held, options: dict
+) -> tuple[pd.DataFrame, Any, Any, list[str], dict]:
+    """The grid, its two axes, the covariates that are held, and the options for `predict`."""
     if not isinstance(at, Mapping | None):
         raise InputError(f"`at` must map covariates to values, as in {{'x': 1}}, not {at!r:.60}.")
-    covariates, held = Covariates(fit), dict(at or {})
+    held = dict(at or {})
     x, y = _spelt(x, covariates.frame), _spelt(y, covariates.frame)
     held = {_spelt(name, covariates.frame): value for name, value in held.items()}
     named = [name for name in (x, y, *held) if name is not None]
     options = {"exclude": covariates.random_terms(named)} | options
-    needed = covariates.needed(what, options["exclude"])
+    needed = covariates.needed(what, options["exclude"], options.get("terms"))
     for name in named:
         if name not in needed:
             raise InputError(f"{name!r} plays no part in {what!r}, whose covariates are {needed}.")
@@ -216,13 +226,12 @@ def _view(fit: Result, what: str, x: Any, y: Any, at: Held, options: dict) -> Vi
         x, held = (y, held) if x is None else (x, {y: covariates.span(y, 0)} | held)
         y = None
     held |= {name: covariates.typical(name) for name in free if name not in (x, y)}
-    if what == "periodic":
-        what = what if needed else "stationary"
-        options = {"cycle": x} | options if needed else options
+    if what == "periodic" and needed:
+        options = {"cycle": x} | options
     points = _CURVE_POINTS if y is None else _SURFACE_POINTS
     spans = [covariates.span(name, points).to_frame() for name in (x, y) if name is not None]
     spans = spans or [pd.DataFrame(index=[0])]
-    return _predicted(covariates, what, covariates.grid(spans, held), x, y, list(held), options)
+    return covariates.grid(spans, held), x, y, list(held), options
 
 
 def _term_view(covariates: Covariates, effect: Effect, options: dict) -> View:
@@ -239,7 +248,7 @@ def _term_view(covariates: Covariates, effect: Effect, options: dict) -> View:
     view = _predicted(
         covariates, "terms", grid, x, y, list(held), options | {"terms": effect.label}
     )
-    return view._replace(groups=[_column(view.table, name) for name in factors])
+    return view._replace(groups=[column_of(view.table, name) for name in factors])
 
 
 def _predicted(
@@ -253,17 +262,17 @@ def _predicted(
 ) -> View:
     options = options if y is None else {"level": None} | options
     table = predict(covariates.fit, what, grid, **options)
-    held = [_column(table, name) for name in held]
+    held = [column_of(table, name) for name in held]
     if x is None:
         return View(table, None, True, None, held)
     if y is None:
-        return View(table, _column(table, x), covariates.is_factor(x), None, held)
-    axes = _column(table, x), _column(table, y)
+        return View(table, column_of(table, x), covariates.is_factor(x), None, held)
+    axes = column_of(table, x), column_of(table, y)
     table["near_data"] = covariates.near_data(table, x, y, axes)
     return View(table, axes[0], False, axes[1], held)
 
 
-def _column(table: pd.DataFrame, name: str) -> str:
+def column_of(table: pd.DataFrame, name: str) -> str:
     """`predict` renames a covariate that has the name of a key."""
     return f"{name}_covariate" if f"{name}_covariate" in table else name
 

@@ -1,13 +1,11 @@
 """Probabilities, parameters and terms against covariates."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from numpyro_tpsmooth.plot import style
+from numpyro_tpsmooth.plot import marks, style
 from numpyro_tpsmooth.plot.effect_tables import (
     Held,
     Pairs,
@@ -17,15 +15,10 @@ from numpyro_tpsmooth.plot.effect_tables import (
     term_views,
     transition_view,
 )
+from numpyro_tpsmooth.plot.marks import Look
 from numpyro_tpsmooth.results.inputs import series_of, states_of
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.runtime.types import Names, State
-
-
-class Look(NamedTuple):
-    label: str
-    colour: str
-    dashes: Any = "-"
 
 
 def transitions(
@@ -157,23 +150,23 @@ def terms(
     for view, own in zip(views, axes, strict=True):
         table = view.table
         predictor, term = table["predictor"].iloc[0], table["term"].iloc[0]
-        look = Look(predictor, _predictor_colour(fit, predictor))
-        title = "\n".join(filter(None, [predictor, _held(view, table)]))
+        look = Look(predictor, marks.predictor_colour(fit, predictor))
+        title = "\n".join(filter(None, [predictor, marks.held_values(view, table)]))
         if view.y is not None:
             reach = max(table["estimate"][table["near_data"]].abs().max(), least[predictor])
-            _surface(own, view, table, f"effect of {term}", title, "RdBu_r", (-reach, reach))
+            marks.surface(own, view, table, f"effect of {term}", title, "RdBu_r", (-reach, reach))
             continue
         own.axhline(0, color=style.GREY, linewidth=0.5)
         if view.discrete:
             levels = table[list(view.groups)].astype(str).agg(":".join, axis=1)
-            _points(own, table, look, np.arange(len(table)))
+            marks.points(own, table, look, np.arange(len(table)))
             style.name_ticks(own, np.arange(len(table)), list(levels))
             own.set_xlim(-0.5, len(table) - 0.5)
         elif view.groups:
             for _, part in table.groupby(list(view.groups), sort=False, observed=True):
-                _curve(own, view, part, look).set(linewidth=0.8, alpha=0.6)
+                marks.curve(own, view, part, look).set(linewidth=0.8, alpha=0.6)
         else:
-            _curve(own, view, table, look)
+            marks.curve(own, view, table, look)
         low, high = own.get_ylim()
         own.set_ylim(min(low, -least[predictor]), max(high, least[predictor]))
         label = ":".join(view.groups) if view.discrete else view.x
@@ -184,13 +177,6 @@ def terms(
 def _by_state(fit: Result) -> Callable[[Any], Look]:
     colours = style.state_colours(fit)
     return lambda state: Look(style.state_name(state), colours[state])
-
-
-def _predictor_colour(fit: Result, predictor: str) -> str:
-    """That of its own state, or of the state that its transition leads to."""
-    colours: Mapping[Any, str] = style.state_colours(fit)
-    own = [s for s in colours if predictor.endswith((f"[{s}]", f"->{s}"))]
-    return colours[max(own, key=lambda state: len(str(state)))] if own else style.GREY
 
 
 def _figure(
@@ -209,23 +195,23 @@ def _figure(
     axes = style.panels(len(parts), ax)
     for (view, label, table), own in zip(parts, axes, strict=True):
         curves = [(look(*key), part) for key, part in table.groupby(keys, sort=False)]
-        title = _held(view, table)
+        title = marks.held_values(view, table)
         if view.y is not None:
             # The panels of one curve share a scale, so that their colours can be compared.
             same = view.table.merge(table[keys].iloc[:1])
             shown = same["estimate"][same["near_data"]]
             title = "\n".join(filter(None, [curves[0][0].label, title]))
-            _surface(own, view, table, label, title, "viridis", (shown.min(), shown.max()))
+            marks.surface(own, view, table, label, title, "viridis", (shown.min(), shown.max()))
             continue
         handles = {}
         for k, (one, part) in enumerate(curves):
             if view.x is None:
-                _points(own, part, one, np.array([k]))
+                marks.points(own, part, one, np.array([k]))
             elif view.discrete:
                 shift = 0.6 * ((k + 0.5) / len(curves) - 0.5)
-                handles[one.label] = _points(own, part, one, np.arange(len(part)) + shift)
+                handles[one.label] = marks.points(own, part, one, np.arange(len(part)) + shift)
             else:
-                handles[one.label] = _curve(own, view, part, one)
+                handles[one.label] = marks.curve(own, view, part, one)
         if view.discrete:
             ticks = [c[0].label for c in curves] if view.x is None else list(part[view.x])
             style.name_ticks(own, np.arange(len(ticks)), ticks)
@@ -236,53 +222,3 @@ def _figure(
         own.set_ylim(*((0, min(1.05 * top, 1) or 1) if limits == (0, None) else limits))
         style.name_axes(own, view.x or "", label, title)
     return style.result(axes)
-
-
-def _held(view: View, table: pd.DataFrame) -> str:
-    return style.describe({name: table[name].iloc[0] for name in view.held})
-
-
-def _curve(ax: Any, view: View, table: pd.DataFrame, look: Look) -> Any:
-    x = table[view.x]
-    if "lower" in table:
-        _band(ax, table, partial(ax.fill_between, x, color=look.colour, alpha=0.2, lw=0))
-    (line,) = ax.plot(x, table["estimate"], color=look.colour, linestyle=look.dashes)
-    ax.margins(x=0)
-    style.concise_dates(ax.xaxis, x)
-    return line
-
-
-def _points(ax: Any, table: pd.DataFrame, look: Look, positions: np.ndarray) -> Any:
-    if "lower" in table:
-        _band(ax, table, partial(ax.vlines, positions, colors=look.colour, linestyles=look.dashes))
-    return ax.plot(positions, table["estimate"], "o", color=look.colour, markersize=4)[0]
-
-
-def _band(ax: Any, table: pd.DataFrame, draw: Callable[..., Any]) -> None:
-    """An infinite end runs off the panel, and leaves its scale alone."""
-    values = table[["lower", "upper", "estimate"]].to_numpy(float).T
-    if not np.isinf(values).any():
-        draw(*values[:2])
-        return
-    finite, before = values[np.isfinite(values)], ax.dataLim.frozen()
-    far = 1e3 * (np.abs(finite).max() + 1)
-    draw(*np.clip(values[:2], -far, far))
-    ax.dataLim.set(before)
-    ax.update_datalim([(0, finite.min()), (0, finite.max())], updatex=False)
-
-
-def _surface(
-    ax: Any, view: View, table: pd.DataFrame, label: str, title: str, colours: str, limits: Any
-) -> None:
-    shown = table.assign(estimate=table["estimate"].where(table["near_data"]))
-    heights = shown.pivot(index=view.y, columns=view.x, values="estimate")
-    low, high = limits
-    mesh = ax.pcolormesh(
-        heights.columns, heights.index, heights, cmap=colours, vmin=low, vmax=high, rasterized=True
-    )
-    if np.nanmax(heights) - np.nanmin(heights) > 1e-3 * (high - low) > 1e-12:
-        ax.contour(heights.columns, heights.index, heights, colors="k", linewidths=0.4, alpha=0.5)
-    ax.figure.colorbar(mesh, ax=ax).set_label(label, **style.PLAIN)
-    style.concise_dates(ax.xaxis, table[view.x])
-    style.concise_dates(ax.yaxis, table[view.y])
-    style.name_axes(ax, view.x, view.y, title)

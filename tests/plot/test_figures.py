@@ -15,7 +15,7 @@ import numpyro_tpsmooth as tps
 from numpyro_tpsmooth import plot
 
 STATES = ["_rest", r"$\oops$"]
-FIGURES = [name for name in plot.tables.__all__ if name != "terms"]
+FIGURES = [name for name in plot.tables.__all__ if name not in ("terms", "contrast", "slopes")]
 
 
 @pytest.fixture(autouse=True)
@@ -64,6 +64,35 @@ def test_lines_are_the_tables_in_the_states_colours(fit, name):
     for state, colour in plot.state_colours(fit).items():
         expected = drawn[drawn["state"] == state]["density" if name == "densities" else "estimate"]
         np.testing.assert_array_equal(lines[colour.lower()].get_ydata(), expected)
+
+
+def test_slopes_and_contrasts_are_marked_where_the_band_leaves_no_effect(fit):
+    grid = pd.DataFrame({"hour": np.arange(24.0)[::-1], "z": 0.0})
+    asked = [
+        ("slopes", (fit, "transitions"), {"wrt": "hour"}, 0),
+        ("contrast", (fit, "transitions", grid, grid[17:18], "odds_ratio"), {}, 1),
+    ]
+    for name, args, options, null in asked:
+        axes, drawn = (getattr(x, name)(*args, **options) for x in (plot, plot.tables))
+        axes[0].figure.canvas.draw()
+        for ax, (_, own) in zip(axes, drawn.groupby("from_state", sort=False), strict=True):
+            leaves = (own["lower"] > null) | (own["upper"] < null)
+            assert own["hour"].is_monotonic_increasing and not leaves.all()
+            np.testing.assert_array_equal(ax.lines[-1].get_ydata(), own["estimate"].where(leaves))
+        assert drawn["excludes_null"].any()
+    wanted = fit.slopes("transitions", grid[-1:], "hour", None)["estimate"][1]
+    assert plot.tables.slopes(fit, "transitions", wrt="hour", at={"z": 0})["estimate"][0] == wanted
+
+
+def test_contrasts_as_points_panels_and_surfaces(fit):
+    grid = pd.DataFrame({"hour": np.arange(12.0)}).merge(pd.DataFrame({"z": [-1, 1]}), how="cross")
+    args, keys = (fit, "stationary", grid, grid[:1]), {"state": STATES[0]}
+    assert [ax.get_title()[-2:] for ax in plot.contrast(*args, keys=keys)] == ["-1", " 1"]
+    assert plot.contrast(*args, y="z", keys=keys).get_ylabel() == "z"
+    ax = plot.slopes(fit, "observations", wrt="x", average_by=[])
+    assert len(ax.get_xticklabels()) == 2 and ax.get_ylabel() == "average slope in x"
+    with pytest.raises(tps.InputError, match="`keys` can't be"):
+        plot.contrast(*args, keys={"variable": "y"})
 
 
 def test_other_covariates_are_held_and_random_effects_left_out(fit, table):

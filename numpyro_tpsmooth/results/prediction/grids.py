@@ -21,6 +21,7 @@ from numpyro_tpsmooth.results.prediction.covariates import (
     variables_of,
     with_lags,
 )
+from numpyro_tpsmooth.results.prediction.predict import scope_of
 from numpyro_tpsmooth.results.result import Result
 from numpyro_tpsmooth.tables import is_factor, labels, numbers
 
@@ -62,10 +63,10 @@ class Covariates:
             frame = with_columns(frame, {x: frame[x].mask(design.blank) for x in design.covariates})
         return frame
 
-    def needed(self, what: str, exclude: Any = ()) -> list[str]:
+    def needed(self, what: str, exclude: Any = (), terms: Any = None) -> list[str]:
         """Those that a prediction reads."""
         return column_names(
-            variables_of(self.fit._predictors.recipes, *self.fit._scope(what, exclude))
+            variables_of(self.fit._predictors.recipes, *scope_of(self.fit, what, exclude, terms))
         )
 
     def cyclic(self, what: str) -> list[str]:
