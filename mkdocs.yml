@@ -23,6 +23,7 @@ nav:
       - NumPyro's handlers and samplers: handlers.md
   - Using a fit:
       - Predictions and summaries: results.md
+      - Questions to a fit: questions.md
       - Decoding, checking and forecasting: checking.md
       - Figures: figures.md
       - The posterior: posterior.md

@@ -8,7 +8,8 @@ import pandas as pd
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.plot.effect_tables import Held, View, column_of, grid_of, pick
-from numpyro_tpsmooth.results.inputs import check_fit
+from numpyro_tpsmooth.plot.style import describe
+from numpyro_tpsmooth.results.inputs import check_fit, table_of
 from numpyro_tpsmooth.results.prediction import contrasts
 from numpyro_tpsmooth.results.prediction.grids import Covariates
 from numpyro_tpsmooth.results.result import Result
@@ -26,6 +27,8 @@ class Comparison(NamedTuple):
     null: int
     """The value that stands for no effect."""
     label: str
+    against: str = ""
+    """The reference's own values, where they are the same in all its rows."""
 
 
 def contrast(
@@ -65,7 +68,14 @@ def contrast_view(
 ) -> Comparison:
     table = contrasts.contrast(check_fit(fit), what, data, reference, scale, **options)
     label = scale.replace("_", " ") + " of averages" * (options.get("average_by") is not None)
-    return _laid_out(fit, table, int(scale != "difference"), label, *picked)
+    first, second = table_of(fit, data) if data is not None else table, table_of(fit, reference)
+    read = Covariates(fit).needed(what, options.get("exclude"), options.get("terms"))
+    single = {x: second[x].iloc[0] for x in read if x in second and second[x].nunique() == 1}
+    own = {x: value for x, value in single.items() if x not in first or (first[x] != value).any()}
+    against = f"against {describe(own)}" if own else ""
+    return _laid_out(fit, table, int(scale != "difference"), label, *picked)._replace(
+        against=against
+    )
 
 
 def slope_view(

@@ -74,7 +74,7 @@ def slopes(
 
 def _figure(fit: Result, comparison: Comparison, ax: Any) -> Any:
     """A panel for each curve and set of held values. Single numbers share one."""
-    view, keys, null, label = comparison
+    view, keys, null, label, against = comparison
     by = [] if view.x is None else [*keys, *view.held]
     groups = view.table.groupby(by, sort=False, observed=True) if by else [((), view.table)]
     parts = [table for _, table in groups]
@@ -82,7 +82,8 @@ def _figure(fit: Result, comparison: Comparison, ax: Any) -> Any:
     for table, own in zip(parts, axes, strict=True):
         looks = [_look(fit, row) for row in table[keys].astype(object).to_dict("records") or [{}]]
         name = "" if view.x is None else looks[0].label
-        title = "\n".join(filter(None, [name, marks.held_values(view, table)]))
+        held = " ".join(filter(None, [marks.held_values(view, table), against]))
+        title = "\n".join(filter(None, [name, held]))
         if view.y is not None:
             _surface(own, comparison, table, title)
             continue
@@ -125,13 +126,14 @@ def _points(ax: Any, view: View, table: pd.DataFrame, looks: list[Look]) -> None
         point = marks.points(ax, table[k : k + 1], looks[k % len(looks)], np.array([k]))
         filled = "excludes_null" not in table or table["excludes_null"].iloc[k]
         point.set(markersize=6, **({} if filled else {"markerfacecolor": "white"}))
-    ticks = [look.label for look in looks] if view.x is None else list(table[view.x])
+    names = [look.label.replace(" → ", " →\n").replace(", ", ",\n") for look in looks]
+    ticks = names if view.x is None else list(table[view.x])
     style.name_ticks(ax, np.arange(len(ticks)), ticks)
     ax.set_xlim(-0.5, len(table) - 0.5)
 
 
 def _surface(ax: Any, comparison: Comparison, table: pd.DataFrame, title: str) -> None:
-    view, _, null, label = comparison
+    view, _, null, label, _ = comparison
     if null:
         table, label = table.assign(estimate=np.log(table["estimate"])), f"log {label}"
     reach = table["estimate"][table["near_data"]].abs().max() or 1

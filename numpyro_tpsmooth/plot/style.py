@@ -82,7 +82,7 @@ def name_axes(ax: Any, x: Any, y: Any, title: str = "") -> None:
 def name_ticks(ax: Any, positions: Any, labels: list[Any]) -> None:
     step = math.ceil(len(labels) / 40)
     shown = [str(label) for label in labels[::step]]
-    crowded = sum(len(label) + 1 for label in shown) > 40
+    crowded = sum(max(map(len, label.split("\n"))) + 1 for label in shown) > 40
     turned = {"rotation": 90, "fontsize": "x-small"} if crowded else {}
     ax.set_xticks(positions[::step], shown, **turned, **PLAIN)
 

@@ -87,7 +87,9 @@ def test_slopes_and_contrasts_are_marked_where_the_band_leaves_no_effect(fit):
 def test_contrasts_as_points_panels_and_surfaces(fit):
     grid = pd.DataFrame({"hour": np.arange(12.0)}).merge(pd.DataFrame({"z": [-1, 1]}), how="cross")
     args, keys = (fit, "stationary", grid, grid[:1]), {"state": STATES[0]}
-    assert [ax.get_title()[-2:] for ax in plot.contrast(*args, keys=keys)] == ["-1", " 1"]
+    assert [ax.get_title() for ax in plot.contrast(*args, keys=keys)] == [
+        f"_rest\nz = {z} against z = -1, hour = 0" for z in (-1, 1)
+    ]
     assert plot.contrast(*args, y="z", keys=keys).get_ylabel() == "z"
     ax = plot.slopes(fit, "observations", wrt="x", average_by=[])
     assert len(ax.get_xticklabels()) == 2 and ax.get_ylabel() == "average slope in x"
