@@ -154,9 +154,13 @@ class BiasedLaw(AngularLaw):
         return BiasedLaw(("0",), replace(self.base, columns=("0",)), numbers)
 
     def directions(self, eta: Eta) -> dict[str, Array]:
-        xp, pulls = namespace(*eta), list(zip(eta[2::2], eta[3::2], strict=True))
-        left, ahead = (sum(b * part(z) for b, z in pulls) for part in (xp.sin, xp.cos))
-        return {"mean": eta[0] + xp.arctan2(left, 1 + ahead)}
+        return {"mean": eta[0] + namespace(*eta).arctan2(*self.pull(eta))}
+
+    def pull(self, eta: Eta) -> tuple[Array, Array]:
+        """The sum of the biases and of persistence: to the left, and ahead."""
+        xp, biases = namespace(*eta), list(zip(eta[2::2], eta[3::2], strict=True))
+        left, ahead = (sum(b * part(z) for b, z in biases) for part in (xp.sin, xp.cos))
+        return xp.asarray(left), xp.asarray(1 + ahead)
 
     def natural(self, eta: Eta) -> dict[str, Array]:
         strengths = zip(self.parameters[2::2], eta[2::2], strict=True)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_tpsmooth.families.circular import BiasedLaw
 from numpyro_tpsmooth.fitting.ties import alike_states
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.model.emissions import Emission
@@ -15,6 +16,8 @@ from numpyro_tpsmooth.model.series import Series
 _SPIKE = 4.0
 """A density this many times the inverse of the gap to the next value is a spike: for a normal law,
 a standard deviation of a tenth of that gap."""
+_CANCELLED, _NEARLY_CANCELLED = 1e9, 1e3
+"""The squares of the rates at which a biased walk's mean direction changes with its strengths."""
 
 
 class Collapse(NamedTuple):
@@ -28,7 +31,36 @@ def collapses(series: Series, evaluation: SeriesEvaluation) -> list[str]:
     labels = series.layout.model.states
     return [
         _collapse(x.column, labels[x.state], x.values) for x in find_collapses(series, evaluation)
+    ] + [
+        f"{where}, so that its mean direction is undefined, and the likelihood has no derivative. "
+        "Try other starting values, or fewer terms in the strengths."
+        for where, information in _cancelling(series, evaluation)
+        if information.max() > _CANCELLED
     ]
+
+
+def near_cancellations(series: Series, evaluation: SeriesEvaluation) -> list[str]:
+    return [
+        f"The fit is near a singular point: {where}, or nearly so. That row holds most of the "
+        "information on the strengths, whose intervals may be much too narrow. Take them from "
+        "sample()."
+        for where, information in _cancelling(series, evaluation)
+        if information.max() > max(0.9 * information.sum(), _NEARLY_CANCELLED)
+    ]
+
+
+def _cancelling(series: Series, evaluation: SeriesEvaluation) -> Iterator[tuple[str, np.ndarray]]:
+    """For each state of a biased walk, each row's squared change in mean with the strengths."""
+    for emission in series.emissions:
+        if not isinstance(law := emission.law, BiasedLaw):
+            continue
+        for j, label in enumerate(series.layout.model.states):
+            eta = emission.arguments(evaluation.eta, j)
+            left, ahead = law.pull(eta)
+            turning = sum((np.sin(z) * ahead - np.cos(z) * left) ** 2 for z in eta[3::2])
+            weights = evaluation.posterior.smoothed_probs[j] * emission.observed
+            where = f"in one row of state {label!r}, the biases of {law.name!r} cancel persistence"
+            yield where, weights * turning / (left**2 + ahead**2 + 1e-60) ** 2
 
 
 def find_collapses(series: Series, evaluation: SeriesEvaluation) -> Iterator[Collapse]:

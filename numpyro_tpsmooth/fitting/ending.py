@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from numpyro_tpsmooth.estimation.estimate import Estimate
-from numpyro_tpsmooth.fitting.degeneracy import collapses, redundancies
+from numpyro_tpsmooth.fitting.degeneracy import collapses, near_cancellations, redundancies
 from numpyro_tpsmooth.fitting.labelling import Labelling
 from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.fitting.rare import boundary_advice, unused
@@ -84,5 +84,7 @@ def concerns(objective: SeriesObjective, estimate: Estimate) -> list[str]:
     general = estimate.concerns(
         layout.coefficient_labels, lambda x: boundary_advice(layout, x), unused(objective.series)
     )
-    redundant = redundancies(objective.series, objective.evaluation_at(estimate.record.vector))
+    evaluation = objective.evaluation_at(estimate.record.vector)
+    general += [] if estimate.record.failure else near_cancellations(objective.series, evaluation)
+    redundant = redundancies(objective.series, evaluation)
     return redundant + (general if not redundant or estimate.record.failure else [])

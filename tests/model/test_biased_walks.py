@@ -11,6 +11,8 @@ from scipy.special import logsumexp
 from simulated import draw_states
 
 import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.fitting.degeneracy import collapses, near_cancellations
+from numpyro_tpsmooth.likelihood.gradient import evaluate_series
 from numpyro_tpsmooth.model.binding import bind_model
 
 ROWS = 600
@@ -129,6 +131,21 @@ def test_strengths_are_shared_and_smooth_as_other_terms_are(table, mean, names):
 def test_refusals(table, family, message):
     with pytest.raises(tps.InputError, match=message):
         tps.HMM(2, {"angle": family}).fit(table)
+
+
+def test_a_fit_where_the_biases_cancel_persistence_says_so(table):
+    rows = table.dropna().reset_index(drop=True)
+    rows.loc[7, ["nest", "wind"]] = 2 * np.pi / 3, -2 * np.pi / 3
+    series = bind_model(
+        tps.HMM(1, {"angle": tps.VonMises("toward(nest) + toward(wind)")}), rows
+    ).series
+
+    def at(b):
+        return series, evaluate_series(series, series.predictors(np.array([0.0, b, b])))
+
+    assert "mean direction is undefined" in collapses(*at(1 + 1e-9))[0]
+    assert "too narrow" in near_cancellations(*at(1.001))[0]
+    assert collapses(*at(1.001)) == near_cancellations(*at(0.3)) == []
 
 
 def test_a_users_own_function_keeps_the_name(table):

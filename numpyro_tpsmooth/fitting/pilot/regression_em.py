@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from numpyro_tpsmooth.families.circular import BiasedLaw
 from numpyro_tpsmooth.fitting.degeneracy import collapses
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData, Regressions
 from numpyro_tpsmooth.fitting.pilot.em import (
@@ -22,7 +23,7 @@ from numpyro_tpsmooth.fitting.pilot.em import (
 from numpyro_tpsmooth.fitting.pilot.groups import Groups, find_groups
 from numpyro_tpsmooth.fitting.pilot.guesses import features_of, regressions_of
 from numpyro_tpsmooth.fitting.pilot.optima import Optimum
-from numpyro_tpsmooth.fitting.pilot.unwrapping import unwrapped
+from numpyro_tpsmooth.fitting.pilot.unwrapping import strengths, unwrapped
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.formula import Term
 from numpyro_tpsmooth.model.series import Series
@@ -133,6 +134,18 @@ class RegressionEM:
     def _credit(self, iterate: Iterate) -> float:
         return sum(groups.credit(iterate.regressions.coefficients) for groups in self.groups)
 
+    def _strengths(
+        self, now: Regressions, weights: np.ndarray
+    ) -> Iterator[tuple[str, float, np.ndarray]]:
+        """Each predictor of a biased walk's strength, with a first value and its rows' weights."""
+        for emission in (e for e in self.series.emissions if isinstance(e.law, BiasedLaw)):
+            for j, own in enumerate(weights * emission.observed):
+                sources, eta = emission.sources[j], emission.arguments(now.eta, j)
+                if free := [k for k in range(2, len(sources), 2) if isinstance(sources[k], str)]:
+                    angles = np.array([eta[k + 1] for k in free])
+                    found = strengths(emission.y[:, 0] - eta[0], own, angles)
+                    yield from ((str(sources[k]), b, own) for k, b in zip(free, found, strict=True))
+
     def _unwrapped(self, now: Regressions, weights: np.ndarray) -> Regressions:
         """With each angle's mean started afresh, if that suits these weights better."""
         series, targets, by_label = self.series, dict(now.eta), {}
@@ -150,6 +163,8 @@ class RegressionEM:
                             emission.y[:, 0] - shift, own, self.numbers(read), groups
                         )
                         targets[str(mean)], by_label[str(mean)] = shift + angles, own
+        for label, value, own in self._strengths(now, weights):
+            targets[label], by_label[label] = np.full(1, value), own
         if not by_label:
             return now
         other = self.model.closest_to(targets, by_label)

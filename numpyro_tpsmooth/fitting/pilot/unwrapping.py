@@ -34,6 +34,20 @@ def unwrapped(
     return trend + wrap(angles - trend)
 
 
+def strengths(turns: np.ndarray, weights: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Of a biased walk toward `angles`, (angles, rows), from a regression of the unit vectors.
+
+    Newton's method can stall on its way from zero: near a strength of one, some rows' biases
+    cancel their persistence, and their mean direction swings round.
+    """
+    arrows, pulls = np.exp(1j * turns), np.exp(1j * np.vstack([np.zeros(len(turns)), angles]))
+    weighted = pulls.conj() * weights
+    ahead, *biases = np.linalg.lstsq((weighted @ pulls.T).real, (weighted @ arrows).real)[0]
+    # Unit vectors have lost their lengths, which leaves the scale to be found.
+    trials = np.outer([0.15, 0.25, 0.4, 0.6, 1, 1.5, 2], biases) / max(ahead, 0.02)
+    return trials[np.argmax(np.cos(turns - np.angle(1 + trials @ pulls[1:])) @ weights)]
+
+
 def _trend(arrows: np.ndarray, covariates: Sequence[np.ndarray]) -> np.ndarray:
     """Its mean lies within half a turn of zero, so that like states and groups come out alike."""
     trend = np.zeros(len(arrows))
