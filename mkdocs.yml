@@ -19,6 +19,7 @@ nav:
       - Formulas: formulas.md
       - Families: families.md
       - Irregular times: continuous-time.md
+      - Multi-state models: multi-state.md
       - Your own NumPyro model: numpyro.md
       - NumPyro's handlers and samplers: handlers.md
   - Using a fit:

@@ -38,13 +38,15 @@ class HMM(Specification):
         With `known_states` there need be none.
     transitions
         One formula for every transition, or `{(from, to): formula}` with the rest constant.
+        A number in place of a formula is a fixed probability or, with `time`, a fixed rate.
     forbidden
-        `(from, to)` pairs whose probability is exactly zero.
+        `(from, to)` pairs whose probability is exactly zero. `(a, a)` makes a state last one row.
     knots
         Covariates to knots. On a cyclic basis, two values give the period.
     initial
         The state's law at a track's first row: "stationary", "estimated", a `Periodic`, fixed
-        probabilities, or "conditional", to condition on first states that are known.
+        probabilities with None for any that are free, a formula such as "~ age", which is read at
+        that row, or "conditional", to condition on first states that are known.
     track
         The column, or columns, that split the table into independent series. Within a track the
         table's order is the order in time.
