@@ -2,6 +2,7 @@
 
     python benchmarks/multi_state.py
 
+It also times the model with exact deaths beside msm, as a first fit and as a second.
 It reads the data through Rscript, so it needs R with the package msm (Debian's r-cran-msm).
 """
 
@@ -13,10 +14,17 @@ import time
 from dataclasses import replace
 
 import pandas as pd
+from common import report
 
 import numpyro_tpsmooth as tps
 
 STATES = [1, 2, 3, 4]
+MSM_SECONDS = """
+library(msm)
+q <- rbind(c(0, 0.25, 0, 0.25), c(0.166, 0, 0.166, 0.166), c(0, 0.25, 0, 0.25), 0)
+once <- function() msm(state ~ years, subject = PTNUM, data = cav, qmatrix = q, deathexact = 4)
+cat(min(replicate(3, system.time(once())[1])))
+"""
 
 
 def all_but(*moves):
@@ -54,6 +62,17 @@ def cases(cav):
 def main():
     command = ["Rscript", "-e", "write.csv(msm::cav, row.names = FALSE)"]
     cav = pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))
+    _, exact, _, _ = list(cases(cav))[1]
+    msm_seconds = float(subprocess.check_output(["Rscript", "-e", MSM_SECONDS], text=True))
+    for which, most, aim in (("first", 2, 1), ("second", 0.5, 0.2)):
+        begun = time.process_time()
+        exact.fit(cav, progress=False)
+        report(
+            f"a {which} fit, over msm's processor time",
+            (time.process_time() - begun) / msm_seconds,
+            most,
+            aim,
+        )
     agreed = True
     print(f"{'model':<20}{'here':>11}{'msm':>11}{'seconds':>9}")
     for name, model, table, theirs in cases(cav):

@@ -95,7 +95,9 @@ def initial_problem(seed):
     states, length = int(rng.integers(2, 5)), 1 if seed % 2 else int(rng.integers(2, 6))
     table = _short_tracks(rng, 300 * states * min(length, 2), length)
     names = _some_terms(rng, [*_BY_TRACK, "lag"])[:1]
-    formula, effects, notes = _effects(rng, table, names, rng.uniform(0.3, 1.2), states - 1, "first")
+    formula, effects, notes = _effects(
+        rng, table, names, rng.uniform(0.3, 1.2), states - 1, "first"
+    )
     logits = np.log(rng.dirichlet(np.full(states, 4.0))) + np.insert(effects, 0, 0, axis=0).T
     gamma = np.broadcast_to(_matrix(rng, states), (len(table), states, states))
     _walk(rng, table, softmax(logits, axis=1), gamma)

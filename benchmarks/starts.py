@@ -17,12 +17,14 @@ from typing import NamedTuple
 import numpy as np
 from common import report
 from random_models import problem
+from random_parts import fixed_problem, initial_problem, patient_problem
 from random_ties import biased_problem, tied_problem
 
 import numpyro_tpsmooth as tps
 
 TOLERANCE = 3.0
 STRUCTURES = {"plain": problem, "ties": tied_problem, "toward": biased_problem}
+STRUCTURES |= {"fixed": fixed_problem, "initial": initial_problem, "patients": patient_problem}
 
 
 class Outcome(NamedTuple):
@@ -35,7 +37,7 @@ class Outcome(NamedTuple):
 def led_fit(arguments, table):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tps.ModelWarning)
-        knowing = tps.HMM(**arguments, known_states="state")
+        knowing = tps.HMM(**arguments | {"known_states": "state"})
         start = knowing.fit(table, starts=1, max_rounds=6, progress=False)
         return tps.HMM(**arguments).fit(table, start, progress=False)
 

@@ -180,7 +180,7 @@ def test_the_hessian_is_the_same_however_the_rows_are_divided(monkeypatch):
     np.testing.assert_allclose(dense_hessian(objective_of(model, table), vector), usual, atol=1e-8)
 
 
-@pytest.mark.parametrize("initial", ["stationary", "estimated", tps.Periodic(5), "fixed"])
+@pytest.mark.parametrize("initial", ["stationary", "estimated", tps.Periodic(5), "fixed", "~ x"])
 @pytest.mark.parametrize("transitions", ["1", f"{HOUR} + s(track, bs='re')", {(0, 1): "shared(x)"}])
 def test_the_way_for_many_states_equals_the_plain_one(initial, transitions, monkeypatch):
     table = pd.DataFrame(normal_series(4, (4300, 5, 300, 64), missing=0.1))
@@ -189,7 +189,7 @@ def test_the_way_for_many_states_equals_the_plain_one(initial, transitions, monk
         4,
         {"y": tps.Normal("shared(x) + z", sd="shared(1)"), "count": tps.Poisson()},
         transitions,
-        forbidden=[(0, 3), (2, 0)],
+        forbidden=[(0, 3), (2, 0), (3, 3)],
         initial=[0.5, 0.5, 0, 0] if initial == "fixed" else initial,
         known_states="known",
         **COMMON,
