@@ -60,7 +60,7 @@ def edf_correction(estimate: Estimate, plain: Gaussian, rho_covariance: np.ndarr
 
     As in the paper, the total may not pass tr(2F - F F), for F = J^-1 H.
     """
-    penalty = _penalty(estimate, estimate.record.lambdas)
+    penalty = sparse_penalty(estimate, estimate.record.lambdas)
     shrinkage = plain.root.T @ (penalty @ plain.root)
     influence = np.eye(len(shrinkage)) - shrinkage
     extra = _widening(estimate, plain, rho_covariance)
@@ -103,12 +103,12 @@ def _widening(estimate: Estimate, plain: Gaussian, rho_covariance: np.ndarray) -
     moment = np.outer(plain.mean, plain.mean) + plain.root @ plain.root.T / 4
     total = np.zeros(moment.shape)
     for column in (np.eye(len(known))[:, known] @ spread).T:
-        change = _penalty(estimate, estimate.record.lambdas * column)
+        change = sparse_penalty(estimate, estimate.record.lambdas * column)
         total += change @ (change @ moment).T
     return plain.root.T @ total @ plain.root
 
 
-def _penalty(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
+def sparse_penalty(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
     """As a sparse matrix. It is the same in working coordinates, which mix no penalised ones."""
     from scipy.sparse import csr_array
 

@@ -103,6 +103,7 @@ class FitData(Result):
             layout.ties,
             partial(table_for, layout.model, fitted=frame.columns),
             partial(optional_rows, layout.model, layout.laws),
+            layout.kind,
         )
 
     def _hidden_series(self, data: Table | None, site: str | None) -> HiddenSeries:

@@ -26,6 +26,8 @@ class Predictors(NamedTuple):
     """Another table, with its columns spelt as the model has them."""
     optional: Callable[[pd.DataFrame], Mapping[str, np.ndarray]]
     """For some formulas, the rows of a table that may lack their covariates."""
+    kind: Callable[[str], str] = lambda label: label.rpartition("[")[0] or label
+    """What a predictor is one of, as "eta" is for "eta[0]"."""
 
     @property
     def frame(self) -> pd.DataFrame:

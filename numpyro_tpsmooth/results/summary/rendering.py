@@ -86,6 +86,8 @@ def _cell(column: str, value: Any) -> str:
         return ""
     if column == "p_value":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if column == "df":
+        return f"{value:.2f}".removesuffix(".00")
     if column in ("log_likelihood", "reml", "edf", "aic", "bic") or 1e3 <= abs(value) < 1e7:
         return f"{value:.2f}"
     # A sticky state's probability of staying mustn't round to one.

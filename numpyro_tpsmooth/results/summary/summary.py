@@ -45,7 +45,12 @@ class Summary:
     coefficients
         The parametric coefficients on the link scale, with Wald's intervals and p-values.
     smooths
-        Each smooth's number of coefficients and effective degrees of freedom.
+        Each smooth's number of coefficients and effective degrees of freedom, and a test that it is
+        zero: its `statistic`, `df` and `p_value`.
+    factors
+        Such a test of each factor, or other parametric term of several columns. Then one of each
+        term, smooth or not, over all the transitions or states that have it: there `predictor` is
+        "transitions", or a parameter such as "step.mean".
     lambdas
         The smoothing parameters.
     laplace_check
@@ -60,6 +65,7 @@ class Summary:
     smooths: pd.DataFrame
     lambdas: pd.DataFrame
     laplace_check: LaplaceCheck | None
+    factors: pd.DataFrame
     _sections: tuple[Section, ...]
 
     def __repr__(self) -> str:
@@ -99,6 +105,8 @@ def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> 
         _checks[self] = self.laplace_check()
     checked = _checks[self] if check else None
     names = ["log_likelihood", "reml", "edf", "aic", "bic"]
+    tests = terms.term_tests(self)
+    factors, joint = terms.factor_tables(self, tests)
     parts = {
         "criteria": pd.DataFrame({name: [getattr(self, name)] for name in names}),
         **{
@@ -107,7 +115,9 @@ def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> 
         },
         **{name: table for name, (_, table) in description.tables.items()},
         "coefficients": terms.coefficient_table(self, level),
-        "smooths": terms.smooth_table(self),
+        "smooths": terms.smooth_table(self, tests),
+        "factors": factors,
+        "joint": joint,
         "lambdas": terms.lambda_table(self),
     }
     intervals = f"with {100 * level:g}% intervals"
@@ -115,19 +125,22 @@ def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> 
         "criteria": "Criteria",
         **{name: f"{title}, {intervals}" for name, (title, _) in description.tables.items()},
         "coefficients": "Parametric coefficients, on the link scale",
+        "factors": "Parametric terms",
         "smooths": "Smooth terms",
+        "joint": "Each term over all the transitions or states that have it",
         "lambdas": "Smoothing parameters",
     }
     hints = {"smooths": _basis_hint(parts["smooths"]), "lambdas": _boundary_hint(self)}
     sections = [Section(description.title, description.lines)]
     sections += [Section("Warnings", self._concerns)] if self._concerns else []
     sections += [
-        Section(titles[name], hints.get(name, ()), table.copy(), name)
+        Section(titles[name], hints.get(name, ()), table.copy(), name.replace("joint", "factors"))
         for name in titles
         if len(table := parts[name])
     ]
     if len(self._coefficients):
         sections.append(Section("Laplace approximation", [_verdict(checked, self.converged)]))
+    parts["factors"] = pd.concat([factors, parts.pop("joint")], ignore_index=True)
     return Summary(**parts, laplace_check=checked, _sections=tuple(sections))
 
 
