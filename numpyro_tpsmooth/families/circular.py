@@ -45,7 +45,7 @@ class AngularLaw(ScalarLaw):
         """About the concentration at which this is the mean resultant length."""
 
     @abstractmethod
-    def resultant(self, eta: Eta) -> float:
+    def resultant(self, eta: Eta) -> Array:
         """The mean resultant length."""
 
     def natural(self, eta: Eta) -> dict[str, Array]:
@@ -103,7 +103,7 @@ class VonMisesLaw(AngularLaw):
     def concentration(self, length: float) -> float:
         return length * (2 - length**2) / (1 - length**2)
 
-    def resultant(self, eta: Eta) -> float:
+    def resultant(self, eta: Eta) -> Array:
         return scipy.special.i1e(np.exp(eta[1])) / scipy.special.i0e(np.exp(eta[1]))
 
 
@@ -125,8 +125,8 @@ class WrappedCauchyLaw(AngularLaw):
     def concentration(self, length: float) -> float:
         return length
 
-    def resultant(self, eta: Eta) -> float:
-        return float(LOGIT.to_natural(eta[1]))
+    def resultant(self, eta: Eta) -> Array:
+        return LOGIT.to_natural(eta[1])
 
     def _scale(self, eta: Eta) -> Array:
         return 1 / (1 + 2 * LOG.to_natural(eta[1]))
@@ -187,7 +187,7 @@ class BiasedLaw(AngularLaw):
     def concentration(self, length: float) -> float:
         return self.base.concentration(length)
 
-    def resultant(self, eta: Eta) -> float:
+    def resultant(self, eta: Eta) -> Array:
         return self.base.resultant(eta)
 
     def _of_base(self, eta: Eta) -> Eta:

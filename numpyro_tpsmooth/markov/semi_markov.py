@@ -142,11 +142,15 @@ def cycle_matrix(
     cycle: Float[Array, "states states dwells steps *batch"],
 ) -> Float[Array, "*batch pairs pairs"]:
     """The transition matrix of the pairs over all the steps."""
-    xp, (states, dwells, _, *batch) = namespace(cycle), cycle.shape[1:]
-    pairs = states * dwells
-    begin = np.eye(pairs, dtype=cycle.dtype).reshape(states, dwells, *[1] * len(batch), pairs)
-    product = reduce(step, xp.moveaxis(cycle, 3, 0)[..., None], begin)
-    return xp.moveaxis(product.reshape(pairs, *batch, pairs), 0, -1)
+    xp, (states, _, dwells) = namespace(cycle), cycle.shape[:3]
+    # For each entry of a step's matrix, the move that it is, or else a zero after the moves.
+    moves = np.arange(states * states * dwells).reshape(states, states, dwells)
+    pairs = np.arange(states * dwells).reshape(states, dwells)
+    places = np.full((pairs.size,) * 2, moves.size)
+    places[pairs[:, None], onward(pairs)] = moves
+    flat = xp.moveaxis(cycle.reshape(moves.size, *cycle.shape[3:]), 0, -1)
+    flat = xp.concatenate([flat, xp.zeros_like(flat[..., :1])], axis=-1)
+    return reduce(xp.matmul, (xp.take(own, places, axis=-1, mode="clip") for own in flat))
 
 
 def periodic_law(

@@ -23,6 +23,13 @@ CASES = {
         {"forbidden": [(1, 0)], "known_states": "seen"},
     ),
     "groups": (2, 2, 'shared(dwell()) + s(track, bs="re")', {"initial": "estimated"}),
+    "few kinds of rows": (
+        3,
+        5,
+        {(0, 1): "factor(dwell()) + I(dwell() * (hour > 8))", (0, 2): "dwell()", (1, 2): 0.1},
+        {},
+    ),
+    "initial formula": (3, 3, "dwell()", {"initial": "~ x", "forbidden": [(2, 2)]}),
     "ties": (
         2,
         3,
@@ -79,6 +86,7 @@ def objective_of(case):
 )
 def test_the_derivatives_equal_automatic_ones(case, monkeypatch):
     monkeypatch.setattr(semi_markov, "_ENTRIES", 1)
+    monkeypatch.setattr(semi_markov, "_ROWS", 16)
     monkeypatch.setattr(columns, "_GROUP_ROWS", 40)
     objective, vector = objective_of(case)
     coefficients, back = (

@@ -52,7 +52,7 @@ def periodic_laws(gamma: np.ndarray) -> np.ndarray:
 def _semi_markov_laws(gamma: np.ndarray) -> np.ndarray:
     states, _, dwells, steps, cycles, draws = gamma.shape
     laws = np.empty((states, steps, cycles, draws))
-    for part in spans(0, draws, max(_ENTRIES // (cycles * states**3 * dwells**2), 1)):
+    for part in spans(0, draws, max(_ENTRIES // (cycles * (states * dwells) ** 2), 1)):
         law = semi_markov.periodic_law(gamma[..., part]).reshape(states, dwells, cycles, -1)
         for k in range(steps):
             law = semi_markov.step(law, gamma[:, :, :, k, :, part])

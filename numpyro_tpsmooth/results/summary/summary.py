@@ -83,7 +83,7 @@ class Description(NamedTuple):
     tables: dict[str, tuple[str, pd.DataFrame]]
     """Of `parameters`, `transitions` and `initial`, those that it has, with their headings."""
     size: int
-    """Rows times states."""
+    """Rows times states, and times any `max_dwell`."""
 
 
 def summary(self: Result, level: float = 0.95, *, check: bool | None = None) -> Summary:

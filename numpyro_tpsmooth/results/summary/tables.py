@@ -22,7 +22,8 @@ from numpyro_tpsmooth.results.summary.terms import BOUNDARY, UNDETERMINED, notes
 
 def description(fit: FitData, level: float) -> Description:
     states, tracks = len(fit.model.states), len(fit._binding.tracks.first_rows)
-    kind = "semi-Markov" if fit._layout.parts.transitions.dwells > 1 else "Markov"
+    dwells = fit._layout.parts.transitions.dwells
+    kind = "semi-Markov" if dwells > 1 else "Markov"
     title = (
         f"Hidden {kind} model: {counted(states, 'state')}, {counted(fit._rows, 'row')} in "
         f"{counted(tracks, 'track')}, {counted(len(fit._coefficients), 'coefficient')}"
@@ -32,7 +33,7 @@ def description(fit: FitData, level: float) -> Description:
     if fit._layout.variables:
         tables = {"parameters": ("Observation parameters", parameter_table(fit, level)), **tables}
     tables["initial"] = "Initial law", initial_table(fit, level)
-    return Description(title, _lines(fit), tables, fit._rows * states)
+    return Description(title, _lines(fit), tables, fit._rows * states * dwells)
 
 
 def _lines(fit: FitData) -> list[str]:
