@@ -158,7 +158,7 @@ def _side_by_side(first: Prediction, second: Prediction) -> Prediction:
             "position, so give `reference` as many as `data`, or one."
         )
     sides = first, second if others == count else repeated(second, first.rows.frame)
-    defined = np.intersect1d(*(side.rows.defined for side in sides))
+    defined = np.intersect1d(sides[0].rows.defined, sides[1].rows.defined)
     if not len(defined):
         raise InputError("No row has all its covariates in both `data` and `reference`.")
     codes = np.zeros(count, np.int64)

@@ -1,6 +1,7 @@
 """Fitted values: each observation's expected value given the earlier rows."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,13 @@ from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.families.links import IDENTITY
 from numpyro_tpsmooth.results.hidden_series import HiddenSeries
 from numpyro_tpsmooth.results.prediction.bands import Curve, enclosing_link
-from numpyro_tpsmooth.results.prediction.predictions import Prediction, Rows, Scope, made_of
+from numpyro_tpsmooth.results.prediction.predictions import (
+    Prediction,
+    Rows,
+    Scope,
+    made_of,
+    rows_to_hold,
+)
 from numpyro_tpsmooth.tables import describe_rows
 
 _DRAWS = 500
@@ -50,8 +57,8 @@ def mean_prediction(
         )
     shown = [name for name in frame.columns if name in covariates]
     rows = Rows(frame, shown, shown, np.flatnonzero(~lacking), [])
-    prediction = Prediction(rows, ("variable",), curves, made_of(values, len), True, _DRAWS)
-    return prediction._replace(split=made_of(values, prediction.block_rows))
+    split = made_of(values, partial(rows_to_hold, len(curves), True))
+    return Prediction(rows, ("variable",), curves, split, whole=True, draws=_DRAWS)
 
 
 def _curves(series: HiddenSeries, mode: np.ndarray) -> list[Curve]:

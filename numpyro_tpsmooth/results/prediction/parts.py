@@ -49,7 +49,7 @@ def part_scope(self: FitData, what: str, exclude: Any) -> Scope:
         raise InputError(f"The first argument must be one of {list(KINDS)}, not {what!r:.40}.")
     own = {"observations": quantities.observation_groups, "initial": quantities.initial_groups}
     groups = own.get(what, quantities.transition_groups)(self._layout)
-    groups = self._layout.groups if what == "mean" else groups
+    groups = [*self._layout.groups] if what == "mean" else groups
     summed = {EVERY_DWELL} if what in ("stationary", "periodic") else set()
     return Scope(groups, named_terms(self._predictors, exclude, "exclude") | summed)
 

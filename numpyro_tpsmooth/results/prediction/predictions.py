@@ -57,8 +57,12 @@ class Prediction(NamedTuple):
     draws: int = LAPLACE_DRAWS
 
     def block_rows(self, draws: int) -> int:
-        """How many rows to hold at once."""
-        return max(CELLS * (8 if self.whole else 1) // (len(self.curves) * draws), 1)
+        return rows_to_hold(len(self.curves), self.whole, draws)
+
+
+def rows_to_hold(curves: int, whole: bool, draws: int) -> int:
+    """At once. More where each block repeats the work for all rows."""
+    return max(CELLS * (8 if whole else 1) // (curves * draws), 1)
 
 
 Read = Callable[[Block, np.ndarray], Arrays]
