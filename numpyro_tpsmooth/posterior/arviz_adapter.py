@@ -46,6 +46,14 @@ def stored_name(name: str) -> str:
     return name.replace("/", "|") + "_" * (name in ("chain", "draw", "sample", "row"))
 
 
+def summarisable(array: Any) -> Any:
+    """ArviZ 1 can't summarise over a dimension "variable", so that stays only a coordinate."""
+    if "variable" not in array.dims or not _modern():
+        return array
+    labels = "variable_", array["variable"].to_numpy()
+    return array.rename(variable="variable_").assign_coords(variable=labels)
+
+
 def pareto_k(log_ratios: np.ndarray) -> float:
     """The shape of importance ratios' right tail. A ratio that is undefined counts as zero."""
     finite = log_ratios[np.isfinite(log_ratios)]

@@ -10,7 +10,8 @@ import scipy
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.families.links import IDENTITY
-from numpyro_tpsmooth.results.inputs import grouped
+from numpyro_tpsmooth.formula.syntax import DWELL
+from numpyro_tpsmooth.results.inputs import grouped, table_of
 from numpyro_tpsmooth.results.prediction.bands import Block
 from numpyro_tpsmooth.results.prediction.predictions import (
     Arrays,
@@ -21,6 +22,8 @@ from numpyro_tpsmooth.results.prediction.predictions import (
     read_predictors,
     read_values,
 )
+from numpyro_tpsmooth.results.result import Result
+from numpyro_tpsmooth.runtime.types import Table
 
 EXACT_CELLS = 2.5e7
 """Up to so many distinct rows times draws, every draw is evaluated at every row."""
@@ -41,7 +44,9 @@ class Shares(NamedTuple):
         return Shares(*(x[kept] for x in self))
 
 
-def groups_of(frame: pd.DataFrame, average_by: Any) -> tuple[pd.DataFrame, np.ndarray]:
+def groups_of(
+    fit: Result, prediction: Prediction, data: Table | None, average_by: Any
+) -> tuple[pd.DataFrame, np.ndarray]:
     """The groups' columns, in order, and each row's group."""
     names = [average_by] if isinstance(average_by, str) else average_by
     if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(x, str) for x in names):
@@ -49,7 +54,9 @@ def groups_of(frame: pd.DataFrame, average_by: Any) -> tuple[pd.DataFrame, np.nd
             "`average_by` takes a column's name or a list of them, and [] for the mean of all "
             f"rows, not {average_by!r:.60}."
         )
-    return grouped(frame, list(names))
+    # Lengths of stay that the user didn't choose aren't equally likely, so each keeps its own mean.
+    every_dwell = DWELL in prediction.rows.needed and DWELL not in table_of(fit, data)
+    return grouped(prediction.rows.frame, [*names, *[DWELL] * every_dwell])
 
 
 def averaged(

@@ -12,7 +12,8 @@ import scipy
 from numpyro_tpsmooth.errors import InputError, ModelWarning, warn
 from numpyro_tpsmooth.families.circular import wrap
 from numpyro_tpsmooth.families.links import ATANH, IDENTITY, LOG, LOGIT
-from numpyro_tpsmooth.results.inputs import with_columns
+from numpyro_tpsmooth.formula.syntax import DWELL
+from numpyro_tpsmooth.results.inputs import table_of, with_columns
 from numpyro_tpsmooth.results.prediction.averages import averaged, groups_of
 from numpyro_tpsmooth.results.prediction.bands import Curve, estimates
 from numpyro_tpsmooth.results.prediction.grids import Covariates
@@ -91,12 +92,17 @@ def contrast(
         second = prediction_of(self, what, reference, **options)
     except InputError as error:
         raise InputError(f"In `reference`: {error}") from error
-    if average_by is not None or len(second.rows.frame) > 1:
+    given = len(table_of(self, reference))
+    if average_by is not None or given > 1:
         first = over_table(self, first, data)
+    if DWELL in first.rows.needed:
+        second = prediction_of(
+            self, what, _by_dwell(self, first, second, data, reference), **options
+        )
     pair = _side_by_side(first, second)
     if average_by is None:
         return answer(self, _compared(pair, scale), uncertainty)
-    groups = groups_of(first.rows.frame, average_by)
+    groups = groups_of(self, first, data, average_by)
     # The order matters only to a ratio, and to angles.
     if scale == "difference" and not any(curve.angle for curve in first.curves):
         return answer(self, averaged(_compared(pair, scale), *groups), uncertainty)
@@ -145,8 +151,25 @@ def slopes(
     smooth = _smooth_rows(self, centre, pair, name)
     slope = _compared(pair._replace(rows=centre.rows._replace(defined=smooth)), "difference", width)
     if average_by is not None:
-        slope = averaged(slope, *groups_of(frame, average_by))
+        slope = over_table(self, slope, data)
+        slope = averaged(slope, *groups_of(self, slope, data, average_by))
     return answer(self, slope, uncertainty)
+
+
+def _by_dwell(
+    fit: Result, first: Prediction, second: Prediction, data: Table | None, reference: Table
+) -> pd.DataFrame:
+    """A table without `dwell()` has its rows at every value, so pair them as they were given.
+
+    A reference without it takes that of its partner.
+    """
+    frame, given = first.rows.frame, table_of(fit, reference)
+    own = second.rows.frame.iloc[:: len(second.rows.frame) // len(given)]
+    if len(given) in (1, len(table_of(fit, data))):
+        own = own.iloc[np.arange(len(given)).repeat(len(frame) // len(given))]
+    if DWELL in given or len(own) != len(frame):
+        return own
+    return with_columns(own, {DWELL: frame[DWELL].to_numpy()})
 
 
 def _side_by_side(first: Prediction, second: Prediction) -> Prediction:

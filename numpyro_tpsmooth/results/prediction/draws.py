@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_tpsmooth.errors import warn
-from numpyro_tpsmooth.posterior.arviz_adapter import coordinates, stored_name
+from numpyro_tpsmooth.posterior.arviz_adapter import coordinates, stored_name, summarisable
 from numpyro_tpsmooth.posterior.given import chains_and_draws
 from numpyro_tpsmooth.results.prediction.averages import averaged, groups_of
 from numpyro_tpsmooth.results.prediction.bands import LAMBDA_UNCERTAINTY, Uncertainty, reach_of
@@ -56,7 +56,8 @@ def draws(
     xarray.DataArray
         Over `chain`, `draw`, `row` and each of the keys, with the covariates as coordinates of
         `row`. A combination of keys that `predict` doesn't list, such as a state's rate to itself,
-        is NaN.
+        is NaN. ArviZ 1 reserves the dimension `variable`, so with it that key is a coordinate of
+        `variable_`.
     """
     with IMPORTING:
         import xarray
@@ -65,7 +66,8 @@ def draws(
     prediction = self._drawn_only(what, data, options) or prediction_of(self, what, data, **options)
     if average_by is not None:
         prediction = over_table(self, prediction, data)
-        prediction = averaged(prediction, *groups_of(prediction.rows.frame, average_by), exact=True)
+        groups = groups_of(self, prediction, data, average_by)
+        prediction = averaged(prediction, *groups, exact=True)
     source = Uncertainty(
         self, 0.95, posterior, lambda_uncertainty, seed=seed, count=prediction.draws
     )
@@ -85,7 +87,7 @@ def draws(
     names = renamed(prediction.rows.shown, {*dims, stored_name(what)})
     covariates = {new: ("row", np.asarray(frame[name])) for name, new in names.items()}
     values = values.reshape([len(labels) for labels in dims.values()])
-    return xarray.DataArray(values, dims | covariates, list(dims), stored_name(what))
+    return summarisable(xarray.DataArray(values, dims | covariates, list(dims), stored_name(what)))
 
 
 def _fill(

@@ -137,7 +137,7 @@ def predict(
     )
     if average_by is not None:
         prediction = over_table(self, prediction, data)
-        prediction = averaged(prediction, *groups_of(prediction.rows.frame, average_by))
+        prediction = averaged(prediction, *groups_of(self, prediction, data, average_by))
     return answer(self, prediction, uncertainty)
 
 
@@ -155,10 +155,13 @@ def answer(fit: Result, prediction: Prediction, uncertainty: Uncertainty | None)
 
 
 def over_table(fit: Result, prediction: Prediction, data: Table | None) -> Prediction:
-    """With all the fitted rows, where it has one in their place as it reads no covariate."""
-    if data is not None or len(prediction.rows.frame) > 1:
-        return prediction
-    return repeated(prediction, fit._predictors.frame)
+    """With all the fitted rows, where one stands for them as it reads none of their columns."""
+    rows, predictors = prediction.rows, fit._predictors
+    if data is None and rows.needed == [DWELL]:
+        return repeated(prediction, with_dwell(predictors, predictors.frame))
+    if data is None and not rows.needed and len(rows.frame) == 1:
+        return repeated(prediction, predictors.frame)
+    return prediction
 
 
 def scope_of(fit: Result, what: str, exclude: Any = (), terms: Any = None) -> Scope:

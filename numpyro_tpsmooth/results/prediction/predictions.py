@@ -125,9 +125,11 @@ def made_of(
 
 
 def repeated(prediction: Prediction, frame: pd.DataFrame) -> Prediction:
-    """A prediction of one row, in each row of a table."""
-    rows = prediction.rows._replace(frame=frame, defined=np.arange(len(frame)))
-    return prediction._replace(rows=rows, split=lambda which: prediction.split(0 * which))
+    """A prediction's rows over and over, to the length of a table."""
+    count = len(prediction.rows.frame)
+    defined = np.flatnonzero(np.isin(np.arange(len(frame)) % count, prediction.rows.defined))
+    rows = prediction.rows._replace(frame=frame, defined=defined)
+    return prediction._replace(rows=rows, split=lambda which: prediction.split(which % count))
 
 
 def plain_rows(frame: pd.DataFrame, shown: Any = None, defined: Any = None) -> Rows:

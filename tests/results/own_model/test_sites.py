@@ -50,7 +50,7 @@ def result():
 
 @pytest.fixture(scope="module")
 def posterior(result):
-    return result.laplace(50, log_likelihood=False)
+    return result.laplace(50, log_likelihood=False, lambda_uncertainty=True)
 
 
 def smooth_at(table, posterior):
@@ -86,6 +86,23 @@ def test_sites_on_another_table(result, posterior, rows):
     for name in ("mean", "own_rows"):
         with pytest.raises(tps.InputError, match="reads rows of the fitted data"):
             result.predict(name, grid)
+
+
+def test_contrasts_and_averages_of_sites_that_mix_rows(result, posterior):
+    one, other = (smooth_at(table, posterior) for table in (GRID, GRID**2))
+    change = one - other
+    options = {"posterior": posterior}
+    check(result.contrast("centred", GRID, GRID**2, **options), change - change.mean(1)[:, None])
+    check(result.contrast("top", GRID, GRID**2, **options), one.max(axis=1) - other.max(axis=1))
+    means = posterior["posterior"]["mean"].to_numpy().reshape(100, -1)
+    check(result.predict("mean", average_by=[], **options), means.mean(axis=1))
+    slope = posterior["posterior"]["slope"].to_numpy().ravel()
+    check(result.predict("slope", GRID, average_by=[], **options), slope)
+    np.testing.assert_allclose(
+        result.draws("bent", GRID, posterior)[..., 1], one.reshape(2, 50, 3) ** 2
+    )
+    with pytest.raises(tps.InputError, match="reads rows of the fitted data"):
+        result.slopes("mean", wrt="x")
 
 
 def test_sites_that_read_the_fitted_rows_have_bands_there(result, posterior):
@@ -146,6 +163,17 @@ def chains(y):
         dist.Categorical(np.array([[0.8, 0.2, 0], [0, 0.2, 0.8]])),
     ]
     numpyro.sample("whole", tps.HiddenMarkov(initial, gamma, streams), obs=np.c_[PAIRS, LABELS])
+
+
+def test_fitted_values_of_vectors_and_labels():
+    result = tps.efs(handlers.block(chains, hide=["plain"]), SERIES)
+    means = result.predict("mean", level=None).pivot_table("estimate", lambda k: k // 5, "variable")
+    logits, centres = (result.estimates[name] for name in ("logits", "means"))
+    before = result.state_probs(filtered=True).to_numpy()[:-1]
+    up, down = expit(logits)
+    probs = before @ np.array([[1 - up, up], [down, 1 - down]])
+    by_state = np.c_[centres, -centres, [[0.8, 0.2, 0], [0, 0.2, 0.8]]]
+    np.testing.assert_allclose(means[1:], probs @ by_state, atol=1e-9)
 
 
 def test_site_picks_one_of_several_chains():

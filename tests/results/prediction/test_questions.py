@@ -63,6 +63,8 @@ def test_draws_are_labelled_values_at_the_posteriors_draws(fit, posterior):
     assert_allclose(
         az.summary(draws)["mean"].astype(float), np.ravel(draws.mean(axis=(0, 1))), atol=0.01
     )
+    parameters = fit.draws("observations", GRID, posterior)
+    assert len(az.summary(parameters)) == parameters.sel(variable="y")[0, 0].size == 20
     assert fit.draws("stationary", GRID, az.extract(posterior)).shape == (1, 120, 5, 2)
 
 
@@ -253,6 +255,28 @@ def test_fitted_values_of_angles_labels_and_lags(mixed):
     assert_allclose(means["estimate"], expected)
     assert means["estimate"].isna().sum() == 4
     assert means["estimate"].iloc[-2] == pytest.approx((table["kind"] == "a").mean(), abs=1e-6)
+
+
+@pytest.mark.study
+def test_rows_are_paired_and_averaged_within_each_length_of_stay():
+    moves = {(0, 1): "dwell() + x", (1, 0): "dwell()"}
+    fit = tps.HMM(2, {"y": tps.Normal()}, moves, max_dwell=3, track="track").fit(TABLE, starts=1)
+    per_row, per_x = fit.coefficients[["0->1:dwell()", "0->1:x"]]
+    x, stays = np.array([0.1, 0.5, 0.9]), np.array([3, 1, 2])
+    free, given = pd.DataFrame({"x": x}), pd.DataFrame({"x": x, "dwell()": stays})
+    for data, reference, expected in [
+        (free, free[:1], per_x * (x - 0.1).repeat(3)),
+        (given, free[:1], per_x * (x - 0.1)),
+        (given, free[::-1], per_x * (x - x[::-1])),
+        (free, given, per_row * (np.arange(1, 4) - stays[:, None]).ravel()),
+    ]:
+        odds = fit.contrast("transitions", data, reference, "odds_ratio", None)["estimate"]
+        assert_allclose(np.log(odds[1::4]), expected, atol=1e-12)
+    each = fit.predict("transitions", free, None)["estimate"].to_numpy().reshape(3, -1)
+    assert_allclose(fit.predict("transitions", free, None, average_by=[])["estimate"], each.mean(0))
+    alone = fit.predict("transitions", level=None, exclude="x")["estimate"]
+    tracks = fit.predict("transitions", level=None, exclude="x", average_by="track")["estimate"]
+    assert_allclose(tracks, np.tile(alone, 3))
 
 
 def test_a_move_that_is_never_seen_leaves_its_contrasts_open():
