@@ -18,6 +18,7 @@ nav:
       - Specifying a model: models.md
       - Formulas: formulas.md
       - Families: families.md
+      - Ties between coefficients: ties.md
       - Irregular times: continuous-time.md
       - Multi-state models: multi-state.md
       - Your own NumPyro model: numpyro.md
