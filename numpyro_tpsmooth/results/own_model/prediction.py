@@ -29,19 +29,23 @@ def target_of(runs: Runs, what: str) -> SiteValue | Call | None:
         return SiteValue(runs, what)
     if what in calls:
         return calls[what]
-    if what in _OF_CHAIN and len(outline.chains) == 1:
-        return SiteValue(runs, next(iter(outline.chains)), *_OF_CHAIN[what])
+    if what in (*_OF_CHAIN, "periodic") and len(outline.chains) == 1:
+        return chain_value(runs, "transitions" if what == "periodic" else what)
     if what == "mean" and len(outline.chains) == 1:
         return None
     coefficients = {site.name for call in outline.calls for site in call.group.sites}
     known = (
         ["terms"] * bool(calls) + [*calls] + [x for x in outline.values if x not in coefficients]
     )
-    known += [*_OF_CHAIN, "mean"] * (len(outline.chains) == 1)
+    known += [*_OF_CHAIN, "periodic", "mean"] * (len(outline.chains) == 1)
     raise InputError(
         f"This model can predict {list(dict.fromkeys(known))}, but not {what!r:.40}. For anything "
         f"else, name it in the model with numpyro.deterministic({what!r:.40}, ...), and fit again."
     )
+
+
+def chain_value(runs: Runs, what: str) -> SiteValue:
+    return SiteValue(runs, next(iter(runs.outline.chains)), *_OF_CHAIN[what])
 
 
 def predictor_prediction(call: Call, rows: Rows) -> Prediction:

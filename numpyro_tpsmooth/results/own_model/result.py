@@ -19,7 +19,12 @@ from numpyro_tpsmooth.posterior.draws import Reader
 from numpyro_tpsmooth.results.checking.residuals import residuals
 from numpyro_tpsmooth.results.inputs import with_columns
 from numpyro_tpsmooth.results.own_model.captured import Captured
-from numpyro_tpsmooth.results.own_model.prediction import predictor_prediction, target_of
+from numpyro_tpsmooth.results.own_model.periodic import periodic_prediction
+from numpyro_tpsmooth.results.own_model.prediction import (
+    chain_value,
+    predictor_prediction,
+    target_of,
+)
 from numpyro_tpsmooth.results.own_model.predictors import predictors_of
 from numpyro_tpsmooth.results.own_model.runs import Call, Runs, call_model, compiled
 from numpyro_tpsmooth.results.own_model.series import SiteSeries, chain_site
@@ -211,6 +216,11 @@ class EFSResult(Result):
         """Kept, with the programs that they have compiled."""
         return cache(target_of)
 
+    @cached_property
+    def _stationary(self) -> SiteValue:
+        """Of the chain, whatever the model's own sites are called."""
+        return chain_value(self._runs, "stationary")
+
     def _reader(self, follow_states: bool, replicate: bool | str) -> Reader:
         self._captured.check()
         return super()._reader(follow_states, replicate)
@@ -236,6 +246,8 @@ class EFSResult(Result):
             return mean_prediction(
                 self._hidden_series(data, None), self._coefficients, needed, scope
             )
+        if what == "periodic" and isinstance(target, SiteValue) and target.key_names:
+            return periodic_prediction(self, (target, self._stationary), data, scope, **options)
         rows = rows_of(self, scope, data)
         if isinstance(target, Call):
             return predictor_prediction(target, rows)

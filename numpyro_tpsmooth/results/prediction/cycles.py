@@ -5,27 +5,30 @@ Markov models for animal behavior.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.errors import InputError, ModelWarning
+from numpyro_tpsmooth.errors import InputError, ModelWarning, warn
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.results.fit_data import FitData
-from numpyro_tpsmooth.results.prediction.bands import CELLS, Block, Blocks, Eta
+from numpyro_tpsmooth.results.prediction.bands import CELLS, Block, Blocks
 from numpyro_tpsmooth.results.prediction.covariates import distinct_rows, regressions_at
 from numpyro_tpsmooth.results.prediction.quantities import matrices, transition_groups
 from numpyro_tpsmooth.results.prediction.regressions import composed
 from numpyro_tpsmooth.results.prediction.stationary import periodic_laws
-from numpyro_tpsmooth.tables import keyed_by_column, numbers
+from numpyro_tpsmooth.tables import column, keyed_by_column, numbers, spelling
 
 _FINE_STEPS = 240
 """In a cycle in continuous time."""
 _MAX_STEPS = 100_000
+
+Matrices = Callable[[pd.DataFrame], Callable[[np.ndarray], np.ndarray]]
+"""On a table, the function from coefficients to (states, states, rows, draws)."""
 
 
 class Cycle(NamedTuple):
@@ -54,9 +57,7 @@ def cyclic_covariates(layout: Layout) -> dict[str, tuple[float, float]]:
 
 def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) -> Cycle:
     """What isn't given comes from the knots and the fitted table, never from a user's grid."""
-    for argument, value in (("period", period), ("step", step)):
-        if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
-            raise InputError(f"`{argument}` must be a positive number, not {value!r:.40}.")
+    check_lengths(period, step)
     series, model = fit._binding.series, fit.model
     gaps, rows = series.transitions.gaps, fit._layout.parts.initial.cycle_rows
     values = numbers(fit._binding.frame, name)[fit._binding.tracks.order]
@@ -69,7 +70,25 @@ def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) ->
         period = ends[1] - ends[0]
     if gaps is not None:
         return _in_continuous_time(name, values, moves, gaps[~series.first], period, step)
+    return cycle_of(name, values, moves, period, step, ends, rows)
 
+
+def check_lengths(period: Any, step: Any) -> None:
+    for argument, value in (("period", period), ("step", step)):
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            raise InputError(f"`{argument}` must be a positive number, not {value!r:.40}.")
+
+
+def cycle_of(
+    name: str,
+    values: np.ndarray,
+    moves: np.ndarray,
+    period: Any,
+    step: Any,
+    ends: tuple[float, float] | None,
+    rows: int | None = None,
+) -> Cycle:
+    """From a covariate's `moves` within tracks. `rows` and then `ends` are the last resorts."""
     own = _usual(moves if period is None else _shortest(moves, period)) or step
     if own is None:
         raise InputError(
@@ -98,9 +117,12 @@ def find_cycle(fit: FitData, name: str, period: Any = None, step: Any = None) ->
 
 
 def cycle_blocks(
-    fit: FitData, cycle: Cycle, covariates: pd.DataFrame, excluded: set[str]
+    cycle: Cycle, covariates: pd.DataFrame, matrices_on: Matrices, size: Callable[[int], int]
 ) -> tuple[Blocks, np.ndarray]:
-    """The blocks, and each row's place in them. Rows on one cycle share its work."""
+    """The blocks, and each row's place in them. Rows on one cycle share its work.
+
+    `size` is how many numbers one step takes, given the number of draws.
+    """
     turns = np.round((numbers(covariates, cycle.name) - cycle.start) / cycle.step, 9)
     phase, position = np.round(turns % 1, 9), np.floor(turns).astype(np.int64) % cycle.steps
     held = [covariates[name] for name in covariates if name != cycle.name]
@@ -109,32 +131,70 @@ def cycle_blocks(
     position = (position - position[first][which]) % cycle.steps
     cells, places = np.unique(which * cycle.steps + position, return_inverse=True)
     origins = numbers(covariates, cycle.name)[first]
-    layout = fit._layout
-    groups = transition_groups(layout)
-    width = sum(group.positions.shape[1] for group in groups)
 
     def blocks(draws: int) -> Iterator[Block]:
-        size = cycle.steps * (3 * len(layout.model.states) ** 2 * draws + width)
-        count = max(CELLS // (size * layout.parts.transitions.dwells), 1)
+        count = max(CELLS // (cycle.steps * size(draws)), 1)
         for start in range(0, len(first), count):
             own = slice(start, start + count)
             table = covariates.iloc[np.tile(first[own], cycle.steps)].reset_index(drop=True)
             table[cycle.name] = cycle.phases(origins[own]).ravel()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ModelWarning)  # given already, for the user's rows
-                regressions = regressions_at(fit._predictors, groups, table, excluded)
+                gamma_at = matrices_on(table)
             rows = slice(*np.searchsorted(cells, np.array([start, start + count]) * cycle.steps))
             cycles, steps = np.divmod(cells[rows], cycle.steps)
-            laws = partial(_laws, layout, cycle, steps, cycles - start)
-            yield Block(rows, composed(laws, regressions))
+            yield Block(rows, partial(_laws, gamma_at, cycle, steps, cycles - start))
 
     return blocks, places
 
 
+def formula_blocks(
+    fit: FitData, cycle: Cycle, covariates: pd.DataFrame, excluded: set[str]
+) -> tuple[Blocks, np.ndarray]:
+    layout, groups = fit._layout, transition_groups(fit._layout)
+    width, entries = (
+        sum(group.positions.shape[1] for group in groups),
+        len(layout.model.states) ** 2,
+    )
+
+    def matrices_on(table: pd.DataFrame) -> Callable[[np.ndarray], Any]:
+        regressions = regressions_at(fit._predictors, groups, table, excluded)
+        return composed(lambda eta: cast(Any, matrices(layout, eta, cycle.gap)), regressions)
+
+    dwells = layout.parts.transitions.dwells
+    return cycle_blocks(
+        cycle, covariates, matrices_on, lambda n: (3 * entries * n + width) * dwells
+    )
+
+
+def cycle_name(cycle: Any, cyclic: Iterable[str], needed: list[str], *tables: pd.DataFrame) -> str:
+    """`cycle` must be a column of one of the tables."""
+    if cycle is None:
+        cyclic = [name for name in dict.fromkeys(cyclic) if name in needed]
+        if len(cyclic) != 1:
+            choice = f": one of {cyclic or needed}" if needed else ""
+            raise InputError(f"Name the covariate that goes round, with cycle={choice}.")
+        return cyclic[0]
+    cycle = spelling(cycle, {name for table in tables for name in table})
+    if not isinstance(cycle, str) or not any(cycle in table.columns for table in tables):
+        column(tables[0], cycle)
+    if needed and cycle not in needed:
+        warn(
+            f"The transitions depend on {needed}, which are held still, and not on {cycle!r}, so "
+            "this is the stationary law. If those are functions of the cycle, write them in the "
+            "formula, as in cos(2 * pi * hour / 24)."
+        )
+    return cycle
+
+
 def _laws(
-    layout: Layout, cycle: Cycle, steps: np.ndarray, cycles: np.ndarray, eta: Eta
+    gamma_at: Callable[[np.ndarray], np.ndarray],
+    cycle: Cycle,
+    steps: np.ndarray,
+    cycles: np.ndarray,
+    vectors: np.ndarray,
 ) -> Sequence[np.ndarray]:
-    gamma = matrices(layout, eta, cycle.gap)
+    gamma = gamma_at(vectors)
     laws = periodic_laws(gamma.reshape(*gamma.shape[:-2], cycle.steps, -1, gamma.shape[-1]))
     return list(laws[:, steps, cycles])
 

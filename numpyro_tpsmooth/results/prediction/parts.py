@@ -4,9 +4,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from numpyro_tpsmooth.errors import InputError, warn
+from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.specification import check_observed
 from numpyro_tpsmooth.results.fit_data import FitData
@@ -19,13 +18,17 @@ from numpyro_tpsmooth.results.prediction.covariates import (
     named_terms,
     variables_of,
 )
-from numpyro_tpsmooth.results.prediction.cycles import cycle_blocks, cyclic_covariates, find_cycle
+from numpyro_tpsmooth.results.prediction.cycles import (
+    cycle_name,
+    cyclic_covariates,
+    find_cycle,
+    formula_blocks,
+)
 from numpyro_tpsmooth.results.prediction.means import mean_prediction
 from numpyro_tpsmooth.results.prediction.predict import row_by_row, rows_of
 from numpyro_tpsmooth.results.prediction.predictions import Prediction, Scope
 from numpyro_tpsmooth.results.prediction.regressions import Quantity
 from numpyro_tpsmooth.runtime.types import Table
-from numpyro_tpsmooth.tables import column, spelling
 
 KINDS = (
     "transitions",
@@ -65,7 +68,7 @@ def part_prediction(
         return mean_prediction(series_of(self, data), self._coefficients, needed, scope)
     if what == "periodic":
         frame, needed = table_of(self, data), column_names(variables_of(layout.recipes, *scope))
-        cycle = _cycle_name(self, spelling(cycle, {*frame, *self._binding.frame}), frame, needed)
+        cycle = cycle_name(cycle, cyclic_covariates(layout), needed, frame, self._binding.frame)
     if what == "initial" and data is None and variables_of(layout.recipes, *scope):
         tracks = self._binding.tracks
         data = self._binding.frame.iloc[np.sort(tracks.order[tracks.first])]
@@ -76,7 +79,7 @@ def part_prediction(
     found = find_cycle(self, str(cycle), options.get("period"), options.get("step"))
 
     def split(which: np.ndarray) -> tuple[Blocks, np.ndarray]:
-        return cycle_blocks(self, found, rows.frame[rows.needed].iloc[which], scope.excluded)
+        return formula_blocks(self, found, rows.frame[rows.needed].iloc[which], scope.excluded)
 
     return prediction._replace(split=split)
 
@@ -99,21 +102,3 @@ def _quantity(layout: Layout, what: str, gap: float | None) -> Quantity:
         check_observed(layout.model, "predict('observations')")
         return quantities.observations(layout)
     return quantities.initial(layout) if what == "initial" else quantities.stationary(layout)
-
-
-def _cycle_name(fit: FitData, cycle: Any, frame: pd.DataFrame, needed: list[str]) -> str:
-    if cycle is None:
-        cyclic = [name for name in cyclic_covariates(fit._layout) if name in needed]
-        if len(cyclic) != 1:
-            choice = f": one of {cyclic or needed}" if needed else ""
-            raise InputError(f"Name the covariate that goes round, with cycle={choice}.")
-        return cyclic[0]
-    if not isinstance(cycle, str) or cycle not in fit._binding.frame.columns:
-        column(frame, cycle)
-    if needed and cycle not in needed:
-        warn(
-            f"The transitions depend on {needed}, which are held still, and not on {cycle!r}, so "
-            "this is the stationary law. If those are functions of the cycle, write them in the "
-            "formula, as in cos(2 * pi * hour / 24)."
-        )
-    return cycle

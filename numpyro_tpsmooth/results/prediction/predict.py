@@ -88,7 +88,7 @@ def predict(
 
         The result of `efs` takes "terms", and the name of a predictor or of a deterministic or
         latent site, whose axes beyond the rows give the keys `axis_1`, `axis_2` and so on. With
-        one hidden chain it takes "transitions", "stationary" and "mean" too.
+        one hidden chain it takes "transitions", "stationary", "periodic" and "mean" too.
     data
         A table with the covariates that `what` needs. The default is the fitted table, or one row
         if none is needed. A column named like "lag(y, 1)" is taken as that lag.

@@ -97,7 +97,12 @@ def test_coefficients_and_their_covariance_agree(fit, own):
 @pytest.mark.parametrize("data", [None, GRID])
 @pytest.mark.parametrize(
     ("mine", "theirs"),
-    [("gamma", "transitions"), ("transitions", "transitions"), ("stationary", "stationary")],
+    [
+        ("gamma", "transitions"),
+        ("transitions", "transitions"),
+        ("stationary", "stationary"),
+        ("periodic", "periodic"),
+    ],
 )
 def test_the_chain_has_the_same_bands(fit, own, mine, theirs, data):
     first, second = own.predict(mine, data), fit.predict(theirs, data)
@@ -172,7 +177,7 @@ def test_simulations_follow_the_model(own):
         assert abs(errors.mean()) < 4 / len(part) ** 0.5
 
 
-@pytest.mark.parametrize("name", ["transitions", "stationary", "decoded", "qq", "acf", "densities"])
+@pytest.mark.parametrize("name", ["transitions", "periodic", "decoded", "qq", "acf", "densities"])
 def test_figures_agree(fit, own, name):
     mine, theirs = (getattr(tps.plot.tables, name)(x) for x in (own, fit))
     assert_frame_equal(mine, theirs, atol=1e-3, check_dtype=False)
