@@ -106,7 +106,8 @@ def _chosen_states(rng):
     chosen = rng.permutation(len(pairs)) < rng.integers(2, len(pairs))
     continuous = rng.random() < 0.2
     table["state"] = path = _path(rng, table, states, chosen[:, None] * logits, continuous)
-    observations, alike = {}, rng.permutation([0, *range(states - 1)])
+    # The moves are named by the states' order, so the means must rise.
+    observations, alike = {}, np.sort([rng.integers(states - 1), *range(states - 1)])
     for name, classes in {"y": alike.tolist(), "v": list(range(states))}.items():
         observations[name], more = _variable(rng, table, name, classes, path)
         notes += more

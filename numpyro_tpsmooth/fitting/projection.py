@@ -74,10 +74,12 @@ def _solved(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 def rising_means(series: Series, eta: Eta) -> np.ndarray:
     """The states in the order of the first variable's mean."""
-    if not series.emissions:
-        return np.arange(series.states)
-    first = series.emissions[0]
-    typical = [[float(np.mean(x)) for x in first.arguments(eta, j)] for j in range(series.states)]
-    # Where the means are equal by construction, as in a volatility model, the spread decides.
-    keys = [(first.law.location(values), first.law.spread(values) or 0.0) for values in typical]
-    return np.array(sorted(range(series.states), key=keys.__getitem__))
+    # Where ties give states one distribution of the first variable, the next one decides.
+    emissions = series.emissions if series.layout.has_ties() else series.emissions[:1]
+
+    def key(state: int) -> list[tuple[float, float]]:
+        typical = [(e.law, [float(np.mean(x)) for x in e.arguments(eta, state)]) for e in emissions]
+        # Where the means are equal by construction, as in a volatility model, the spread decides.
+        return [(law.location(values), law.spread(values) or 0.0) for law, values in typical]
+
+    return np.array(sorted(range(series.states), key=key))

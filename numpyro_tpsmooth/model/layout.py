@@ -158,7 +158,7 @@ def _variable(
                 f"{name} has {len(entries)} entries, but there are {len(states)} states. Give one "
                 "for each state (None leaves it free), or a single one for all."
             )
-        labelled = {f"{name}[{state}]": entry for state, entry in zip(states, entries, strict=True)}
+        labelled: dict[str, Any] = {f"{name}[{x}]": e for x, e in zip(states, entries, strict=True)}
         free = {k: "1" if e is None else e for k, e in labelled.items() if not isinstance(e, float)}
         formulas.append(free)
         columns.append([k if k in free else float(link.to_link(e)) for k, e in labelled.items()])

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logit, logsumexp
 from simulated import draw_states, normal_series
 
 import numpyro_tpsmooth as tps
@@ -112,6 +112,26 @@ def test_an_id_on_all_states_is_plain_sharing():
     np.testing.assert_allclose(
         *(x.predict("transitions", table[:5])[columns] for x in (plain, with_ids)), atol=1e-3
     )
+
+
+def test_a_second_order_chain():
+    rng, path, pairs = np.random.default_rng(3), [0, 0], ["00", "01", "10", "11"]
+    truth = np.array([[0.1, 0.5], [0.4, 0.2]])  # of a switch, by the last two states
+    for uniform in rng.random(2 * ROWS - 2):
+        path.append(path[-1] ^ (uniform < truth[path[-2], path[-1]]))
+    table = pd.DataFrame({"y": rng.normal(3 * np.array(path))})
+    forbidden = [(a, b) for a in pairs for b in pairs if a[1] != b[0]]
+    model = tps.HMM(pairs, {"y": normal_by("0101")}, forbidden=forbidden, initial=[0.25] * 4)
+    fit = model.fit(table)
+    gamma = fit.predict("transitions")["estimate"].to_numpy().reshape(4, 4)
+    switching = gamma[range(4), [1, 2, 1, 2]].reshape(2, 2)
+    np.testing.assert_allclose(switching, truth, atol=0.13)
+    assert value(fit, "y0") < value(fit, "y1")
+
+    paths = every_path(8)  # from the row before the first
+    steps = log_switching(logit(switching[paths[:, :-2], paths[:, 1:-1]]), paths[:, 1:])
+    total = steps + log_densities(fit, table["y"][:7])[np.arange(7), paths[:, 1:]].sum(axis=1)
+    assert log_likelihood(fit, table[:7]) == pytest.approx(logsumexp(total) + np.log(0.25))
 
 
 def test_coupled_chains():

@@ -137,7 +137,7 @@ def _residuals(emission: Emission, pooled: Eta, regressions: list[Regression]) -
     eta = [np.broadcast_to(pooled[r.labels[0]], len(seen))[seen] for r in regressions]
     if emission.law.angular:
         arguments = emission.arguments(pooled, 0)
-        direction = emission.law.directions(arguments).get("mean", arguments[0])
+        direction = ({"mean": arguments[0]} | emission.law.directions(arguments))["mean"]
         mean = np.broadcast_to(direction, len(seen))[seen]
         return emission.law.features(with_values(y, wrap(y[:, 0] - mean)))[:, ::-1]
     features = np.column_stack([_standard(x) for x in emission.law.features(y).T])

@@ -122,7 +122,7 @@ def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Cur
     unlinked = dict(zip(law.parameters, law.unlink(probe), strict=True))
     for name, values in law.natural(probe).items():
         angle = name in law.circular
-        unwrapped = law.directions(probe).get(name, values)
+        unwrapped = law.directions(probe)[name] if angle else values
         plain = name in unlinked and np.array_equal(unwrapped, unlinked[name])
         link = law.predictors[name] if plain else enclosing_link(values)
         # Where a spline density has no data, a log weight is bounded only from above. Gaussian

@@ -20,8 +20,8 @@ UNDETERMINED = "not determined by the data"
 
 _CROWDED = 0.85
 """The share of a basis that a smooth can use before it seems to want a larger one."""
-_MOST_TESTED = 4000
-"""Coefficients in one test, whose time grows as their cube."""
+_MOST_WORK = 2e10
+"""A test's coefficients times the square of the model's, at which it takes some seconds."""
 
 
 def coefficient_table(fit: Result, level: float) -> pd.DataFrame:
@@ -107,7 +107,7 @@ def _tested(tests: TermTests, terms: list[Coefficients]) -> tuple[Outcome, str]:
         return Outcome(), UNDETERMINED
     if estimate.held[positions].any() or not tests.gaussian.root[positions].any(axis=1).all():
         return Outcome(), BOUNDARY
-    if len(positions) > _MOST_TESTED:
+    if len(positions) * len(tests.random) ** 2 > _MOST_WORK:
         return Outcome(), "too many coefficients to test"
     outcome = tests.of(terms)
     return outcome, UNDETERMINED * bool(np.isnan(outcome.p_value))
