@@ -4,6 +4,8 @@ If each state has its own effect in each level, two states can trade places with
 almost no cost in `reml`: the model takes their effects as independent. The highest of these many
 optima then only fits the noise. So the search credits each with what `reml` would gain if the
 states' effects were correlated, which is much where the states lie alike in every level.
+Fixed effects have no prior that keeps them small, so there a level whose states are in another
+order than usual is charged for it as well.
 """
 
 from collections.abc import Iterator
@@ -16,10 +18,12 @@ from numpyro_tpsmooth.estimation.objective import Vector
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData
 from numpyro_tpsmooth.fitting.pilot.guesses import regressions_of
 from numpyro_tpsmooth.formula import Term
-from numpyro_tpsmooth.formula.sites import Regression
+from numpyro_tpsmooth.formula.sites import Regression, linear_predictor
 
 _LASTING = 8
 """The least mean length, in rows, of a level's runs, for the levels to count as independent."""
+_DISORDER = 3.0
+"""That charge: the least difference in `reml` that counts as clear evidence."""
 
 
 class Groups(NamedTuple):
@@ -32,15 +36,18 @@ class Groups(NamedTuple):
     """For each parameter, its terms in this factor, with their positions, (states, columns)."""
     covariates: list[str]
     """The others in those terms, as in a random slope or curve."""
+    fixed: Regression | None
+    """The first parameter in which those terms are fixed intercepts."""
 
     def credit(self, coefficients: Vector) -> float:
         """The gain from correlated effects."""
         squares = self._squares(coefficients, coefficients)
-        return sum(float(_gain(own.sum(axis=1), states, len(own.T))) for own, states in squares)
+        gain = sum(float(_gain(own.sum(axis=1), states, len(own.T))) for own, states in squares)
+        return gain - self._charges(coefficients, coefficients).sum()
 
     def changes_of_credit(self, coefficients: Vector, others: Vector) -> np.ndarray:
         """For each level, if it alone took the `others`."""
-        change = np.zeros(self.levels.max() + 1)
+        change = self._charges(coefficients, coefficients) - self._charges(others, coefficients)
         both = self._squares(coefficients, coefficients), self._squares(others, coefficients)
         for (old, states), (new, _) in zip(*both, strict=True):
             total = old.sum(axis=1, keepdims=True)
@@ -48,6 +55,16 @@ class Groups(NamedTuple):
                 total, states, len(change)
             )
         return change
+
+    def _charges(self, coefficients: Vector, centre: Vector) -> np.ndarray:
+        if self.fixed is None:
+            return np.zeros(self.levels.max() + 1)
+        _, terms, _, positions = self.fixed
+        own, usual = (linear_predictor(terms, None, x[positions]) for x in (coefficients, centre))
+        by_level = np.array(
+            [np.bincount(self.levels, x) for x in own[usual.mean(axis=1).argsort()]]
+        )
+        return _DISORDER * (np.diff(by_level, axis=0) < 0).any(axis=0)
 
     def _squares(self, coefficients: Vector, centre: Vector) -> Iterator[tuple[np.ndarray, int]]:
         """By level, the squares of the states' mean effect, and of their deviations from it."""
@@ -73,7 +90,8 @@ def find_groups(model: CompleteData, table: pd.DataFrame) -> list[Groups]:
         if len(set(owners) - {-1}) > levels.max() / 2:
             own = [terms for r in regressions if (terms := _own_terms(r, name))]
             read = (x for terms in own for term, _ in terms for x in term.covariates if x != name)
-            found.append(Groups(name, levels, owners, own, list(dict.fromkeys(read))))
+            fixed = next((r for r in regressions if _is_fixed(_own_terms(r, name))), None)
+            found.append(Groups(name, levels, owners, own, list(dict.fromkeys(read)), fixed))
     return found
 
 
@@ -82,6 +100,11 @@ def _own_terms(regression: Regression, name: str) -> list[tuple[Term, np.ndarray
     terms = [term for term in regression.terms if name in term.covariates and not term.shared]
     several = len(regression.labels) > 1
     return [(term, regression.positions[:, term.columns]) for term in terms if several]
+
+
+def _is_fixed(own: list[tuple[Term, np.ndarray]]) -> bool:
+    """Whether the terms are a factor alone. Slopes may well cross."""
+    return bool(own) and all(not x.smooth and len(x.covariates) == 1 for x, _ in own)
 
 
 def rows_by_level(levels: np.ndarray) -> list[np.ndarray]:
