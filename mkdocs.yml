@@ -21,6 +21,7 @@ nav:
       - Ties between coefficients: ties.md
       - Irregular times: continuous-time.md
       - Multi-state models: multi-state.md
+      - Semi-Markov models: semi-markov.md
       - Your own NumPyro model: numpyro.md
       - NumPyro's handlers and samplers: handlers.md
   - Using a fit:

@@ -8,7 +8,7 @@ import resource
 import sys
 import time
 
-from common import best_time, elephant_model, fly_model, muskox_model, unit
+from common import TOD, best_time, elephant_model, fly_model, muskox_model, unit
 
 
 def timed(work):
@@ -59,6 +59,16 @@ def elephant_again():
     jax.jit(lambda x: x + 1)(1.0)
     assert sum(compiled) > resampled, "the listener must see a compilation"
     return {"second": second, "hessian": hessian, "compiled": resampled}
+
+
+def elephant_stays(longest=12):
+    from dataclasses import replace
+
+    import numpyro_tpsmooth as tps
+
+    formula = f's(dwell()) + {TOD} + ti(dwell(), tod, bs=c("cr", "cc"), k=c(5, 12))'
+    model = replace(elephant_model(), transitions=formula, max_dwell=longest)
+    return fitted(model, tps.datasets.elephant())[1]
 
 
 def hand_written():

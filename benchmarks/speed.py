@@ -1,6 +1,6 @@
 """Every figure on the speed and the memory of fitting, beside its target.
 
-    python benchmarks/speed.py [studies] [peers] [growth] [sharing]      # all by default
+    python benchmarks/speed.py [studies] [stays] [peers] [growth] [sharing]      # all by default
 
 It needs the extra `benchmarks` and a quiet machine. Each piece runs in a fresh process, with no
 cache on disk. `growth` also draws growth.png in the current folder.
@@ -52,6 +52,17 @@ def studies():
     whole_process("wild-type flies", "wild_flies", (13_104, 1300), 45, 16, (1.5,))
     figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 70, 26, (2.5,), 3)
     report("muskox size, error of the surface over its own spread", figures["error"])
+
+
+def stays():
+    """The elephant as a semi-Markov model, against its tensor model."""
+    pairs = [(run("elephant_stays")["whole"], run("elephant")["whole"]) for _ in range(3)]
+    own, tensor = map(statistics.median, zip(*pairs, strict=True))
+    report(
+        f"elephant with dwell(), whole process ({own:.1f} s), over the tensor's", own / tensor, 4
+    )
+    short, long = (r["fit"] / r["rounds"] for r in (run("elephant_stays", x) for x in (12, 48)))
+    report("four times max_dwell, time for each round over the first's", long / short, 4.8)
 
 
 def plain(library):
@@ -124,6 +135,6 @@ def sharing():
 if __name__ == "__main__":
     # An ordinary install has its bytecode, and an editable one may not.
     compileall.compile_dir(Path(find_spec("numpyro_tpsmooth").origin).parent, quiet=1)
-    sections = {section.__name__: section for section in (studies, peers, growth, sharing)}
+    sections = {section.__name__: section for section in (studies, stays, peers, growth, sharing)}
     for name in sys.argv[1:] or sections:
         sections[name]()

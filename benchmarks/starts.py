@@ -18,6 +18,7 @@ import numpy as np
 from common import report
 from random_models import problem
 from random_parts import fixed_problem, initial_problem, patient_problem
+from random_stays import semi_markov_problem
 from random_ties import biased_problem, tied_problem
 
 import numpyro_tpsmooth as tps
@@ -25,6 +26,7 @@ import numpyro_tpsmooth as tps
 TOLERANCE = 3.0
 STRUCTURES = {"plain": problem, "ties": tied_problem, "toward": biased_problem}
 STRUCTURES |= {"fixed": fixed_problem, "initial": initial_problem, "patients": patient_problem}
+STRUCTURES |= {"dwell": semi_markov_problem}
 
 
 class Outcome(NamedTuple):

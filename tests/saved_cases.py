@@ -117,9 +117,15 @@ def multi_state():
     return model.fit(table)
 
 
+def semi_markov():
+    formulas = {(0, 1): "s(dwell(), k=4) + x", (1, 0): "log(dwell())"}
+    return tps.HMM(2, {"y": tps.Normal()}, formulas, max_dwell=8).fit(normal_series(lengths=(200,)))
+
+
 FITS = {f.__name__: f for f in (every_basis, every_family, periodic, estimated, continuous_time)}
 FITS["biased_walk"] = biased_walk
 FITS["multi_state"] = multi_state
+FITS["semi_markov"] = semi_markov
 
 
 def outputs(fit):
