@@ -70,12 +70,20 @@ def hessian_product(chain: Chain, posterior: StatePosterior, change: ChainArrays
     past = np.zeros((states, rows + 1, width))  # Entry t is for row t - 1.
     # Forwards, by P(S_t-1 | S_t, y).
     for piece in pieces:
-        weights = ratio(step_gradients(chain, posterior, piece), posterior.smoothed_probs[:, piece])
-        increment = _contract(weights, rows_of(change.gamma, piece)) + change.log_probs[:, piece]
+        if chain.gamma.shape[-1] == 1:
+            scale = ratio(predicted_gradient[:, piece], posterior.smoothed_probs[:, piece])
+            transfer, increment = _constant_steps(
+                earlier[:, piece], chain.gamma, change.gamma, scale
+            )
+        else:
+            steps = step_gradients(chain, posterior, piece)
+            weights = ratio(steps, posterior.smoothed_probs[:, piece])
+            transfer = (weights * chain.gamma[..., piece]).T
+            increment = _contract(weights, rows_of(change.gamma, piece))
+        increment += change.log_probs[:, piece]
         new = np.flatnonzero(first[piece])
         which = track[piece][new]
         increment[:, new] += ratio(change.initial[:, which], chain.initial[:, which, None])
-        transfer = (weights * rows_of(chain.gamma, piece)).T
         values = linear_recursion(transfer, increment.swapaxes(0, 1), past[:, piece.start])
         past[:, piece.start + 1 : piece.stop + 1] = values[1:].swapaxes(0, 1)
 
@@ -84,11 +92,18 @@ def hessian_product(chain: Chain, posterior: StatePosterior, change: ChainArrays
     # Backwards, by P(S_t | S_t-1, y).
     for piece in reversed(pieces):
         gamma, own = rows_of(chain.gamma, piece).swapaxes(0, 1), change.log_probs[:, piece]
-        steps = step_gradients(chain, posterior, piece)
-        weights = ratio(steps.swapaxes(0, 1), np.einsum("ijt,jit->it", steps, gamma))
-        increment = _contract(weights, rows_of(change.gamma, piece).swapaxes(0, 1))
-        increment += np.einsum("jit,jtb->itb", weights * gamma, own)
-        values = linear_recursion((weights * gamma).T[::-1], increment.swapaxes(0, 1)[::-1], carry)
+        changes = rows_of(change.gamma, piece).swapaxes(0, 1)
+        if chain.gamma.shape[-1] == 1:
+            later = predicted_gradient[:, piece] * (posterior.smoothed_probs[:, piece] > 0)
+            scale = ratio(earlier[:, piece] > 0, chain.gamma[..., 0] @ later)
+            transfer, increment = _constant_steps(later, gamma, changes, scale)
+            increment += (transfer @ own.swapaxes(0, 1)).swapaxes(0, 1)
+        else:
+            steps = step_gradients(chain, posterior, piece)
+            weights = ratio(steps.swapaxes(0, 1), np.einsum("ijt,jit->it", steps, gamma))
+            transfer, increment = (weights * gamma).T, _contract(weights, changes)
+            increment += np.einsum("jit,jtb->itb", transfer.T, own)
+        values = linear_recursion(transfer[::-1], increment.swapaxes(0, 1)[::-1], carry)
         carry, future = values[-1], values[-2::-1].swapaxes(0, 1)
 
         smoothed = posterior.smoothed_probs[:, piece]
@@ -113,6 +128,18 @@ def hessian_product(chain: Chain, posterior: StatePosterior, change: ChainArrays
 
 def rows_of(gamma: np.ndarray, piece: slice) -> np.ndarray:
     return gamma if gamma.shape[2] == 1 else gamma[:, :, piece]
+
+
+def _constant_steps(
+    before: np.ndarray, gamma: np.ndarray, change: np.ndarray, after: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A recursion's matrices and increments, where a step's weights are `before` times `after`.
+
+    With many states, as a semi-Markov chain has, this saves most passes over all their pairs.
+    """
+    transfer = np.einsum("jt,ij,it->tji", after, gamma[..., 0], before, order="C")
+    moved = np.tensordot(before, change[:, :, 0] * (gamma > 0), (0, 0)).swapaxes(0, 1)
+    return transfer, moved * after[..., None]
 
 
 def _contract(weights: np.ndarray, change: np.ndarray) -> np.ndarray:
