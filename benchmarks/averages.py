@@ -31,6 +31,8 @@ def main(exact=False):
     data = simulations.muskox()
     fit, fitting = timed(muskox_model().fit, data, progress=False)
     report("the fit", fitting, unit="s")
+    seconds = timed(fit.predict, "transitions", data[:1])[1]
+    report("the lambdas' uncertainty, at the first band, over the fit's time", seconds / fitting)
     tables = []
     for what, by in QUESTIONS:
         table, seconds = timed(fit.predict, what, average_by=by)

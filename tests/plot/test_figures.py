@@ -84,6 +84,7 @@ def test_slopes_and_contrasts_are_marked_where_the_band_leaves_no_effect(fit):
     assert plot.tables.slopes(fit, "transitions", wrt="hour", at={"z": 0})["estimate"][0] == wanted
 
 
+@pytest.mark.study
 def test_contrasts_as_points_panels_and_surfaces(fit):
     grid = pd.DataFrame({"hour": np.arange(12.0)}).merge(pd.DataFrame({"z": [-1, 1]}), how="cross")
     args, keys = (fit, "stationary", grid, grid[:1]), {"state": STATES[0]}

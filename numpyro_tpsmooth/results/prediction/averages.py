@@ -30,7 +30,8 @@ EXACT_CELLS = 2.5e7
 _EXTRA_VARIANCE = 0.04
 """What folds may add to an average's variance. A band is then about 2% too wide at most."""
 _PILOT_DRAWS = 32
-_MAX_FOLDS = 64
+_FOLDS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
+"""Few choices, since groups with the same number share their work."""
 
 
 class Shares(NamedTuple):
@@ -161,8 +162,8 @@ def _sums_by_folds(
             centres.setdefault(k, []).append(np.resize(values.mean(axis=1), matrix.shape[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
         room = [_EXTRA_VARIANCE * x.var(axis=1) / noise[k][:, 0] for k, x in sums.items()]
-    allowed = 1 + np.fmin.reduce(room, initial=_MAX_FOLDS)
-    folds = 2 ** np.floor(np.log2(allowed)).astype(int)[shares.groups]
+    allowed = 1 + np.fmin.reduce(room, initial=_FOLDS[-1])
+    folds = _FOLDS[np.searchsorted(_FOLDS, allowed, "right") - 1][shares.groups]
     places = prediction.split(shares.rows)[1]
     weighted = {k: shares.weights * np.concatenate(x)[places] for k, x in centres.items()}
     dealt = np.random.default_rng(0).permutation(places.max() + 1)[places]

@@ -165,6 +165,7 @@ def test_posteriors_are_read_on_the_unconstrained_scale(fit, own):
     close(own.predict("rate", posterior=mine)[["lower", "upper"]], ends.T, 1e-9)
 
 
+@pytest.mark.study
 def test_simulations_follow_the_model(own):
     tables = pd.concat([own.simulate(seed=seed) for seed in range(20)])
     assert_frame_equal(own.simulate(seed=0), tables[:360])
@@ -184,6 +185,7 @@ def test_figures_agree(fit, own, name):
     plt.close(np.ravel(getattr(tps.plot, name)(own))[0].figure)
 
 
+@pytest.mark.study
 def test_a_saved_result_gives_the_same_numbers(own, tmp_path):
     own.save(path := tmp_path / "own.tps")
     for again in (tps.load(path, model=model, args=(VALUES,)), pickle.loads(pickle.dumps(own))):

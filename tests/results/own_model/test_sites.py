@@ -88,6 +88,7 @@ def test_sites_on_another_table(result, posterior, rows):
             result.predict(name, grid)
 
 
+@pytest.mark.study
 def test_contrasts_and_averages_of_sites_that_mix_rows(result, posterior):
     one, other = (smooth_at(table, posterior) for table in (GRID, GRID**2))
     change = one - other
@@ -165,6 +166,7 @@ def chains(y):
     numpyro.sample("whole", tps.HiddenMarkov(initial, gamma, streams), obs=np.c_[PAIRS, LABELS])
 
 
+@pytest.mark.study
 def test_fitted_values_of_vectors_and_labels():
     result = tps.efs(handlers.block(chains, hide=["plain"]), SERIES)
     means = result.predict("mean", level=None).pivot_table("estimate", lambda k: k // 5, "variable")
@@ -176,6 +178,7 @@ def test_fitted_values_of_vectors_and_labels():
     np.testing.assert_allclose(means[1:], probs @ by_state, atol=1e-9)
 
 
+@pytest.mark.study
 def test_site_picks_one_of_several_chains():
     result = tps.efs(chains, SERIES)
     with pytest.raises(tps.InputError, match=r"\['plain', 'whole'\].*site="):
