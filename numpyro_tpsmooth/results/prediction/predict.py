@@ -119,7 +119,7 @@ def predict(
     average_by
         Columns of `data`, which needn't be covariates. The result is the mean over the rows that
         share their values, taken within each draw, with those columns in place of the covariates.
-        `[]` takes all rows.
+        `[]` takes all rows. It differs from `exclude`, which gives a typical group's value.
 
     Returns
     -------

@@ -53,3 +53,13 @@ def test_periodic_law_solves_the_forward_equation(fit, generator):
     expected = solve_ivp(derivative, (0, 4 * 12 + 3.5), [1.0, 0.0], rtol=1e-6, atol=1e-8).y[:, -1]
     result = fit.predict("periodic", {"hour": [7.0]}, None)
     np.testing.assert_allclose(result["estimate"], expected, atol=1e-4)
+
+
+def test_a_hazard_ratio_has_walds_interval(fit):
+    design = tps.design('s(hour, bs="cc", k=6)', fit._binding.frame, knots={"hour": (0, 24)})
+    change = np.array([1, -1]) @ design.at({"hour": [5, 17]}).matrix
+    own = fit.coefficients.filter(like="0->1")
+    se = np.sqrt(change @ fit.covariance.loc[own.index, own.index] @ change)
+    ratios = fit.contrast("rates", {"hour": [5]}, {"hour": [17]}, "ratio", lambda_uncertainty=False)
+    expected = [np.exp(change @ own + 1.959964 * se * np.array([0, -1, 1])), [1, 1, 1]]
+    np.testing.assert_allclose(ratios[["estimate", "lower", "upper"]], expected, 1e-6)
