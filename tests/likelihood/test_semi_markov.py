@@ -81,9 +81,18 @@ def objective_of(case):
     return objective, 0.3 * objective.units * noise
 
 
-@pytest.mark.parametrize(
-    "case", [x if x == "tensor" else pytest.param(x, marks=pytest.mark.study) for x in CASES]
-)
+def test_the_hessian_is_the_change_in_the_gradient():
+    objective, vector = objective_of("tensor")
+    move = np.random.default_rng(2).standard_normal(len(vector))
+    ends = [objective.value_and_gradient(vector + step * move) for step in (1e-5, -1e-5)]
+    slope, change = ((a - b) / 2e-5 for a, b in zip(*ends, strict=True))
+    assert objective.value_and_gradient(vector)[1] @ move == pytest.approx(slope, rel=1e-7)
+    hessian = -objective.information(vector).part(np.arange(len(vector)))
+    np.testing.assert_allclose(hessian @ move, change, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("case", CASES)
 def test_the_derivatives_equal_automatic_ones(case, monkeypatch):
     monkeypatch.setattr(semi_markov, "_ENTRIES", 1)
     monkeypatch.setattr(semi_markov, "_ROWS", 16)

@@ -213,6 +213,7 @@ def test_transitions_that_read_the_observations(table):
         assert lasting[0] == pytest.approx(lasting[1], abs=0.035)
 
 
+@pytest.mark.study
 def test_with_no_effect_of_dwell_the_fit_is_the_plain_one(table):
     plain = model("hour", max_dwell=None, initial=tps.Periodic(6)).fit(table)
     for formula in ("hour", "hour + offset(0 * dwell())"):
@@ -220,6 +221,32 @@ def test_with_no_effect_of_dwell_the_fit_is_the_plain_one(table):
         assert same.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
         np.testing.assert_allclose(same.covariance, plain.covariance, atol=1e-5)
         assert same.decode().equals(plain.decode())
+
+
+def test_an_observed_stay_that_ends_for_good_gives_the_life_table():
+    lengths = np.random.default_rng(0).integers(1, 9, 60)
+    table = pd.DataFrame({"id": np.arange(360) // 6, "t": np.arange(360) % 6})
+    table["seen"] = (table["t"] >= lengths[table["id"]]).astype(int)
+    options = {"track": "id", "known_states": "seen", "initial": "conditional", "max_dwell": 4}
+    fit = tps.HMM(2, {}, "factor(dwell())", forbidden=[(1, 0)], **options).fit(table)
+    at_risk, ended = (
+        [f(lengths, r).sum() for r in range(1, 6)] for f in (np.greater_equal, np.equal)
+    )
+    hazards = np.add.reduceat(ended, range(4)) / np.add.reduceat(at_risk, range(4))
+    found = fit.predict("transitions", level=None).query("from_state < to_state")
+    np.testing.assert_allclose(found["estimate"], hazards, atol=1e-6)
+    lasting = np.cumprod([1, *(1 - hazards[:3])])
+    mean = lasting[:3].sum() + lasting[3] / hazards[3]
+    np.testing.assert_allclose(fit.dwell_times(level=None)["estimate"], [mean, np.inf], rtol=1e-5)
+    np.testing.assert_allclose(
+        fit.predict("stationary", level=None)["estimate"], [0, 1], atol=1e-12
+    )
+    assert fit.decode().equals(table["seen"].rename("state"))
+
+
+def test_densities_far_beyond_underflow(fit, short):
+    far = short.assign(y=short["y"] * np.where(short.index % 2, 40, -40))
+    assert_as_every_path(fit, far)
 
 
 def test_the_summary_and_the_figures_speak_of_the_users_states(fit):
