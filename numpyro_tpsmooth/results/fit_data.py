@@ -236,7 +236,7 @@ class BoundSeries(HiddenSeries):
 
     @property
     def observations(self) -> tuple[Sequence[Emission], Eta]:
-        check_observed(self.series.layout.model, "A residual")
+        check_observed(self.series.layout.model, "A residual, or a figure of the variables,")
         return self.series.emissions, self.series.predictors(self.mode)
 
     def state_means(self, coefficients: np.ndarray) -> Mapping[str, np.ndarray]:
