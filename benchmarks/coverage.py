@@ -1,6 +1,8 @@
 """How often 95% bands cover a tensor-product transition surface, averaged over the surface.
 
-python benchmarks/coverage.py [data sets, 200] [of which also by NUTS, 20]
+python benchmarks/coverage.py [data sets, 200] [of which also by NUTS, 100]
+
+With JAX_COMPILATION_CACHE_DIR set to a folder, the sampler compiles for the first data set alone.
 """
 
 import sys
@@ -46,7 +48,7 @@ def covered(fit, **options):
     return ((bands["lower"] <= truth) & (truth <= bands["upper"])).to_numpy().reshape(-1, 2)
 
 
-def main(sets=200, sampled=20):
+def main(sets=200, sampled=100):
     shares, converged = [], 0
     for seed in range(sets):
         fit = MODEL.fit(simulate(seed), progress=False)
@@ -57,8 +59,11 @@ def main(sets=200, sampled=20):
             whole = covered(fit, lambda_uncertainty=uncertain, simultaneous=True).all(axis=0)
             row[f"Laplace, {name}, simultaneous (whole surface)"] = whole.mean()
         if seed < sampled:
-            draws = fit.sample(draws=400, chains=2, seed=seed, progress=False)
-            row[f"NUTS, first {sampled} sets"] = covered(fit, posterior=draws).mean()
+            options = {"warmup": 160, "log_likelihood": False, "progress": False}
+            for lambdas in ("fixed", "sample"):
+                draws = fit.sample(400, 1, seed, lambdas=lambdas, **options)
+                share = covered(fit, posterior=draws).mean()
+                row[f"NUTS, lambdas={lambdas!r}, first {sampled} sets"] = share
             row["default, the same sets"] = row["default"]
         shares.append(row)
     table = 100 * pd.DataFrame(shares)

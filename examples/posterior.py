@@ -38,7 +38,7 @@ def draw_bands(fit, posterior):
         grid = pd.DataFrame({"tod": hours, "doy": day})
         both = (
             fit.predict("transitions", grid, lambda_uncertainty=False),
-            fit.predict("transitions", grid, posterior=posterior),
+            fit.predict("transitions", grid, posterior=posterior, lambda_uncertainty=False),
         )
         for ax, origin in zip(column, fit.model.states, strict=True):
             laplace, nuts = (t[(t.from_state == origin) & (t.to_state != origin)] for t in both)

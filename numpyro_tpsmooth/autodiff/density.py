@@ -74,7 +74,12 @@ class Density:
         def fill(site: dict[str, Any]) -> Array | None:
             if site["name"] in self.lambda_sites:
                 which, own = self.lambda_sites[site["name"]]
-                return jnp.where(which < 0, own, lambdas[which])
+                # A number that is left out can't keep like models from sharing compiled code.
+                return (
+                    lambdas[which]
+                    if which.min() >= 0
+                    else jnp.where(which < 0, own, lambdas[which])
+                )
             if site["name"] not in self.positions:
                 return None
             where = self.positions[site["name"]]

@@ -4,8 +4,8 @@ By the scaled forward and backward recursions: Zucchini, MacDonald and Langrock 
 Markov Models for Time Series, chapters 3 to 5.
 """
 
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,11 @@ from jaxtyping import Bool, Float
 
 from numpyro_tpsmooth.markov import semi_markov
 from numpyro_tpsmooth.markov.logs import capped_exp, constant, log_product
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_pass
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.runtime.chunks import scan
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
-_FEW, _UNROLL = (3, 4) if jax.__version_info__ >= (0, 12) else (2, 1)
-"""The most states, and rows at a time, for which XLA keeps the gradient's loops tight.
-
-A loop body past its limit runs one operation at a time, ten times as slowly.
-"""
 _MANY = 9
 """From this many states, most moves tend to be impossible, and logs are dear."""
 
@@ -70,14 +66,6 @@ class StatePosterior(NamedTuple):
         return (probs[:, None] * self.dwell_probs[..., rows]).reshape(-1, probs.shape[1])
 
 
-class _Gradients(NamedTuple):
-    """The log-likelihood's derivatives in the parts of a chain."""
-
-    initial: Float[Array, "tracks states"]
-    gamma: Float[Array, "#rows states states"]
-    log_probs: Float[Array, "rows states"]
-
-
 def forward_backward(chain: Chain) -> StatePosterior:
     """Exact for any densities and for zeros in gamma.
 
@@ -86,6 +74,14 @@ def forward_backward(chain: Chain) -> StatePosterior:
     are so at almost every row, and `_bounded_backward` gives a closer test.
     """
     xp = namespace(*chain)
+    if xp is not np and has_few_states(chain):
+        steps = Steps.of(chain.initial, MatrixTable(chain.gamma, None), chain.first)
+        own = scaled_pass(steps, jnp.asarray(chain.log_probs))
+        return jax.lax.cond(
+            jnp.isfinite(own.log_likelihood),
+            lambda: _finish_scaled(chain, *own[:4]),
+            lambda: forward_backward_in_logs(chain),
+        )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if chain.dwells > 1:
             return _of_semi_markov(chain)
@@ -124,113 +120,67 @@ def _of_semi_markov(chain: Chain) -> StatePosterior:
     )
 
 
-def log_likelihood(chain: Chain) -> Float[Array, ""]:
-    """The log-likelihood in JAX, with forward-backward as its derivative."""
-    return _log_likelihood(*chain)
-
-
-@jax.custom_jvp
 @standard_promotion()
-def _log_likelihood(*parts: Array) -> Array:
-    return _value_and_gradients(Chain(*map(jnp.asarray, parts)))[0]
+def log_likelihood(chain: Chain, table: MatrixTable | None = None) -> Float[Array, ""]:
+    """The log-likelihood in JAX, with forward-backward as its derivative.
 
-
-@_log_likelihood.defjvp
-@standard_promotion()
-def _log_likelihood_jvp(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> Array:
-    value, gradients = _value_and_gradients(Chain(*map(jnp.asarray, parts)))
-    pairs = zip(gradients, changes[:3], strict=True)
-    return value, sum((gradient * jnp.moveaxis(change, -1, 0)).sum() for gradient, change in pairs)
-
-
-def _value_and_gradients(chain: Chain) -> tuple[Array, _Gradients]:
-    """`forward_backward` cut down to a gradient, which is where a sampler spends its time.
-
-    XLA makes one tight loop of each recursion. With a few states, work is quicker inside that
-    loop, written out term by term, than in passes of its own. Rows are the first axis here.
+    It is quicker if `table` holds the chain's distinct matrices.
     """
-    first, (states, rows), tracks = chain.first, chain.log_probs.shape, chain.initial.shape[1]
-    if states > _FEW or chain.dwells > 1:
-        return _from_posterior(chain, forward_backward(chain))
-    gamma, log_probs = jnp.moveaxis(chain.gamma, -1, 0), chain.log_probs.T
-    restart, floor = restarts(chain).T, _smallest(log_probs)
-    top = constant(reduce(jnp.maximum, chain.log_probs))
-    top = jnp.where(jnp.isfinite(top), top, 0.0)
-    probs = jnp.exp(log_probs - top[:, None])
-    # Unrolling saves a third of the time, but a short series would lose more in compiling.
-    unroll = _UNROLL if rows > 2000 else 1
-
-    def forward(t: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        joint = carry[0] * _row(probs, t - 1)
-        step = _total(joint[:, None] * _row(gamma, t)) / jnp.maximum(_total(joint), floor)
-        now = jnp.where(_row(first, t), _row(restart, t), step)
-        return now, _with_row(carry[1], t, now)
-
-    begin = restart[0], jnp.broadcast_to(restart, probs.shape)
-    predicted = jax.lax.fori_loop(1, rows, forward, begin, unroll=unroll)[1]
-    scale = _total((predicted * probs).T)
-    safe = jnp.minimum(scale, jnp.where(first, 1.0, reduce(jnp.minimum, predicted.T))).min() > floor
-    # The floor and the cap only keep this branch finite where vmap runs and discards it.
-    inverse = 1 / jnp.maximum(scale, floor)
-    track = jnp.cumsum(first) - 1 if tracks > 1 else jnp.zeros(1, int)
-
-    def backward(k: Array, carry: tuple[Array, _Gradients]) -> tuple[Array, _Gradients]:
-        (later, gradients), t = carry, rows - 1 - k
-        before, starts = jnp.maximum(t - 1, 0), _row(first, t)
-        gradient = _row(probs, t) * _row(inverse, t) * later
-        filtered = _row(predicted, before) * _row(probs, before) * _row(inverse, before)
-        earlier = jnp.minimum(_total((_row(gamma, t) * gradient).T), 1 / floor)
-        return jnp.where(starts, 1.0, earlier), _Gradients(
-            # Going backwards, a track's first row is the last to be written.
-            _with_row(gradients.initial, _row(track, t), jnp.where(starts, gradient, 0.0)),
-            _with_row(gradients.gamma, t, jnp.where(starts, 0.0, filtered)[:, None] * gradient),
-            _with_row(gradients.log_probs, t, _row(predicted, t) * gradient),
-        )
-
-    def scaled() -> tuple[Array, _Gradients]:
-        zeros = _Gradients(
-            *(jnp.zeros(x.shape, probs.dtype) for x in (chain.initial.T, gamma, probs))
-        )
-        begin = jnp.ones(states, probs.dtype), zeros
-        gradients = jax.lax.fori_loop(0, rows, backward, begin, unroll=unroll)[1]
-        return (top - jnp.log(inverse)).sum(), gradients
-
-    def in_logs() -> tuple[Array, _Gradients]:
-        same = Chain(chain.initial, jnp.moveaxis(gamma, 0, -1), log_probs.T, first)
-        return _from_posterior(chain, forward_backward_in_logs(same))
-
-    return jax.lax.cond(safe, scaled, in_logs)
+    if not has_few_states(chain):
+        return _of_any_chain(*chain)
+    steps = Steps.of(chain.initial, table or MatrixTable(chain.gamma, None), chain.first)
+    return _of_few_states(steps.matrices, chain.log_probs, steps.index)
 
 
-def _from_posterior(chain: Chain, posterior: StatePosterior) -> tuple[Array, _Gradients]:
-    starts = jnp.where(chain.first, posterior.predicted_gradient, 0.0).T
-    tracks = len(chain.initial.T)
+def has_few_states(chain: Chain) -> bool:
+    return len(chain.log_probs) < _MANY and chain.gamma.ndim == 3
+
+
+def _with_own_derivative(both: Callable[..., tuple[Array, Sequence[Array]]]) -> Any:
+    """The value of a function that also gives its gradients in its first few arguments."""
+
+    @standard_promotion()
+    def rule(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+        value, gradients = both(*map(jnp.asarray, parts))
+        return value, sum((x * change).sum() for x, change in zip(gradients, changes, strict=False))
+
+    function = jax.custom_jvp(lambda *parts: rule(parts, ())[0])
+    function.defjvp(rule)
+    return function
+
+
+@_with_own_derivative
+def _of_any_chain(*parts: Array) -> tuple[Array, Sequence[Array]]:
+    chain = Chain(*parts)
+    found, tracks = forward_backward(chain), chain.initial.shape[1]
+    starts = jnp.where(chain.first, found.predicted_gradient, 0.0)
     if tracks == 1:
-        initial = starts.sum(axis=0, keepdims=True)
+        initial = starts.sum(axis=1, keepdims=True)
     else:
-        initial = starts[jnp.flatnonzero(chain.first, size=tracks)]
-    gradients = _Gradients(
-        initial, jnp.moveaxis(posterior.gamma_gradient, -1, 0), posterior.smoothed_probs.T
-    )
-    return posterior.log_predictive.sum(), gradients
+        initial = starts[:, jnp.flatnonzero(chain.first, size=tracks)]
+    return found.log_predictive.sum(), (initial, found.gamma_gradient, found.smoothed_probs)
 
 
-def _with_row(array: Array, t: Array, row: Array) -> Array:
-    """An array of length one stands for every row, and so takes their sum."""
-    if len(array) == 1:
-        return array + row
-    return jax.lax.dynamic_update_index_in_dim(array, row, t, 0, allow_negative_indices=False)
+@_with_own_derivative
+def _of_few_states(
+    matrices: Array, log_probs: Array, index: Array
+) -> tuple[Array, Sequence[Array]]:
+    steps = Steps(matrices, index)
+    own = scaled_pass(steps, log_probs)
 
+    def scaled() -> tuple[Array, Sequence[Array]]:
+        filtered, gradient = (own.predicted * own.update).T, (own.update * own.backward).T
+        in_matrices = steps.gradient(gradient[0], filtered[:-1, :, None] * gradient[1:, None])
+        return own.log_likelihood, (in_matrices, own.predicted * own.update * own.backward)
 
-def _row(array: Array, t: Array) -> Array:
-    """An array of length one holds for every row."""
-    if len(array) == 1:
-        return array[0]
-    return jax.lax.dynamic_index_in_dim(array, t, keepdims=False, allow_negative_indices=False)
+    def in_logs() -> tuple[Array, Sequence[Array]]:
+        gamma, first = jnp.moveaxis(matrices[index], 0, -1), np.arange(len(index)) == 0
+        found = forward_backward_in_logs(Chain(gamma[0, :, :1], gamma, log_probs, first))
+        later = jnp.moveaxis(found.gamma_gradient, -1, 0)[1:]
+        in_matrices = steps.gradient(found.predicted_gradient[:, 0], later)
+        return found.log_predictive.sum(), (in_matrices, found.smoothed_probs)
 
-
-def _total(terms: Array) -> Array:
-    return reduce(jnp.add, terms)
+    return jax.lax.cond(jnp.isfinite(own.log_likelihood), scaled, in_logs)
 
 
 def _forward_step(

@@ -4,20 +4,53 @@ These are the conditional distributions of Zucchini, MacDonald and Langrock (201
 Models for Time Series, chapter 5: mixtures, whose weights come from one forward-backward pass.
 """
 
+from functools import reduce
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
-from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior, forward_backward
+from numpyro_tpsmooth.markov.forward_backward import (
+    Chain,
+    StatePosterior,
+    forward_backward,
+    forward_backward_in_logs,
+    has_few_states,
+)
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_pass
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 
-@standard_promotion()
-def leave_one_out(
-    chain: Chain, state_posterior: StatePosterior | None = None
-) -> Float[Array, " rows"]:
+class LeftOut(NamedTuple):
+    terms: Float[Array, " rows"]
     """log p(y_t | all other y), and exactly zero where nothing is observed."""
-    others = (state_posterior or forward_backward(chain)).log_given_others
-    terms = logsumexp(others + chain.log_probs, axis=0) - logsumexp(others, axis=0)
-    return jnp.where((chain.log_probs == 0).all(axis=0), 0.0, terms)
+    log_given_others: Float[Array, "states rows"]
+    smoothed_probs: Float[Array, "states rows"]
+
+
+@standard_promotion()
+def leave_one_out(chain: Chain, table: MatrixTable | None = None) -> LeftOut:
+    """In JAX. It is quicker if `table` holds the chain's distinct matrices."""
+
+    def read(found: StatePosterior) -> LeftOut:
+        others = found.log_given_others
+        terms = logsumexp(others + chain.log_probs, axis=0) - logsumexp(others, axis=0)
+        return LeftOut(terms, others, found.smoothed_probs)
+
+    def scaled() -> LeftOut:
+        others = own.predicted * own.backward
+        terms = own.log_predictive - jnp.log(reduce(jnp.add, others))
+        return LeftOut(terms, jnp.log(others), others * own.update)
+
+    if has_few_states(chain):
+        steps = Steps.of(chain.initial, table or MatrixTable(chain.gamma, None), chain.first)
+        own = scaled_pass(steps, jnp.asarray(chain.log_probs))
+        exact = jnp.isfinite(own.log_likelihood)
+        found = jax.lax.cond(exact, scaled, lambda: read(forward_backward_in_logs(chain)))
+    else:
+        found = read(forward_backward(chain))
+    missing = reduce(jnp.logical_and, chain.log_probs == 0)
+    return found._replace(terms=jnp.where(missing, 0.0, found.terms))

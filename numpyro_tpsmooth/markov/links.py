@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -73,14 +75,16 @@ class Softmax:
     def matrices(self, eta: Predictors) -> Matrices:
         xp = namespace(eta)
         zero = xp.zeros(eta.shape[1:], eta.dtype)
-        rows = []
+        rows, moves = [], list(zip(self.pairs, xp.unstack(eta), strict=True))
         for i, rest in enumerate(self._rest.tolist()):
-            logits = {j: eta[k] for k, (origin, j) in enumerate(self.pairs) if origin == i}
-            top = zero
-            for logit in logits.values():
-                top = xp.maximum(top, logit)
-            logits[self.references.get(i, i)] = zero
-            odds = {j: xp.exp(logit - top) for j, logit in logits.items()}
+            logits = {j: logit for (origin, j), logit in moves if origin == i}
+            odds = dict(
+                zip(
+                    [*logits, self.references.get(i, i)],
+                    _odds([*logits.values()], zero),
+                    strict=True,
+                )
+            )
             total = sum(odds.values())
             row = {j: x / total if rest == 1 else rest * x / total for j, x in odds.items()}
             row |= {j: zero + value for (origin, j), value in self.fixed.items() if origin == i}
@@ -129,3 +133,15 @@ class Softmax:
     def _free(self, counts: Matrices) -> Matrices:
         """A step with a fixed probability says nothing about the predictors."""
         return counts * (self._given == 0)[..., None] if self._given.any() else counts
+
+
+def _odds(logits: list[Array], zero: Array) -> list[Array]:
+    """Of some logits and then of their reference, scaled so that the largest is one."""
+    xp = namespace(zero)
+    if len(logits) == 1:
+        rises = logits[0] > 0
+        less = xp.exp(xp.where(rises, -logits[0], logits[0]))
+        return [xp.where(rises, 1, less), xp.where(rises, less, 1)]
+    top = reduce(xp.maximum, logits, zero)
+    top = top if xp is np else jax.lax.stop_gradient(top)
+    return [xp.exp(logit - top) for logit in (*logits, zero)]

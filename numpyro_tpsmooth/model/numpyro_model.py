@@ -13,7 +13,10 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_tpsmooth.autodiff.density import Density
+from numpyro_tpsmooth.markov.forward_backward import Chain
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable
 from numpyro_tpsmooth.model.natural import natural_parameters
+from numpyro_tpsmooth.model.predictors import Eta
 from numpyro_tpsmooth.model.priors import Priors
 from numpyro_tpsmooth.model.series import Series
 from numpyro_tpsmooth.primitives import Site, chain_factor, lambda_sites, sample_site
@@ -40,13 +43,20 @@ class NumPyroModel:
             jnp.ravel(sample_site(site, lambdas, _prior_on(self.priors, positions)))
             for site, positions in sites.values()
         ]
-        eta = series.predictors(jnp.concatenate(values or [jnp.zeros(0)]))
+        coefficients = jnp.concatenate(values or [jnp.zeros(0)])
+        eta = series.predictors(coefficients)
         eta = {label: jnp.asarray(values) for label, values in eta.items()}
         for name, parameter in natural_parameters(series, eta).items():
             numpyro.deterministic(name, parameter.values)
         # With no predictor at all, nothing else would make the chain use JAX.
-        chain = series.chain(eta or {"": jnp.zeros(1)})
-        chain_factor(OBSERVATIONS, series.transitions.in_probabilities(chain))
+        chain, table = self._chain(series, coefficients, eta or {"": jnp.zeros(1)})
+        final = series.transitions.in_probabilities(chain)
+        chain_factor(OBSERVATIONS, final, table=table if final is chain else None)
+
+    def _chain(
+        self, series: Series, coefficients: Array, eta: Eta
+    ) -> tuple[Chain, MatrixTable | None]:
+        return series.chain(eta), None
 
     @property
     def _in_64_bits(self) -> tuple[Series, dict[str, tuple[Site, np.ndarray]]]:

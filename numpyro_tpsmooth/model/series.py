@@ -52,7 +52,7 @@ class Series:
         eta = {}
         for labels, terms, offset, positions in self.regressions:
             values = linear_predictor(terms, offset, coefficients[positions])
-            eta.update({label: values[k] for k, label in enumerate(labels)})
+            eta.update(zip(labels, namespace(values).unstack(values), strict=True))
         return eta
 
     def total(self, log_probs: Sequence[Array]) -> Array:

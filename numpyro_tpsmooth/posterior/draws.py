@@ -14,10 +14,9 @@ import numpyro.distributions as dist
 
 from numpyro_tpsmooth.autodiff.density import Density
 from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.markov.forward_backward import forward_backward
 from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
-from numpyro_tpsmooth.posterior.parallel import run_side_by_side
+from numpyro_tpsmooth.posterior.parallel import for_one_core, run_side_by_side
 from numpyro_tpsmooth.primitives.hidden_markov import HiddenMarkov, draw_series, draw_values
 from numpyro_tpsmooth.primitives.sites import chain_of, is_stochastic, layout_of, streams_of
 from numpyro_tpsmooth.runtime.arguments import check_draws
@@ -76,7 +75,7 @@ class Reader:
     @cached_property
     def at_mode(self) -> Reading:
         with own_settings():
-            return jax.device_get(self._compiled(self.mode, self.lambdas, 0))
+            return jax.device_get(self._compiled(self.mode, self.lambdas, np.int64(0)))
 
     @property
     def pointwise_bytes(self) -> int:
@@ -108,7 +107,7 @@ class Reader:
 
         def fill(chain: int) -> Iterator[None]:
             for at in ((chain, draw) for draw in range(shape[1])):
-                reading = self._compiled(vectors[at], lambdas[at], int(seeds[at]))
+                reading = self._compiled(vectors[at], lambdas[at], seeds[at])
                 for group, part in self._stored(reading, pointwise).items():
                     for name, values in part.items():
                         stores[group][name][at] = values
@@ -178,7 +177,7 @@ class Reader:
 
     @cached_property
     def _compiled(self) -> Any:
-        return jax.jit(self._run)
+        return for_one_core(self._run, self.mode, self.lambdas, np.int64(0))
 
     def _run(self, vector: Array, lambdas: Array, seed: Array) -> Reading:
         reading = Reading(*({} for _ in Reading._fields))
@@ -203,12 +202,12 @@ class Reader:
     def _observe(self, site: dict[str, Any], key: Array, reading: Reading) -> None:
         name, law, chain = site["name"], site["fn"], chain_of(site)
         if chain is not None and self.follow_states:
-            state_posterior = forward_backward(chain)
+            left_out = leave_one_out(chain, getattr(law, "table", None))
             if is_stochastic(site):
-                reading.pointwise[name] = leave_one_out(chain, state_posterior)
-            reading.smoothed_probs[name] = state_posterior.smoothed_probs
+                reading.pointwise[name] = left_out.terms
+            reading.smoothed_probs[name] = left_out.smoothed_probs
             if self.loo:
-                states = jax.random.categorical(key, state_posterior.log_given_others, axis=0)
+                states = jax.random.categorical(key, left_out.log_given_others, axis=0)
                 reading.states[name] = states.astype(jnp.int16)
         factor = isinstance(law, dist.Unit) or site["infer"].get("is_auxiliary", False)
         if chain is None and (law.batch_shape or not factor):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro  # noqa: F401  ArviZ leaves it lazy, and a submodule would then be imported twice.
 import numpyro.distributions as dist
@@ -10,6 +11,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.estimation.estimate import Estimate, lambda_position
+from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import own_settings
 
 
@@ -21,6 +23,8 @@ class LambdaPrior(NamedTuple):
     """On the unconstrained scale, which is log lambda unless the law is bounded."""
     spread: float
     """A guess at the posterior's standard deviation there."""
+    median: float | None
+    """Of the default prior. None for one that the user gave."""
 
 
 def half_cauchy_on_sd(median: float) -> dist.Distribution:
@@ -64,10 +68,29 @@ def lambda_priors(estimate: Estimate, rho_covariance: np.ndarray, given: Any) ->
         if estimate.boundary[j] is not None:
             # The likelihood is flat out there, so the prior brings such a lambda well inside.
             value = np.clip(value, medians[j] / 1e3, medians[j] * 1e3)
-        start = float(biject_to(law.support).inv(value))
+        start = float(biject_to(law.support).inv(value) if j in chosen else np.log(value))
         spread = float(np.fmin(np.sqrt(variance), 2.0))
-        priors.append(LambdaPrior(j, law, start if np.isfinite(start) else 0.0, spread))
+        median = None if j in chosen else float(medians[j])
+        priors.append(LambdaPrior(j, law, start if np.isfinite(start) else 0.0, spread, median))
     return priors
+
+
+def lambdas_at(
+    priors: Sequence[LambdaPrior], position: Array, fitted: np.ndarray
+) -> tuple[Array, Array]:
+    """All the lambdas, from a coordinate for each prior, and the log prior up to a constant."""
+    free = np.array([x.start for x in priors]) + np.array([x.spread for x in priors]) * position
+    # By default, half of log lambda has the hyperbolic secant distribution.
+    default = np.array([x.median is not None for x in priors])
+    half = (free - np.log([x.median or 1.0 for x in priors])) / 2
+    values = jnp.exp(jnp.where(default, free, 0.0))
+    log_prior = -(default * jnp.logaddexp(half, -half)).sum()
+    for law in {id(x.law): x.law for x in priors if x.median is None}.values():
+        own, transform = np.flatnonzero([x.law is law for x in priors]), biject_to(law.support)
+        value = transform(free[own])
+        values = values.at[own].set(value)
+        log_prior += (law.log_prob(value) + transform.log_abs_det_jacobian(free[own], value)).sum()
+    return jnp.asarray(fitted).at[np.array([x.position for x in priors])].set(values), log_prior
 
 
 def log_densities(priors: Sequence[LambdaPrior], lambdas: np.ndarray) -> np.ndarray:

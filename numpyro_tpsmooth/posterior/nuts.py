@@ -3,26 +3,33 @@
 The first half of the warm-up finds the few directions in which it is not, and the second tunes
 the step size for coordinates that are stretched along them. All of it compiles once.
 
+Plain leapfrog steps make an error in the energy even for a standard normal distribution, so they
+must shrink as the dimension grows. Here the force is scaled so that this error vanishes. Any force
+leaves the steps reversible and their volume the same, and the energies that weight the points of a
+trajectory are exact, so the target is unchanged.
+
 The sampler is that of Hoffman and Gelman (2014, Journal of Machine Learning Research 15,
 1593-1623).
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_tpsmooth.posterior.parallel import meanwhile, run_side_by_side
+from numpyro_tpsmooth.posterior.parallel import for_one_core, run_side_by_side
 from numpyro_tpsmooth.runtime.arrays import Array
-from numpyro_tpsmooth.runtime.devices import own_settings
 from numpyro_tpsmooth.runtime.progress import Progress
 
 _RANK = 32
 """How many directions may be stretched."""
 _REGULARISATION = 0.05
 """Added to both covariances, so that a direction which the warm-up missed stays as it is."""
+_LONGEST = 0.5
+"""Seven steps of this size turn a standard normal draw round, so longer ones would save none."""
 _UNKNOWN = 1e12
 """Stands for the potential at a start, so that the gradient need not compile a second time.
 
@@ -44,6 +51,12 @@ class NutsDraws(NamedTuple):
     """Under the names that ArviZ looks for."""
 
 
+class Point(NamedTuple):
+    position: Array
+    potential: Array
+    gradient: Array
+
+
 class Stretch(NamedTuple):
     """A linear map that scales some orthonormal directions, and leaves the rest alone."""
 
@@ -63,9 +76,11 @@ def best_stretch(positions: np.ndarray, gradients: np.ndarray) -> Stretch:
     It makes their two covariances equal, as a standard normal law's are in any sample however
     small. So it adds no noise where the coordinates are right already.
     """
-    size = positions.shape[1]
+    centred = [x - x.mean(axis=0) for x in (positions, gradients)]
+    # Outside their span nothing changes, and with many coefficients that is most directions.
+    span = np.linalg.qr(np.vstack([*centred, np.eye(_RANK, positions.shape[1])]).T)[0]
     spread, gradient_covariance = (
-        np.cov(x.T) + _REGULARISATION * np.eye(size) for x in (positions, gradients)
+        np.cov((x @ span).T) + _REGULARISATION * np.eye(span.shape[1]) for x in centred
     )
 
     def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
@@ -76,7 +91,28 @@ def best_stretch(positions: np.ndarray, gradients: np.ndarray) -> Stretch:
     values, vectors = np.linalg.eigh(inverse @ power(root @ spread @ root, 0.5) @ inverse)
     factors = np.sqrt(np.maximum(values, 1e-12))
     worst = np.argsort(-np.abs(np.log(factors)))[:_RANK]
-    return Stretch(vectors[:, worst], factors[worst])
+    return Stretch(span @ vectors[:, worst], factors[worst])
+
+
+class StepSize:
+    """Tunes a chain's step size by stochastic approximation (Robbins and Monro 1951).
+
+    NumPyro's dual averaging starts anew for its last few draws, which leaves the result noisy.
+    """
+
+    def __init__(self, value: float, target: float) -> None:
+        self.value, self._target, self._logs = value, target, [np.log(value)]
+
+    def update(self, accepted: float) -> None:
+        gain = 2 * (len(self._logs) + 3) ** -0.6
+        # Near one, the shortfall in acceptance is small however wrong the step is.
+        error = np.clip((accepted - self._target) * 0.15 / (1 - self._target), -1, 1)
+        self._logs.append(min(self._logs[-1] + gain * error, np.log(1.1 * _LONGEST)))
+        self.value = min(np.exp(self._logs[-1]), _LONGEST)
+
+    @property
+    def settled(self) -> float:
+        return float(np.exp(np.mean(self._logs[len(self._logs) // 4 :])))
 
 
 def run_nuts(
@@ -89,35 +125,42 @@ def run_nuts(
 ) -> NutsDraws:
     """A chain from each row of `starts`. `prepare` is done while the sampler compiles."""
     (chains, size), half = starts.shape, settings.warmup // 2
-    begin, advance = _kernel(potential, size, half, settings.target_accept)
-    rank = min(size, _RANK)
-    none = Stretch(np.eye(size, rank), np.ones(rank))
-    with own_settings():
-        lowered = advance.lower(begin(starts[0], seeds[0], 0), none)
-    compiled = []
-    meanwhile(lambda: compiled.append(lowered.compile()), prepare)
+    stretch = Stretch(np.eye(size, min(size, _RANK)), np.ones(min(size, _RANK)))
+    point, key = Point(starts[0], np.float64(0), starts[0]), np.zeros(2, np.uint32)
+    transition = for_one_core(partial(_transition, potential), point, stretch, np.float64(0), key)
+    prepare()
+    phases = iter(range(3))
 
-    def run(starts: np.ndarray, stretch: Stretch, phase: int, count: int) -> list[np.ndarray]:
-        table = np.empty((chains, count, 2 * size + 6))
+    def run(points: list[Point], steps: list[StepSize] | float, count: int) -> np.ndarray:
+        """Moves the points on. A row for each draw holds its point and its statistics."""
+        table, phase = np.empty((chains, count, 2 * size + 6)), next(phases)
 
         def chain(k: int) -> Iterator[None]:
-            state, fixed = begin(starts[k], seeds[k], phase), jax.device_put(stretch)
+            fixed = jax.device_put(stretch)
             for draw in range(count):
-                state, table[k, draw] = compiled[0](state, fixed)
+                step = steps if isinstance(steps, float) else steps[k].value
+                key = np.array([seeds[k], 3 * draw + phase], np.uint32)
+                points[k], table[k, draw] = transition(points[k], fixed, np.float64(step), key)
+                if not isinstance(steps, float):
+                    steps[k].update(table[k, draw, 2 * size + 2])
                 yield
 
         run_side_by_side([chain(k) for k in range(chains)], bar)
-        return np.split(table, [size, 2 * size], axis=-1)
+        return table
+
+    def tune(starts: np.ndarray, step: float) -> tuple[list[Point], np.ndarray, float]:
+        points = [Point(start, np.float64(_UNKNOWN), np.zeros(size)) for start in starts]
+        steps = [StepSize(step, settings.target_accept) for _ in starts]
+        table = run(points, steps, half)
+        return points, table, min(float(np.median([x.settled for x in steps])), _LONGEST)
 
     with Progress("Sampling", "draw", progress, chains * (2 * half + settings.draws)) as bar:
-        positions, gradients, _ = run(starts, none, 0, half)
-        stretch = best_stretch(
-            *(x[:, half // 5 :].reshape(-1, size) for x in (positions, gradients))
-        )
-        positions, _, stats = run(
-            stretch.inverse(positions[:, -1]), stretch, 1, half + settings.draws
-        )
-    lp, energy, accepted, step_size, steps, diverging = np.moveaxis(stats[:, half:], -1, 0).copy()
+        _, table, step = tune(starts, _LONGEST / 2)
+        positions, gradients, _ = np.split(table[:, half // 5 :], [size, 2 * size], axis=-1)
+        stretch = best_stretch(positions.reshape(-1, size), gradients.reshape(-1, size))
+        points, _, step = tune(stretch.inverse(positions[:, -1]), step)
+        table = run(points, step, settings.draws)
+    lp, energy, accepted, step_size, steps, diverging = np.moveaxis(table[..., -6:], -1, 0).copy()
     named = {
         "lp": lp,
         "energy": energy,
@@ -127,43 +170,47 @@ def run_nuts(
         "tree_depth": np.log2(steps).astype(int) + 1,
         "diverging": diverging.astype(bool),
     }
-    return NutsDraws(stretch(positions[:, half:]), named)
+    return NutsDraws(stretch(table[..., :size]), named)
 
 
-def _kernel(
-    potential: Callable[[Array], Array], size: int, warmup: int, target_accept: float
-) -> tuple[Any, Any]:
+def exact_force(step: Array) -> Array:
+    """The k for which leapfrog steps with the force -k q conserve p^2 + q^2.
+
+    For any k they conserve p^2 + k (1 - k step^2 / 4) q^2.
+    """
+    return 2 / (1 + (1 - step**2) ** 0.5)
+
+
+def _transition(
+    potential: Callable[[Array], Array],
+    point: Point,
+    stretch: Stretch,
+    step: Array,
+    key: Array,
+) -> tuple[Point, Array]:
+    """One draw, and a row that holds it with its statistics. A stretch is its own transpose."""
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
-    def stretched(stretch: Stretch) -> Callable[[Array], Array]:
-        return lambda position: potential(stretch(position))
+    force = exact_force(step)
 
-    init_kernel, sample_kernel = hmc(potential_fn_gen=stretched, algo="NUTS")
+    def both(position: Array) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(potential)(stretch(position))
+        return value, force * stretch(gradient)
 
-    def begin(start: Array, seed: Array, phase: Array) -> Any:
-        state = init_kernel(
-            ParamInfo(start, _UNKNOWN, jnp.zeros(size)),
-            warmup,
-            # Tuning begins at ten times this, which is then too long by only a little.
-            step_size=0.25 * size**-0.25,
-            adapt_mass_matrix=False,
-            target_accept_prob=target_accept,
-            trajectory_length=None,
-            model_args=(None,),
-            rng_key=jax.random.key(2 * seed + phase),
-        )
-        return _strongly_typed(state)
-
-    def advance(state: Any, stretch: Stretch) -> tuple[Any, Array]:
-        new = sample_kernel(state, (stretch,))
-        stats = [-new.potential_energy, new.energy, new.accept_prob, state.adapt_state.step_size]
-        stats += [new.num_steps, new.diverging]
-        return _strongly_typed(new), jnp.concatenate([new.z, new.z_grad, jnp.array(stats, float)])
-
-    return jax.jit(begin), jax.jit(advance)
-
-
-def _strongly_typed(state: Any) -> Any:
-    """So that the first state and all later ones fit one compiled function."""
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
+    forced = jax.custom_vjp(lambda position: both(position)[0])
+    forced.defvjp(both, lambda gradient, weight: (weight * gradient,))
+    init_kernel, sample_kernel = hmc(forced, algo="NUTS")
+    state = init_kernel(
+        ParamInfo(point.position, point.potential, force * point.gradient),
+        num_warmup=0,
+        step_size=step,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        trajectory_length=None,
+        rng_key=jax.random.wrap_key_data(key),
+    )
+    new = sample_kernel(state)
+    point = Point(new.z, new.potential_energy, new.z_grad / force)
+    stats = [-point.potential, new.energy, new.accept_prob, step, new.num_steps, new.diverging]
+    return point, jnp.concatenate([point.position, point.gradient, jnp.array(stats, float)])

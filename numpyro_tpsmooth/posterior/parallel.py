@@ -3,10 +3,30 @@
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, wait
 from threading import Event
+from typing import Any
 
-from numpyro_tpsmooth.runtime.devices import own_settings
+import jax
+
+from numpyro_tpsmooth.runtime.devices import COMPILER_OPTIONS, own_settings
 from numpyro_tpsmooth.runtime.progress import Progress
 from numpyro_tpsmooth.runtime.threads import background, cores, in_background
+
+_ONE_CORE = COMPILER_OPTIONS | {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    **(
+        {
+            "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+            "xla_cpu_experimental_ynn_fusion_type": "",
+        }
+        if jax.__version_info__ < (0, 13)
+        else {}
+    ),
+}
+"""For programs that run side by side: handing their small pieces to threads wastes a quarter.
+
+XLA refuses an option that it doesn't know, so the experimental ones go to known versions alone.
+"""
 
 
 def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
@@ -34,8 +54,20 @@ def run_side_by_side(tasks: Sequence[Iterable[None]], bar: Progress) -> None:
         stop.set()
 
 
-def meanwhile(behind: Callable[[], object], in_front: Callable[[], object]) -> None:
-    """Do two things at once, as compiling keeps only one core busy."""
-    future = in_background(behind)
-    in_front()
-    future.result()
+def for_one_core(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """A function in 64 bits, which compiles in the background until it is first called.
+
+    The arrays that it closes over become arguments. As constants they would be copied several
+    times over, and JAX's cache on disk would never serve for other data of the same shape.
+    """
+    with own_settings():
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        data = jax.device_put(traced.consts)
+
+        def with_data(data: Any, *arguments: Any) -> Any:
+            results = jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(arguments))
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+        lowered = jax.jit(with_data).lower(data, *examples)
+    compiled = in_background(lambda: lowered.compile(_ONE_CORE))
+    return lambda *arguments: compiled.result()(data, *arguments)

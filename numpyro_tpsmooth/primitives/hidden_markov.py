@@ -118,7 +118,7 @@ class HiddenMarkov(WholeSeries):
         value = numbers_of(value)
         if value.ndim <= self.event_dim:
             chain = chain_at(self, value)
-            return leave_one_out(chain) if pointwise else log_likelihood(chain)
+            return leave_one_out(chain).terms if pointwise else log_likelihood(chain)
         self._check_shape(value.shape[-self.event_dim :], value.shape)
         return jax.vmap(lambda one: self.log_prob(one, pointwise=pointwise))(value)
 

@@ -16,6 +16,7 @@ from numpyro.primitives import Messenger
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.markov.forward_backward import Chain, log_likelihood
 from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable
 from numpyro_tpsmooth.runtime.arrays import Array
 
 
@@ -106,25 +107,33 @@ class ChainLikelihood(WholeSeries):
     """
 
     support = constraints.real
-    pytree_data_fields = ("chain",)
+    pytree_data_fields = ("chain", "table")
     pytree_aux_fields = ("users_rows", "stochastic")
 
-    def __init__(self, chain: Chain, *, users_rows: bool, stochastic: bool = True) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        users_rows: bool,
+        stochastic: bool = True,
+        table: MatrixTable | None = None,
+    ) -> None:
         """The formula level sorts its rows, so they needn't be those that the user knows."""
         self.chain, self.users_rows, self.stochastic = chain, users_rows, stochastic
+        self.table = table
         super().__init__((), (0,))
 
     @property
     def log_factor(self) -> Array:
         check_not_stacked(self.chain.log_probs.ndim != 2)
-        return log_likelihood(self.chain)
+        return log_likelihood(self.chain, self.table)
 
     def log_prob(self, value: Array, *, pointwise: bool = False) -> Array:
         """`pointwise` is as for `HiddenMarkov`."""
         if pointwise and not self.stochastic:
             raise InputError("With stochastic=False, hmm_factor has no pointwise log-likelihood.")
         if pointwise:
-            return leave_one_out(self.chain)
+            return leave_one_out(self.chain).terms
         return jnp.broadcast_to(self.log_factor, np.shape(value)[:-1])
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -150,9 +159,14 @@ class ChainLikelihood(WholeSeries):
 
 
 def chain_factor(
-    name: str, chain: Chain, *, users_rows: bool = False, stochastic: bool = True
+    name: str,
+    chain: Chain,
+    *,
+    users_rows: bool = False,
+    stochastic: bool = True,
+    table: MatrixTable | None = None,
 ) -> None:
-    factor = ChainLikelihood(chain, users_rows=users_rows, stochastic=stochastic)
+    factor = ChainLikelihood(chain, users_rows=users_rows, stochastic=stochastic, table=table)
     with OneWeight():
         numpyro.sample(name, factor, obs=np.zeros(0), infer={"is_auxiliary": True})
 

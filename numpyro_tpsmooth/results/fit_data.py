@@ -114,9 +114,10 @@ class FitData(Result):
     @cached_property
     def _density(self) -> "Density":
         with IMPORTING:
+            from numpyro_tpsmooth.likelihood.distinct_rows import on_distinct_rows
             from numpyro_tpsmooth.model.numpyro_model import density_of
 
-        return density_of(self.numpyro_model)
+        return density_of(on_distinct_rows(self.numpyro_model, self._estimate))
 
     @cached_property
     def _concerns(self) -> list[str]:

@@ -154,7 +154,7 @@ class Result(ABC):
         seed
             The same seed gives the same draws.
         warmup
-            Draws for tuning. The default is 200, or 400 if the lambdas are sampled.
+            Draws for tuning. The default is 200, or 300 if the lambdas are sampled.
         lambdas
             "fixed" holds them at their fitted values, which makes bands for smooths too narrow.
             "sample" samples those that the fit estimated too.
@@ -197,7 +197,7 @@ class Result(ABC):
             raise InputError("`lambda_prior` has no effect unless lambdas='sample'. Add that.")
         if not isinstance(target_accept, float | np.floating) or not 0 < target_accept < 1:
             raise InputError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
-        warmup = (400 if sampled else 200) if warmup is None else warmup
+        warmup = (300 if sampled else 200) if warmup is None else warmup
         check_count("draws", draws)
         check_count("chains", chains)
         seed = whole_seed(seed)

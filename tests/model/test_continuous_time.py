@@ -109,10 +109,10 @@ def test_figures_show_the_fit(fit, table):
     assert fit.residuals().to_numpy().std() == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:.*(effective sample size|R-hat)")
+@pytest.mark.filterwarnings("error::numpyro_tpsmooth.ModelWarning")
 def test_the_posterior_agrees_with_the_laplace_approximation(table):
     fit = tps.HMM(2, {"y": tps.Normal()}, time="t").fit(table.iloc[:300])
-    posterior = fit.sample(draws=300, chains=1, warmup=50, log_likelihood=False)
+    posterior = fit.sample(draws=1000, chains=2, log_likelihood=False)
     sampled, laplace = fit.predict("rates", posterior=posterior), fit.predict("rates")
     np.testing.assert_allclose(sampled[["lower", "upper"]], laplace[["lower", "upper"]], rtol=0.2)
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from simulated import normal_series
@@ -27,4 +29,5 @@ def fit(table):
 
 @pytest.fixture(scope="package")
 def posterior(fit):
-    return fit.sample(draws=700, chains=2, target_accept=0.9, progress=False)
+    with warnings.catch_warnings(action="error", category=tps.ModelWarning):
+        return fit.sample(draws=700, chains=2, target_accept=0.9, progress=False)

@@ -14,7 +14,6 @@ import pytest
 from scipy import stats
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward, log_likelihood
 from numpyro_tpsmooth.posterior import diagnostics
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
 from numpyro_tpsmooth.runtime.progress import Progress
@@ -60,9 +59,18 @@ def test_each_kind_of_trouble_gives_one_warning():
         fit = model.fit(table, start={"y.mean": [-1, 1, 30]})
         warnings.simplefilter("always", tps.ModelWarning)
         fit.sample(100, 4, warmup=60, target_accept=0.5)
-    for words in ["improper", "divergence", "swap labels", "R-hat", "effective sample size"]:
+    for words in ["improper", "swap labels", "R-hat", "effective sample size"]:
         assert sum(words in str(warning.message) for warning in caught) == 1, words
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_wall_gives_divergences_and_their_warning():
+    def model():
+        numpyro.factor("wall", jax.numpy.where(numpyro.sample("x", dist.Normal()) > 1.5, -1e4, 0))
+
+    with pytest.warns(tps.ModelWarning, match="ended in a divergence"):
+        draws = tps.efs(model).sample(1500, 2).posterior["x"].values
+    assert stats.kstest(draws[:, ::5].ravel(), stats.truncnorm(-np.inf, 1.5).cdf).pvalue > 0.001
 
 
 def test_a_transition_never_seen_is_named_with_its_remedy(fit):
@@ -139,23 +147,3 @@ def test_bad_arguments(fit, arguments, words):
 def test_fixed_lambdas_are_not_sampled(fit, table):
     with pytest.raises(tps.InputError, match="all were fixed"):
         fit.model.fit(table, start=fit, lambdas=[10.0]).sample(lambdas="sample")
-
-
-@pytest.mark.parametrize(
-    ("states", "rows", "laws", "matrices", "unreachable"),
-    [(2, 2003, 3, 2003, False), (2, 9, 1, 1, False), (2, 9, 3, 9, True), (4, 9, 1, 9, False)],
-)
-def test_the_samplers_gradient_is_the_plain_one(x64, states, rows, laws, matrices, unreachable):
-    rng, first = np.random.default_rng(0), np.isin(np.arange(rows), [0, 4, 5])
-    gamma = np.moveaxis(rng.dirichlet(np.ones(states), (matrices, states)), 0, -1)
-    gamma[:, 0] *= not unreachable
-    parts = rng.dirichlet(np.ones(states), laws).T, gamma, rng.normal(size=(states, rows))
-    both = jax.value_and_grad(lambda parts: log_likelihood(Chain(*parts, first)))
-    value, gradients = jax.jit(both)(parts)
-    plain = forward_backward(Chain(*parts, first))
-    initial = plain.predicted_gradient[:, first].reshape(states, laws, -1).sum(axis=-1)
-    assert value == pytest.approx(plain.log_predictive.sum(), rel=1e-12)
-    for found, expected in zip(
-        gradients, (initial, plain.gamma_gradient, plain.smoothed_probs), strict=True
-    ):
-        np.testing.assert_allclose(found, expected, rtol=1e-9)

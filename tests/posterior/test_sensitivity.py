@@ -12,7 +12,7 @@ import numpyro_tpsmooth as tps
 
 def sensitivity(posterior, component, name):
     if az.__version__.startswith("0."):
-        return az.psens(posterior, component=component, var_names=[name])[name]
+        return az.psens(posterior, component=component, var_names=[name])
     return az.psense(posterior, group=component, var_names=[name])[name]
 
 

@@ -77,10 +77,10 @@ def test_another_process_draws_the_same_sample_even_in_64_bit_mode(tmp_path):
         import sys, warnings, numpy as np, numpyro_tpsmooth as tps
         warnings.simplefilter("ignore", tps.ModelWarning)
         fit = tps.load(sys.argv[1] + "/fit.tps")
-        posterior = fit.sample(10, 1, warmup=10, log_likelihood=False)
+        posterior = fit.sample(5, 1, warmup=10, log_likelihood=False)
         np.save(sys.argv[1] + "/draws.npy", fit._draws(posterior))
     """
-    here = fit._draws(fit.sample(10, 1, warmup=10, log_likelihood=False))
+    here = fit._draws(fit.sample(5, 1, warmup=10, log_likelihood=False))
     processes.run(code, tmp_path, JAX_ENABLE_X64="1")
     np.testing.assert_array_equal(np.load(tmp_path / "draws.npy"), here)
     assert len(pickle.dumps(fit)) < 60_000

@@ -1,0 +1,141 @@
+"""The sampler's short cuts, each against the plain way."""
+
+import jax
+import numpy as np
+import pytest
+from simulated import normal_series
+
+import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.likelihood.distinct_rows import Interpolation, Lookup
+from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward_in_logs, log_likelihood
+from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable
+from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.posterior.lambda_priors import lambda_priors
+from numpyro_tpsmooth.posterior.nuts import exact_force
+from numpyro_tpsmooth.posterior.whitening import whitening
+
+pytestmark = pytest.mark.usefixtures("x64")
+HOUR = {"transitions": 's(hour, bs="cc", k=5)', "knots": {"hour": (0, 24)}, "track": "track"}
+
+
+@pytest.mark.parametrize(("states", "starts", "distinct"), [(2, 3, 5), (2, 1, 1), (5, 1, 40)])
+def test_the_tight_loops_give_the_plain_numbers(states, starts, distinct):
+    rng, first = np.random.default_rng(0), np.isin(np.arange(40), [0, 4, 5])
+    index = rng.integers(5, size=40) if distinct == 5 else None
+    spread = (lambda x: x) if index is None else (lambda x: x[..., index])
+
+    @jax.jit
+    def quick(*parts):
+        def at(initial, matrices, log_probs):
+            return Chain(initial, spread(matrices), log_probs, first), MatrixTable(matrices, index)
+
+        both = jax.value_and_grad(lambda parts: log_likelihood(*at(*parts)))
+        return *both(parts), leave_one_out(*at(*parts)).terms
+
+    # Then a state that underflows and later wins, and one whose backward probability underflows.
+    for stuck, early, late in [(False, 0, 0), (True, 0, 0), (True, -200, 400), (True, 400, -200)]:
+        matrices = np.moveaxis(rng.dirichlet(np.ones(states), (distinct, states)), 0, -1)
+        if stuck:
+            matrices[1:, 0] = matrices[0, 1:] = 0
+        log_probs = rng.normal(size=(states, 40))
+        log_probs[0, 10:15] += early
+        log_probs[0, 20:25] += late
+        initial = rng.dirichlet(np.ones(states), starts).T
+        value, gradients, terms = quick(initial, matrices, log_probs)
+
+        plain = forward_backward_in_logs(Chain(initial, spread(matrices), log_probs, first))
+        in_initial = plain.predicted_gradient[:, first].reshape(states, starts, -1).sum(axis=-1)
+        in_matrices = (
+            plain.gamma_gradient @ np.eye(distinct)[slice(None) if index is None else index]
+        )
+        others = plain.log_given_others
+        expected = np.logaddexp.reduce(others + log_probs) - np.logaddexp.reduce(others)
+        assert value == pytest.approx(plain.log_predictive.sum(), rel=1e-12)
+        np.testing.assert_allclose(terms, expected, atol=1e-9)
+        for found, own in zip(
+            gradients, (in_initial, in_matrices, plain.smoothed_probs), strict=True
+        ):
+            np.testing.assert_allclose(found, own, rtol=1e-9, atol=1e-100)
+
+
+@pytest.fixture(scope="module")
+def rows():
+    table = normal_series(lengths=(130, 110), missing=0.1)
+    known = table["state"].where(np.arange(240) % 7 == 0)
+    time = np.cumsum(1 + np.arange(240) % 3 / 2)
+    return table.assign(
+        step=np.exp(table["y"] / 3), angle=np.arctan(table["y"] - 1), known=known, time=time
+    )
+
+
+NORMAL = {"y": tps.Normal()}
+MOVES = {"step": tps.Gamma(), "angle": tps.VonMises(), "count": tps.Poisson()}
+MODELS = {
+    "moves": (
+        tps.HMM(2, MOVES, initial=tps.Periodic(12), known_states="known", **HOUR),
+        [Interpolation, Interpolation, Lookup],
+        True,
+    ),
+    "time": (
+        tps.HMM(2, {"step": tps.LogNormal()}, "group", time="time", track="track", initial="~ 1"),
+        [Interpolation],
+        True,
+    ),
+    "covariates": (tps.HMM(2, {"step": tps.Gamma(mean="x")}, "z"), [Emission], False),
+    "dwell": (tps.HMM(2, NORMAL, "dwell() + hour", max_dwell=3), [Emission], False),
+}
+
+
+@pytest.mark.filterwarnings("ignore::numpyro_tpsmooth.ModelWarning")
+@pytest.mark.parametrize(
+    "name", [x if x == "moves" else pytest.param(x, marks=pytest.mark.study) for x in MODELS]
+)
+def test_distinct_rows_give_the_fits_own_value_and_gradient(rows, name):
+    model, kinds, shared = MODELS[name]
+    fit = model.fit(rows)
+    density, objective, record = fit._density, fit._objective, fit._estimate.record
+    assert [type(x) for x in density.model.variables] == kinds
+    assert (density.model.steps is not None) == shared
+
+    vector = record.vector + 0.3 * objective.units * np.cos(np.arange(len(record.vector)))
+    both = jax.value_and_grad(lambda x: density.evaluate(x, record.lambdas).log_likelihood)
+    value, gradient = jax.jit(both)(objective.basis.to_coefficients(vector))
+    expected = objective.value_and_gradient(vector)
+    assert value == pytest.approx(expected[0], rel=1e-11)
+    found = objective.basis.gradient_to_working(np.array(gradient))
+    np.testing.assert_allclose(found, expected[1], rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.study
+def test_the_whitening_has_the_jacobian_that_it_says():
+    table = normal_series(states=1, lengths=(12,) * 120)
+    table["y"] += np.sin(table["track"]) + np.cos(table["track"]) * np.sin(4 * table["x"])
+    formula = 's(track, bs="re") + s(x, k=4, bs="cr") + ti(track, x, bs=c("re", "cr"), k=c(120, 4))'
+    table["track"] = table["track"].astype("category")
+    fit = tps.HMM(1, {"y": tps.Normal(mean=formula)}, track="track").fit(table)
+    priors = lambda_priors(fit._estimate, fit._rho_covariance, None)
+    own, root = whitening(fit._estimate, fit._laplace, priors), fit._laplace.root
+    positions = np.random.default_rng(0).normal(size=(2, own.size))
+    assert own.root.stacks
+    noise = positions[0, : len(root)]
+    np.testing.assert_allclose(own.root.times(noise), root @ noise, atol=1e-12)
+
+    def joined(position):
+        point = own(position)
+        return jax.numpy.concatenate([point.vector, point.lambdas]), point
+
+    jacobian, gaps = jax.jit(jax.jacfwd(joined, has_aux=True)), []
+    for matrix, point in map(jacobian, positions):
+        log_prior = sum(x.law.log_prob(point.lambdas[x.position]) for x in priors)
+        gaps.append(float(point.log_weight - log_prior) - np.linalg.slogdet(matrix)[1])
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-7)
+
+
+def test_the_scaled_force_keeps_a_normals_energy():
+    q, p, step = 0.3, -1.2, 0.5
+    for _ in range(7):
+        p -= step / 2 * exact_force(step) * q
+        q += step * p
+        p -= step / 2 * exact_force(step) * q
+    assert q**2 + p**2 == pytest.approx(0.3**2 + 1.2**2, rel=1e-12)
