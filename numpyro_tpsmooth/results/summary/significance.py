@@ -22,6 +22,8 @@ from numpyro_tpsmooth.results.summary.chi_square import upper_tail
 
 _TINY = 1e-9
 """The relative size below which an eigenvalue is rounding error."""
+_SLIGHT = 0.05
+"""A rank's fraction that is too small to round up."""
 
 
 class Outcome(NamedTuple):
@@ -77,16 +79,18 @@ class TermTests:
         return Outcome(statistic, shares.sum(), float(np.mean(tails)))
 
     def _of_smooths(self, terms: Sequence[Coefficients]) -> Outcome:
-        """The sum of their statistics, with the correlations between their estimates."""
-        roots, statistic, df = [], 0.0, 0.0
+        """The sum of their statistics, with the correlations between their estimates.
+
+        Ranks are rounded up. Each was chosen by the data, and in a sum their optimism would add up.
+        """
+        roots, statistic = [], 0.0
         for term in terms:
             components, shares = self._components(term)
-            scaled = np.sqrt(shares)[:, None] * components
-            roots.append(scaled @ self.gaussian.root[term.positions])
-            statistic += np.square(scaled @ self.gaussian.mean[term.positions]).sum()
-            df += shares.sum()
+            kept = components[shares > _SLIGHT]
+            roots.append(kept @ self.gaussian.root[term.positions])
+            statistic += np.square(kept @ self.gaussian.mean[term.positions]).sum()
         root = np.vstack(roots)
-        return Outcome(statistic, df, upper_tail(statistic, _weights(root @ root.T)))
+        return Outcome(statistic, len(root), upper_tail(statistic, _weights(root @ root.T)))
 
     def _components(self, term: Coefficients) -> tuple[np.ndarray, np.ndarray]:
         """The curve's principal components that the penalty leaves, as rows that give each a

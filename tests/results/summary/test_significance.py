@@ -61,14 +61,12 @@ def test_a_factor_over_all_transitions_is_walds_test(fit):
     assert found.loc[("transitions", "group")].tolist()[:3] == pytest.approx(expected)
 
 
-def test_smooths_that_are_nearly_independent_add_up(fit):
-    summary = fit.summary(check=False)
-    columns = ["statistic", "df", "p_value"]
-    parts, joint = (
-        x.loc[x["term"] == "s(z)", columns].sum() for x in (summary.smooths, summary.factors)
-    )
-    assert joint.tolist()[:2] == pytest.approx(parts.tolist()[:2])
-    assert joint["p_value"] == pytest.approx(stats.chi2.sf(*joint.tolist()[:2]), abs=0.03)
+def test_straight_smooths_over_all_transitions_are_tested_as_lines(table):
+    def joint(formula, **options):
+        fit = tps.HMM(2, {"y": tps.Normal()}, formula, track="track").fit(table, **options)
+        return fit.summary(check=False).factors.loc[0, ["statistic", "df", "p_value"]].tolist()
+
+    assert joint("s(x, k=5)", lambdas=[1e8, 1e8]) == pytest.approx(joint("x"), abs=0.05)
 
 
 def test_what_has_no_standard_error_has_no_test(table):
