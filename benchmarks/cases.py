@@ -61,12 +61,12 @@ def elephant_again():
     return {"second": second, "hessian": hessian, "compiled": resampled}
 
 
-def elephant_stays(longest=12):
+def elephant_stays(longest=12, k=5):
     from dataclasses import replace
 
     import numpyro_tpsmooth as tps
 
-    formula = f's(dwell()) + {TOD} + ti(dwell(), tod, bs=c("cr", "cc"), k=c(5, 12))'
+    formula = f's(dwell()) + {TOD} + ti(dwell(), tod, bs=c("cr", "cc"), k=c(5, {k}))'
     model = replace(elephant_model(), transitions=formula, max_dwell=longest)
     return fitted(model, tps.datasets.elephant())[1]
 

@@ -56,11 +56,10 @@ def studies():
 
 def stays():
     """The elephant as a semi-Markov model, against its tensor model."""
-    pairs = [(run("elephant_stays")["whole"], run("elephant")["whole"]) for _ in range(3)]
-    own, tensor = map(statistics.median, zip(*pairs, strict=True))
-    report(
-        f"elephant with dwell(), whole process ({own:.1f} s), over the tensor's", own / tensor, 4
-    )
+    tensor = statistics.median(run("elephant")["whole"] for _ in range(3))
+    for k in (5, 12):
+        own = statistics.median(run("elephant_stays", 12, k)["whole"] for _ in range(3))
+        report(f"dwell() by {k} knots of the hour ({own:.1f} s), over the tensor", own / tensor, 4)
     short, long = (r["fit"] / r["rounds"] for r in (run("elephant_stays", x) for x in (12, 48)))
     report("four times max_dwell, time for each round over the first's", long / short, 4.8)
 

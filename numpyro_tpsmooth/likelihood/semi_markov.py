@@ -27,8 +27,8 @@ from numpyro_tpsmooth.runtime.arrays import spans
 
 Past = Float[np.ndarray, "*steps dwells states columns"]
 
-_ENTRIES = 2**18
-"""In a piece of `past`, which then stays in the processor's cache."""
+_ENTRIES = 2**21
+"""In a piece of `past`."""
 _ROWS = 128
 """With fewer in a piece, its fixed costs would count for more."""
 

@@ -30,7 +30,7 @@ def arriving(flows: ByMove) -> ByDwell:
     """The flows' sums by the state and dwell that they lead to."""
     xp, each = namespace(flows), range(len(flows))
     staying = xp.stack([flows[j, j] for j in each])
-    entering = xp.stack([sum(flows[i, j] for i in each if i != j).sum(axis=0) for j in each])
+    entering = xp.stack([sum(flows[i, j].sum(axis=0) for i in each if i != j) for j in each])
     longest = staying[:, -2] + staying[:, -1]
     return xp.concatenate([entering[:, None], staying[:, :-2], longest[:, None]], axis=1)
 
