@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpyro_tpsmooth.distributed.devices import on_devices
+from numpyro_tpsmooth.distributed.partial import opened
 from numpyro_tpsmooth.distributed.stages import across_processes
 from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.fitting.ending import unexpected_order
@@ -193,4 +194,4 @@ def load(
     if model is not None:
         raise InputError(f"{path} holds the fit of a tps.HMM, and its model. Leave `model` out.")
     with refusing_damage(path):
-        return restored(saved)
+        return opened(saved) if "totals" in saved.found else restored(saved)

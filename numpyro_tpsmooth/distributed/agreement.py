@@ -8,9 +8,10 @@ from pandas.api.types import union_categoricals
 
 from numpyro_tpsmooth.distributed.exchange import check_processes, from_all
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.model.reading import columns_read
 from numpyro_tpsmooth.model.specification import Specification, parts_of
 from numpyro_tpsmooth.runtime.types import Table
-from numpyro_tpsmooth.tables import Tracks, as_frame, split_tracks
+from numpyro_tpsmooth.tables import as_frame, split_tracks
 
 MAX_ROWS = 500_000
 """Up to here the agreed table is the whole one, so the fit is exactly that of one process."""
@@ -41,8 +42,8 @@ def agreed_table(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
                 f"The track {name!r} is in {count} processes. Give each process only its own "
                 "tracks, and each track whole."
             )
-    share, tracks = MAX_ROWS / sum(counts), split_tracks(frame, model.track)
-    parts = from_all(lambda: frame if share >= 1 else frame[_thinned(model, frame, tracks, share)])
+    read = frame.loc[:, frame.columns.isin(columns_read(model))]
+    parts = from_all(lambda: thinned(model, read, MAX_ROWS / sum(counts)))
     table = pd.concat(parts, ignore_index=True)
     for name in table:
         columns = [part[name] for part in parts if name in part]
@@ -57,9 +58,11 @@ def agreed_table(model: Specification, frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _thinned(model: Specification, frame: pd.DataFrame, tracks: Tracks, share: float) -> np.ndarray:
+def thinned(model: Specification, frame: pd.DataFrame, share: float) -> pd.DataFrame:
     """Stretches of rows, and those that hold a track's start, a level or an extreme value."""
-    position = np.arange(len(frame))
+    if share >= 1:
+        return frame
+    position, tracks = np.arange(len(frame)), split_tracks(frame, model.track)
     opening = parts_of(model).initial.cycle_rows or 1
     stretches = np.random.default_rng(0).random(len(frame) // _STRETCH + 1) < share
     age = position - np.repeat(tracks.first_rows, tracks.lengths)
@@ -70,4 +73,4 @@ def _thinned(model: Specification, frame: pd.DataFrame, tracks: Tracks, share: f
         firsts = np.flatnonzero(~column.duplicated())
         if len(firsts) <= _FEW_VALUES:
             kept[firsts] = True
-    return kept
+    return frame[kept]

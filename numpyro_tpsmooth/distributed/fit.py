@@ -1,30 +1,34 @@
 """The result in each process of a distributed fit."""
 
-from dataclasses import dataclass
-from functools import partialmethod
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
-import numpy as np
+from numpyro_tpsmooth.distributed.objective import SummedObjective
+from numpyro_tpsmooth.distributed.partial import PartialFit
+from numpyro_tpsmooth.posterior.laplace import LaplaceCheck
+from numpyro_tpsmooth.runtime.threads import IMPORTING
+from numpyro_tpsmooth.runtime.types import Seed
 
-from numpyro_tpsmooth.distributed.objective import PARTIAL
-from numpyro_tpsmooth.errors import InputError
-from numpyro_tpsmooth.results.fit import Fit
+if TYPE_CHECKING:
+    from numpyro_tpsmooth.autodiff.density import Density
+    from numpyro_tpsmooth.posterior.sampling import Sample
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DistributedFit(Fit):
-    """Estimates, criteria and bands are of all the rows. The fitted table is this process's own."""
+class DistributedFit(PartialFit):
+    """Its table is this process's own. All must call `sample` or `laplace_check` together."""
 
-    _all_rows: int
+    def laplace_check(self, draws: int = 1000, seed: Seed = 0) -> LaplaceCheck:
+        check = super().laplace_check
+        return LaplaceCheck(*self._summed.on_first(lambda: tuple(check(draws, seed))))
 
-    summary = partialmethod(Fit.summary, check=False)  # type: ignore[assignment]
+    def _run_sampler(self, sampler: Callable[["Density"], "Sample"]) -> "Sample":
+        with IMPORTING:
+            from numpyro_tpsmooth.distributed.density import summed_density
+            from numpyro_tpsmooth.posterior.sampling import Sample
+
+        density = summed_density(self._density, self._summed)
+        return Sample(*self._summed.on_first(lambda: tuple(sampler(density))))
 
     @property
-    def bic(self) -> float:
-        return -2 * self.log_likelihood + float(np.log(self._all_rows)) * self.edf
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(PARTIAL)
-
-    numpyro_model = property(_refuse)
-    sample = laplace = save = __reduce__ = _refuse
+    def _summed(self) -> SummedObjective:
+        return cast(SummedObjective, self._estimate.objective)

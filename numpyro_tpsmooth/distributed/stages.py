@@ -5,7 +5,7 @@ from typing import cast
 
 import pandas as pd
 
-from numpyro_tpsmooth.distributed.agreement import agreed_table, own_table
+from numpyro_tpsmooth.distributed.agreement import agreed_table, own_table, thinned
 from numpyro_tpsmooth.distributed.fit import DistributedFit
 from numpyro_tpsmooth.distributed.objective import SummedObjective
 from numpyro_tpsmooth.estimation.estimate import Estimate
@@ -14,6 +14,8 @@ from numpyro_tpsmooth.fitting.stages import Stages
 from numpyro_tpsmooth.fitting.start import Start
 from numpyro_tpsmooth.model.specification import Specification
 from numpyro_tpsmooth.results.fit import Fit
+
+_SAVED_ROWS = 2000
 
 
 def across_processes(stages: Stages[Fit]) -> Stages[Fit]:
@@ -32,10 +34,14 @@ def across_processes(stages: Stages[Fit]) -> Stages[Fit]:
 
 def _result(problem: Problem, start: Start, estimate: Estimate) -> Fit:
     summed = cast(SummedObjective, problem.whole)
-    return DistributedFit(summed.binding, problem.objective, estimate, start.starts, summed.rows)
+    parts = summed.binding, problem.objective, estimate, start.starts
+    frame = problem.binding.frame
+    sample = thinned(summed.binding.series.layout.model, frame, _SAVED_ROWS / len(frame))
+    return DistributedFit(*parts, summed.rows, sample)
 
 
 def _finish(problem: Problem, fit: Fit) -> None:
     """Work out all that needs the other processes, while they are still in step."""
     _ = fit.log_likelihood, fit._estimate.kinds, fit._estimate.limits, fit._rho_covariance
+    _ = fit._concerns, fit._improper
     cast(SummedObjective, problem.whole).finished = True

@@ -23,15 +23,20 @@ def table_for(model: Specification, data: Table, fitted: Collection[Any] = ()) -
 
     `fitted` are the names in the fitted table, if this is another one.
     """
-    names = [name for key in model.observations for name in _as_tuple(key)]
-    names += [name for family in model.observations.values() for name in family.inputs]
-    names += [*track_columns(model.track), model.time, model.known_states]
-    names += names_of(_variables(model))
+    names = columns_read(model)
     frame = respelt(as_frame(data), [name for name in names if isinstance(name, str)], fitted)
     for name in names if len(fitted) == 0 else ():
         if spelling(name, frame.columns) != name:
             column(frame, name)  # the model has two spellings, and the table only the other
     return frame
+
+
+def columns_read(model: Specification) -> list[Any]:
+    """Every name under which the model may look for a column."""
+    names = [name for key in model.observations for name in _as_tuple(key)]
+    names += [name for family in model.observations.values() for name in family.inputs]
+    names += [*track_columns(model.track), model.time, model.known_states]
+    return [*names, *names_of(_variables(model))]
 
 
 def check_series(model: Specification, frame: pd.DataFrame) -> None:

@@ -56,11 +56,14 @@ class Fit(FitData):
         path
             Such as "fit.tps". A file that is there already is replaced, or on failure left whole.
         """
-        write_fit(path, snapshot(self._binding, self._estimate, self._start_counts))
+        write_fit(path, self._snapshot())
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Designs, Hessians and compiled programs stay behind: they are large, or can't be pickled.
-        return restored, (snapshot(self._binding, self._estimate, self._start_counts),)
+        return restored, (self._snapshot(),)
+
+    def _snapshot(self) -> Snapshot:
+        return snapshot(self._binding, self._estimate, self._start_counts)
 
 
 def restored(saved: Snapshot) -> Fit:

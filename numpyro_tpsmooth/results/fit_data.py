@@ -75,6 +75,9 @@ class FitData(Result):
 
     @property
     def numpyro_model(self) -> "NumPyroModel":
+        return self._on_bound_table()
+
+    def _on_bound_table(self) -> "NumPyroModel":
         with IMPORTING:
             from numpyro_tpsmooth.model.numpyro_model import NumPyroModel
 
@@ -117,7 +120,7 @@ class FitData(Result):
             from numpyro_tpsmooth.likelihood.distinct_rows import on_distinct_rows
             from numpyro_tpsmooth.model.numpyro_model import density_of
 
-        return density_of(on_distinct_rows(self.numpyro_model, self._estimate))
+        return density_of(on_distinct_rows(self._on_bound_table(), self._estimate))
 
     @cached_property
     def _concerns(self) -> list[str]:

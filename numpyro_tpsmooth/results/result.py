@@ -33,6 +33,7 @@ from numpyro_tpsmooth.runtime.types import Posterior, Seed, Table
 if TYPE_CHECKING:
     from numpyro_tpsmooth.autodiff.density import Density
     from numpyro_tpsmooth.posterior.draws import Draws, Reader
+    from numpyro_tpsmooth.posterior.sampling import Sample
     from numpyro_tpsmooth.results.hidden_series import HiddenSeries
     from numpyro_tpsmooth.results.prediction.predictions import Prediction, Scope
     from numpyro_tpsmooth.results.predictors import Predictors
@@ -216,15 +217,12 @@ class Result(ABC):
             reader.check_room(chains, draws, log_likelihood not in (None, False, "total"))
             arviz_adapter.load()
 
-        run = sample_posterior(
-            self._estimate,
-            self._density,
-            whitening(self._estimate, self._laplace, priors),
-            Settings(draws, warmup, float(target_accept)),
-            chains,
-            seed,
-            progress,
-            prepare=prepare,
+        coordinates = whitening(self._estimate, self._laplace, priors)
+        settings = Settings(draws, warmup, float(target_accept))
+        run = self._run_sampler(
+            lambda density: sample_posterior(
+                self._estimate, density, coordinates, settings, chains, seed, progress, prepare
+            )
         )
         options = log_likelihood, posterior_predictive, seed, progress
         groups, swaps, _ = self._read(reader, run.vectors, run.lambdas, *options)
@@ -354,6 +352,9 @@ class Result(ABC):
         self, what: str, data: Table | None, scope: "Scope", **options: Any
     ) -> "Prediction":
         """Of anything but "terms"."""
+
+    def _run_sampler(self, sampler: Callable[["Density"], "Sample"]) -> "Sample":
+        return sampler(self._density)
 
     def _drawn_only(
         self, what: str, data: Table | None, options: dict[str, Any]

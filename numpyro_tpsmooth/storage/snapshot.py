@@ -21,6 +21,7 @@ from numpyro_tpsmooth.model.specification import Specification
 
 Parts = tuple[Binding, SeriesObjective, Estimate, StartCounts]
 """The fields of a fit."""
+SAME_CODE = "Pass the same families, functions and priors as the model had."
 
 
 class Snapshot(NamedTuple):
@@ -67,7 +68,18 @@ def found_by(estimate: Estimate, labels: Sequence[str]) -> dict[str, Any]:
 
 def restore(saved: Snapshot) -> Parts:
     """Evaluate the stored bases and laws on the stored table, and take one Hessian."""
-    model, frame, laws, recipes, found = saved
+    binding = binding_of(saved)
+    objective = checked_objective(binding.series)
+    estimate = rebuilt_estimate(objective, saved.found, SAME_CODE)
+    return binding, objective, estimate, start_counts(saved.found)
+
+
+def start_counts(found: Mapping[str, Any]) -> StartCounts:
+    return StartCounts(*found["starts"], **found.get("other_optima", {}))
+
+
+def binding_of(saved: Snapshot) -> Binding:
+    model, frame, laws, recipes, _ = saved
 
     def design_of(formula: str, table: pd.DataFrame, optional: np.ndarray | None) -> Design:
         return recipes[formula].at(
@@ -76,16 +88,7 @@ def restore(saved: Snapshot) -> Parts:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # The fit gave these already.
-        binding = bind_fitted(model, frame, laws, design_of)
-    objective = checked_objective(binding.series)
-    remedy = "Pass the same families, functions and priors as the model had."
-    estimate = rebuilt_estimate(objective, found, remedy)
-    return (
-        binding,
-        objective,
-        estimate,
-        StartCounts(*found["starts"], **found.get("other_optima", {})),
-    )
+        return bind_fitted(model, frame, laws, design_of)
 
 
 def rebuilt_estimate(objective: Objective, found: Mapping[str, Any], remedy: str) -> Estimate:

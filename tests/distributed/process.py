@@ -1,4 +1,4 @@
-"""One process of a two-process fit: python process.py PORT INDEX [stall]."""
+"""One process of a two-process fit: python process.py PORT INDEX FOLDER [stall]."""
 
 import json
 import sys
@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.distributed import agreement, objective
+from numpyro_tpsmooth.distributed import agreement, objective, stages
 
 TABLE = normal_series(2, (300, 200, 250, 150), seed=2).assign(z=lambda t: t["z"] + t["track"])
 MODEL = tps.HMM(
@@ -38,6 +38,10 @@ def numbers(fit):
     return [fit.log_likelihood, fit.reml, fit.edf, fit.bic, *np.ravel(bands)]
 
 
+def means(draws):
+    return np.mean(draws.posterior["y.mean"].values, axis=(0, 1)).tolist()
+
+
 def message(work):
     try:
         work()
@@ -45,7 +49,7 @@ def message(work):
         return str(error)
 
 
-def main(port, index, stall=False):
+def main(port, index, folder, stall=False):
     jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(
         f"127.0.0.1:{port}",
@@ -55,6 +59,7 @@ def main(port, index, stall=False):
         heartbeat_timeout_seconds=10,
         shutdown_timeout_seconds=10,
     )
+    stages._SAVED_ROWS = 500
     own = TABLE[TABLE["track"] // 2 == int(index)]
     if stall:
         # Waits in the middle of the search, for the test to kill it.
@@ -65,6 +70,9 @@ def main(port, index, stall=False):
     fit = MODEL.fit(own, distributed=True, seed=None if int(index) else 0)
     some = HERD[(HERD["track"] > 5) == int(index)]
     mixed = MIXED.fit(some, lambdas=LAMBDAS, distributed=True, devices=jax.local_devices())
+    if int(index):
+        fit.save(f"{folder}/fit.tps")
+        mixed.save(f"{folder}/mixed.tps")
     agreement.MAX_ROWS = 500
     results = {
         "mixed": numbers(mixed),
@@ -73,8 +81,11 @@ def main(port, index, stall=False):
         "numbers": numbers(fit),
         "decoded": fit.decode().index.tolist() == own.index.tolist(),
         "summary": str(fit.summary()),
-        "sample": message(fit.sample),
-        "check": message(fit.laplace_check),
+        "laplace": means(fit.laplace(200)),
+        "sample": means(fit.sample(40, 2, warmup=30, log_likelihood=False)),
+        "check": fit.laplace_check(100).pareto_k,
+        "model": message(lambda: fit.numpyro_model),
+        "pooled": list(fit._sample),
         "twice": message(lambda: MODEL.fit(TABLE, distributed=True)),
         "empty": message(lambda: MODEL.fit(own[own["track"] < 2], distributed=True)),
         "thinned": numbers(MODEL.fit(own, distributed=True)),

@@ -22,8 +22,8 @@ from numpyro_tpsmooth.formula.sites import Regression, linear_predictor
 
 _LASTING = 8
 """The least mean length, in rows, of a level's runs, for the levels to count as independent."""
-_DISORDER = 3.0
-"""That charge: the least difference in `reml` that counts as clear evidence."""
+_DISORDER = 2.5
+"""That charge, for all levels together: too little to overturn clear evidence."""
 
 
 class Groups(NamedTuple):
@@ -64,7 +64,7 @@ class Groups(NamedTuple):
         by_level = np.array(
             [np.bincount(self.levels, x) for x in own[usual.mean(axis=1).argsort()]]
         )
-        return _DISORDER * (np.diff(by_level, axis=0) < 0).any(axis=0)
+        return _DISORDER / self.levels.max() * (np.diff(by_level, axis=0) < 0).any(axis=0)
 
     def _squares(self, coefficients: Vector, centre: Vector) -> Iterator[tuple[np.ndarray, int]]:
         """By level, the squares of the states' mean effect, and of their deviations from it."""
