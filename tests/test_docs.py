@@ -58,6 +58,7 @@ def test_only_an_excused_block_is_not_run():
     assert found == [("a", True), ("b", False), ("c", True)]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, monkeypatch):
     module = types.ModuleType("documentation")
@@ -68,6 +69,7 @@ def test_page(page, monkeypatch):
             exec(compiled, vars(module))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE

@@ -93,6 +93,7 @@ def test_other_ways_to_give_lambdas(model, lambdas, options, lambdas_from, free)
     assert_closed_form(tps.efs(model, lambdas, y=Y, **options), lambdas_from, free)
 
 
+@pytest.mark.study
 def test_constrained_sites_and_no_lambdas():
     counts, shares = np.array([3, 0, 5, 2]), np.array([4, 9, 1])
 
@@ -112,6 +113,7 @@ def test_constrained_sites_and_no_lambdas():
     assert result.lambdas.empty
 
 
+@pytest.mark.study
 def test_a_hand_written_hmm():
     data = normal_series(2, (1500,))
     data["tod"], rng = data["hour"], np.random.default_rng(0)
@@ -131,6 +133,7 @@ def test_a_hand_written_hmm():
     assert result.laplace(50, log_likelihood=False).posterior["rate"].shape == (2, 50, 2)
 
 
+@pytest.mark.study
 def test_the_formula_levels_own_model_gives_the_same_fit():
     options = {"knots": {"hour": (0, 24)}, "track": "track", "initial": [0.5, 0.5]}
     model = tps.HMM(2, {"y": tps.Normal()}, 's(hour, bs="cc", k=6)', **options)

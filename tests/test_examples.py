@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.linalg import expm
 from scipy.special import expit
 
+pytestmark = pytest.mark.study
+
 
 def example_of(name):
     return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
@@ -61,7 +63,6 @@ def forward(initial, matrices):
     return total
 
 
-@pytest.mark.study
 def test_a_markov_modulated_poisson_process(x64):
     example = example_of("poisson_process")
     table = example["simulate"](3000)
@@ -79,7 +80,6 @@ def test_a_markov_modulated_poisson_process(x64):
     assert not hasattr(result.laplace(draws=5), "log_likelihood")
 
 
-@pytest.mark.study
 def test_a_hierarchical_hmm(x64):
     example = example_of("hierarchical")
     table, day = example["simulate"](4000), example["DAY"]

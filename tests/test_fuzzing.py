@@ -11,6 +11,7 @@ import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.storage.archive import unpack
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("target", "length", "count"),
     [("formula", 60, 300), ("damaged_file", 4, 150), ("false_content", 4, 60)],

@@ -16,6 +16,7 @@ SLOW = """
 """.split()  # noqa: SIM905
 
 
+@pytest.mark.study
 def test_a_plain_fit_imports_nothing_slow_and_the_rest_comes_on_first_use():
     code = """
         import json, sys, numpy as np, scipy.linalg
@@ -35,6 +36,7 @@ def test_a_plain_fit_imports_nothing_slow_and_the_rest_comes_on_first_use():
     assert later == ["efs", True]
 
 
+@pytest.mark.study
 def test_threads_may_be_the_first_to_need_numpyro_all_at_once(tmp_path):
     model = tps.HMM(1, {"y": tps.Normal()}, priors={"y.mean": dist.Normal(0, 9)})
     model.fit({"y": [0.0, 1.0, 3.0]}).save(tmp_path / "fit.tps")
@@ -57,6 +59,7 @@ def test_names_that_are_imported_late_behave_as_the_others():
         tps.esf  # noqa: B018
 
 
+@pytest.mark.study
 def test_ctrl_c_during_the_late_import_is_heard_and_breaks_nothing():
     code = """
         import signal, sys, numpyro_tpsmooth as tps

@@ -55,6 +55,7 @@ def scaled(factor):
         factor("y", np.array([0.2, 0.8]), gamma, -((Y[:30, None] - a) ** 2))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("model", [two_chains, scaled])
 def test_equal_to_plain_differentiation(model, monkeypatch, x64):
     monkeypatch.setattr(autodiff, "_BATCH", 4)
@@ -106,6 +107,7 @@ def no_chain():
     numpyro.sample("y", dist.Normal(eta[:, 0], jnp.exp(eta[:, 1] / 10)), obs=X)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("model", [rows_apart, rows_joined, no_chain])
 def test_the_hessian_by_rows_is_the_plain_one_or_is_refused(model, monkeypatch):
     objective = autodiff.AutodiffObjective(inspect_model(model).density)

@@ -51,6 +51,7 @@ THREE_DEVICES = """
 """
 
 
+@pytest.mark.study
 def test_three_devices_give_the_fit_of_one():
     results = json.loads(run(THREE_DEVICES))
     np.testing.assert_allclose(*results["numbers"], atol=1e-7)

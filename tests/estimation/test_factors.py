@@ -66,6 +66,7 @@ def test_there_is_no_factor_of_an_indefinite_or_broken_matrix(form, where, entry
     assert form(matrix).factorise(penalties, lambdas, np.zeros(11)) is None
 
 
+@pytest.mark.study
 def test_a_fit_is_the_same_with_and_without_the_arrow(monkeypatch):
     data = simulations.fruit_flies(9)
     arrow = fly_model(9).fit(data)

@@ -153,6 +153,7 @@ def test_a_term_without_effect_is_reported_on_the_boundary():
     assert fit.edf == pytest.approx(2, abs=1e-3)
 
 
+@pytest.mark.study
 def test_weak_smooths_converge_where_the_working_model_would_cycle(monkeypatch):
     import hard_starts
 

@@ -33,6 +33,7 @@ def test_a_collapse_on_tied_values_is_named_and_is_no_convergence():
     assert not fit.converged
 
 
+@pytest.mark.study
 def test_a_collapse_in_a_second_column_or_on_a_line_is_named():
     states, rng = two_states()
     x, noise = rng.normal(size=(2, 600))

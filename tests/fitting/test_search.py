@@ -106,6 +106,7 @@ def test_an_angle_that_turns_several_times_gets_its_slope(family):
     assert next(iter(fit.estimates.values()))[0, 1] == pytest.approx(-2.5, abs=0.03)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", [4, 24, 29, 30, 37])
 def test_random_models_reach_the_fit_that_is_led_to_the_true_states(seed):
     assert starts.outcome(seed).shortfall < 0.1

@@ -89,6 +89,7 @@ def test_forbidden_transitions_decide_which_state_is_the_gateway():
     assert moves[2] == moves[6] == 0
 
 
+@pytest.mark.study
 def test_a_few_known_states_or_a_prior_decide_the_labels():
     table = normal_series(3, (500,))
     labels = pd.Series(np.array(list("cab"))[table["state"]])

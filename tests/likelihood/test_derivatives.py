@@ -71,6 +71,7 @@ def assert_equal_to_autodiff(model, table):
     np.testing.assert_allclose(dense_hessian(fast, vector), expected, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("states", "initial", "transitions"),
     [

@@ -109,6 +109,7 @@ def test_figures_show_the_fit(fit, table):
     assert fit.residuals().to_numpy().std() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("error::numpyro_tpsmooth.ModelWarning")
 def test_the_posterior_agrees_with_the_laplace_approximation(table):
     fit = tps.HMM(2, {"y": tps.Normal()}, time="t").fit(table.iloc[:300])
@@ -117,6 +118,7 @@ def test_the_posterior_agrees_with_the_laplace_approximation(table):
     np.testing.assert_allclose(sampled[["lower", "upper"]], laplace[["lower", "upper"]], rtol=0.2)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("unit", ["seconds", "dates"])
 def test_the_unit_of_time_changes_only_the_intercepts(fit, table, unit):
     dates = pd.Timestamp("2021-03-27", tz="Europe/Oslo") + pd.to_timedelta(table["t"], unit="h")
@@ -142,6 +144,7 @@ def test_evenly_spaced_times_give_the_discrete_models_likelihood():
     )
 
 
+@pytest.mark.study
 def test_the_fast_hessian_equals_automatic_differentiation():
     table, rng = normal_series(3, (40, 1, 25), missing=0.1), np.random.default_rng(0)
     table["t"] = np.exp(rng.normal(0, 2.5, len(table))).cumsum()

@@ -57,6 +57,7 @@ def test_a_table_too_long_to_simulate(fit, monkeypatch):
         fit.simulate({"t": np.arange(10**6)})
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "work",
     [lambda fit: fit.state_paths(draws=30_000), lambda fit: fit.forecast(1000, draws=600)],

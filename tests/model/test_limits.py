@@ -44,6 +44,7 @@ CAPPED = """
 """
 
 
+@pytest.mark.study
 def test_what_is_too_large_is_refused_under_a_cap_on_memory_and_time():
     messages = json.loads(processes.run(CAPPED, OPENBLAS_NUM_THREADS="1"))
     expected = {

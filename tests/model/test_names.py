@@ -40,6 +40,7 @@ def fit():
     return model("HOUR").fit(RETYPED)
 
 
+@pytest.mark.study
 def test_the_fit_is_the_same_and_the_table_is_not_changed(clean, fit, tmp_path):
     assert fit.log_likelihood == pytest.approx(clean.log_likelihood, abs=1e-8)
     assert RETYPED.columns[0] == " Track "

@@ -146,6 +146,7 @@ def test_model_table_and_fit_leave_each_other_alone():
     assert fit.predict("transitions").equals(before.fit(TABLE).predict("transitions"))
 
 
+@pytest.mark.study
 def test_importing_and_fitting_change_no_setting_and_64_bit_mode_changes_no_fit():
     code = """
         import json, os, sys, jax, numpyro

@@ -37,6 +37,7 @@ def fits():
     return MODEL.fit(GAPPED), MODEL.fit(FULL)
 
 
+@pytest.mark.study
 def test_the_fit_and_all_that_rests_on_the_observed_rows_are_unchanged(fits, tmp_path):
     gapped, full = fits
     gapped.save(tmp_path / "fit.tps")

@@ -19,6 +19,7 @@ def approximate(fit):
     return fit.laplace(draws=100, posterior_predictive=True)
 
 
+@pytest.mark.study
 def test_dimensions_are_named(fit, posterior):
     draws = posterior.posterior
     assert list(draws["transitions.s(hour)"]["transition"].values) == ["rest->move", "move->rest"]
@@ -44,6 +45,7 @@ def test_natural_parameters_are_those_that_are_free_and_constant(table):
     assert list(found["m/s.mean"].axes[0].labels) == [1]
 
 
+@pytest.mark.study
 def test_pointwise_terms_equal_brute_force(fit, table, approximate):
     from numpyro_tpsmooth.markov.forward_backward import forward_backward
     from numpyro_tpsmooth.model.binding import bind_table

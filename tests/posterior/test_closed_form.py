@@ -60,6 +60,7 @@ def assert_moments(draws, mean, second):
         assert np.abs((values.mean(axis=(0, 1)) - truth) / errors).max() < 4.5
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["sample", "laplace"])
 def test_fixed_lambdas(gam, exact, method):
     mean, covariance, _ = exact(gam.lambdas)
@@ -68,6 +69,7 @@ def test_fixed_lambdas(gam, exact, method):
     assert_moments(white.reshape(2, 1500, -1), np.zeros(len(mean)), 1.0)
 
 
+@pytest.mark.study
 def test_sampled_lambdas(gam, exact):
     """By quadrature over three lambdas: one under the default prior, two under the user's."""
     from numpyro_tpsmooth.posterior.lambda_priors import default_medians

@@ -113,6 +113,7 @@ def test_whole_rows_can_still_be_compared(both, loo):
     assert loo.posterior["y.mean"].equals(plain.posterior["y.mean"])
 
 
+@pytest.mark.study
 def test_arvizs_checks_give_the_exact_values(loo, short, truth):
     (laws, others, terms), seen = truth, short["y"].notna().to_numpy()
     weights = (1 / terms / (1 / terms).sum(axis=0))[:, seen]
@@ -161,6 +162,7 @@ def complete(short):
     return fitted(short.fillna({"y": 1.0}), y=tps.Normal())
 
 
+@pytest.mark.study
 def test_one_variable_needs_no_name(complete):
     posterior = complete.laplace(300, posterior_predictive="loo")
     assert list(posterior.log_likelihood.data_vars) == ["y"]
@@ -278,6 +280,7 @@ def test_a_factor_has_no_replicates():
         tps.efs(model).laplace(5, posterior_predictive="loo")
 
 
+@pytest.mark.study
 def test_lags_labels_and_columns_that_are_partly_missing():
     """With one state, the other rows matter only as lags."""
     rng = np.random.default_rng(0)

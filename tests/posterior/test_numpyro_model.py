@@ -13,6 +13,7 @@ from numpyro.infer.util import log_density
 from numpyro_tpsmooth.autodiff.density import inspect_model
 
 
+@pytest.mark.study
 def test_sample_matches_plain_nuts(fit, posterior):
     kernel = NUTS(fit.numpyro_model, init_strategy=init_to_value(values=fit.estimates))
     mcmc = MCMC(kernel, num_warmup=400, num_samples=3000, progress_bar=False)
@@ -25,6 +26,7 @@ def test_sample_matches_plain_nuts(fit, posterior):
             assert abs(a.mean() - b.mean()) < 4.5 * np.hypot(az.mcse(a), az.mcse(b))
 
 
+@pytest.mark.study
 def test_svi_finds_the_mode(fit):
     fixed = handlers.substitute(fit.numpyro_model, fit.lambdas.to_dict())
     model = handlers.block(fixed, hide=list(fit.lambdas.index))

@@ -48,6 +48,7 @@ def test_the_numpyro_level_and_its_seed():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.study
 def test_each_kind_of_trouble_gives_one_warning():
     """Two states that are barely apart, a third that never returns, and a short, careless run."""
     table = pd.DataFrame({"y": np.repeat([30, -0.8, 0.8], 6) + np.tile([-0.5, 0.5], 9)})

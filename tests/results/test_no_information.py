@@ -82,6 +82,7 @@ def test_dwell_times_the_summary_and_figures_say_so(fit):
     plt.close("all")
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:The (bulk|chains)")
 @pytest.mark.parametrize("method", ["laplace", "sample"])
 def test_draws_are_wide_there_and_only_there(fit, smaller, method):
@@ -170,6 +171,7 @@ def test_reml_on_a_boundary_is_that_of_the_model_which_forbids_it():
     assert [fit.reml for fit in fits] == pytest.approx([expected] * 2, abs=1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("formula", ["x", 's(x, bs="cr", k=4)'])
 def test_an_unseen_transition_with_a_covariate_is_least_bounded_at_its_ends(formula):
     fit = tps.HMM(3, {"y": tps.Normal()}, formula).fit(STEPS)
@@ -190,6 +192,7 @@ def test_an_initial_law_on_one_series_is_no_alarm():
     assert (initial["note"] == "on the boundary").all()
 
 
+@pytest.mark.study
 def test_a_hand_written_model_tells_the_two_apart():
     counts = np.where(TABLE["id"] == "b", 0, TABLE["count"])[200:]
 

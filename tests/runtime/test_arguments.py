@@ -19,6 +19,7 @@ def fit():
     return MODEL.fit(TABLE)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", USES)
 def test_every_seed_takes_what_numpy_takes(fit, name):
     def draws(seed):

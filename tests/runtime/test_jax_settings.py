@@ -79,6 +79,7 @@ def numpyro_level():
     return [result.reml, result.estimates["eta.coef"], draws.posterior_predictive["z"]]
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::numpyro_tpsmooth.ModelWarning")
 @pytest.mark.parametrize("work", [formula_level, numpyro_level])
 def test_every_result_is_the_same_to_the_bit(work):
@@ -88,6 +89,7 @@ def test_every_result_is_the_same_to_the_bit(work):
         np.testing.assert_array_equal(one, other)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("level", ["formula", "numpyro"])
 def test_our_sites_can_be_differentiated_in_a_strict_program_of_the_users(level):
     if level == "formula":

@@ -21,6 +21,7 @@ def assert_same_answer(fit, other):
     np.testing.assert_allclose(fit._coefficients, other._coefficients, atol=1e-4)
 
 
+@pytest.mark.study
 def test_after_ctrl_c_and_after_a_kill_a_fit_goes_on(unbroken, tmp_path):
     code = """
         import signal, sys

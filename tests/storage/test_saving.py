@@ -65,10 +65,12 @@ def rewritten(path, target, change):
     return target
 
 
+@pytest.mark.study
 def test_a_loaded_fit_is_the_same_to_the_last_bit(fit, path):
     assert_same(fit, tps.load(path))
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::numpyro_tpsmooth.ModelWarning")
 def test_another_process_draws_the_same_sample_even_in_64_bit_mode(tmp_path):
     fit = tps.HMM(2, {"y": tps.Normal()}, 's(x, bs="cr", k=4) + z').fit(normal_series())
@@ -86,6 +88,7 @@ def test_another_process_draws_the_same_sample_even_in_64_bit_mode(tmp_path):
     assert len(pickle.dumps(fit)) < 60_000
 
 
+@pytest.mark.study
 def test_fits_and_models_pickle_without_their_caches(fit, tmp_path):
     size = len(pickle.dumps(fit))
     assert fit._density is not None
@@ -150,6 +153,7 @@ def test_settings_come_back(family):
     assert codec.decode(*codec.encode(family), {"Gumbel": Gumbel.source}) == family
 
 
+@pytest.mark.study
 def test_own_code_is_passed_again_and_checked(tmp_path):
     path, table = tmp_path / "fit", normal_series()
     priors = {"transitions": dist.TransformedDistribution(dist.Normal(), AffineTransform(-1, 2))}
@@ -205,6 +209,7 @@ def test_a_file_cut_anywhere_is_refused(path, tmp_path):
             tps.load(tmp_path / "cut")
 
 
+@pytest.mark.study
 def test_a_changed_byte_is_refused_or_harmless(path, tmp_path):
     whole, (content, arrays) = path.read_bytes(), archive.read(path, "fit")
     for place in range(5, len(whole), 101):

@@ -7,6 +7,7 @@ from real_data import load
 
 import numpyro_tpsmooth as tps
 
+pytestmark = pytest.mark.study
 PAPER_LAMBDAS = [0.411, 26.6, 0.941, 1.222, 0.657, 642, 0.923, 1.001]
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 
 import numpyro_tpsmooth as tps
 
+pytestmark = pytest.mark.study
 PAPER_LAMBDAS = [1.732, 3.035, 3.020, 0.762, 0.593, 0.680, 0.652, 0.662]
 
 

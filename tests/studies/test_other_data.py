@@ -7,6 +7,7 @@ from real_data import load
 
 import numpyro_tpsmooth as tps
 
+pytestmark = pytest.mark.study
 OIL = 's(Oil, bs="ps", k=12)'
 ENERGY = tps.HMM(2, {"Price": tps.Normal(OIL, OIL)})
 

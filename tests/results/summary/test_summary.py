@@ -116,6 +116,7 @@ def test_failure_and_a_given_order_are_told(table):
     assert "NOT converged" in shown and "raise max_rounds" in shown and "`start` has" in shown
 
 
+@pytest.mark.study
 def test_the_check_points_to_nuts_only_where_needed(groups):
     gaussian = gam(groups.assign(y=groups["noise"]), "x", 1)
     assert gaussian.summary().laplace_check.reliable and "sample" not in str(gaussian.summary())
