@@ -157,6 +157,38 @@ def tracks():
     }
 
 
+def many_states(library, rows=100_000, count=30):
+    """hmmlearn starts near the truth, and stops once a step gains less than 1e-3."""
+    import numpy as np
+    import simulations
+
+    y = simulations.normal_series([rows], count)[["y"]]
+    if library == "hmmlearn":
+        from hmmlearn.hmm import GaussianHMM
+
+        model = GaussianHMM(count, n_iter=500, tol=1e-3, init_params="", implementation="scaling")
+        model.startprob_ = np.full(count, 1 / count)
+        model.transmat_ = 0.7 * np.eye(count) + 0.3 / count
+        model.means_, model.covars_ = 3.0 * np.arange(count)[:, None] + 0.3, np.ones((count, 1))
+        value, seconds = timed(lambda: model.fit(y).score(y))
+        return {"fit": seconds, "log_likelihood": value}
+    import numpyro_tpsmooth as tps
+
+    fit, figures = fitted(tps.HMM(count, {"y": tps.Normal()}), y)
+    return figures | {"log_likelihood": fit.log_likelihood}
+
+
+def animals(count):
+    import simulations
+
+    import numpyro_tpsmooth as tps
+
+    formula = 's(hour, bs="cc", k=6) + s(track, bs="re") + ti(track, hour, bs=c("re", "cc"), k=6)'
+    options = {"knots": {"hour": (0, 24)}, "track": "track", "tie": "transitions"}
+    model = tps.HMM(2, {"y": tps.Normal()}, formula, **options)
+    return fitted(model, simulations.animals(count))[1]
+
+
 def plain(peer):
     import peers
 

@@ -78,3 +78,16 @@ def normal_series(lengths, states=2, seed=0):
     state = draw_states(logits[None], states, rng)[0]
     track = np.repeat(np.arange(len(lengths)), lengths)
     return pd.DataFrame({"track": track, "hour": hour, "y": rng.normal(3.0 * state, 1)})
+
+
+def animals(count, rows=500, seed=0):
+    """Two normal states. Each animal has a level and a daily rhythm of its own."""
+    rng = np.random.default_rng(seed)
+    hour = np.arange(rows) % 24.0
+    waves = np.stack([np.ones(rows), np.sin(np.pi * hour / 12), np.cos(np.pi * hour / 12)])
+    weights = np.array([[-1.8, 0.8, 0], [-1.8, -0.6, 0.3]]) + rng.normal(0, 0.4, (count, 2, 3))
+    state = draw_states((weights @ waves).swapaxes(1, 2), 2, rng).ravel()
+    track = np.repeat(np.arange(count), rows)
+    return pd.DataFrame(
+        {"track": track, "hour": np.tile(hour, count), "y": rng.normal(3.0 * state)}
+    )

@@ -1,7 +1,8 @@
 """Every figure on the speed and the memory of fitting, beside its target.
 
-    python benchmarks/speed.py [studies] [stays] [peers] [growth] [sharing]      # all by default
+    python benchmarks/speed.py [studies] [stays] [peers] [shapes] [growth] [sharing]
 
+With no names it runs them all.
 It needs the extra `benchmarks` and a quiet machine. Each piece runs in a fresh process, with no
 cache on disk. `growth` also draws growth.png in the current folder.
 """
@@ -41,7 +42,7 @@ def whole_process(title, case, size, must, aim, memory, repeats=5):
 
 
 def studies():
-    _, g = whole_process("elephant", "elephant", (12_170, 248), 300, 150, (1, 0.6))
+    _, g = whole_process("elephant", "elephant", (12_170, 248), 200, 120, (1, 0.6))
     again = run("elephant_again")
     report(f"elephant, a second fit ({again['second']:.2f} s)", again["second"] / g, 120, 50, "G")
     report("elephant, one exact Hessian", again["hessian"] / g, 4, 1.5, "G")
@@ -50,7 +51,7 @@ def studies():
     seconds = statistics.median(run("semi_markov")["fit"] for _ in range(3))
     report(f"hand-written semi-Markov fit ({seconds:.1f} s), over that", seconds / own["fit"], 1)
     whole_process("wild-type flies", "wild_flies", (13_104, 1300), 45, 16, (1.5,))
-    figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 70, 26, (2.5,), 3)
+    figures, _ = whole_process("muskox size", "muskox", (214_213, 364), 26, 15, (2.5,), 3)
     report("muskox size, error of the surface over its own spread", figures["error"])
 
 
@@ -109,6 +110,19 @@ def growth():
     report("one long track among 2,500 short, the same", rounds["mixed"] / rounds["one"])
 
 
+def shapes():
+    ten, g = run("states", 10), run("product", 20_000, 470)["G"]
+    report(f"10 states, every move smooth ({ten['fit']:.1f} s)", ten["fit"] / g, 200, 80, "G")
+    ours, theirs = run("many_states", "numpyro_tpsmooth"), run("many_states", "hmmlearn")
+    gap = ours["log_likelihood"] - theirs["log_likelihood"]
+    name = f"30 states ({ours['fit']:.0f} s, log-likelihood {gap:+.2f}), over hmmlearn's time"
+    report(name, ours["fit"] / theirs["fit"], 2, 1)
+    few, many = run("animals", 250), run("animals", 1000)
+    name = f"1,000 animals with a curve each ({many['fit']:.0f} s), over 250 ({few['fit']:.0f} s)"
+    report(name, many["fit"] / few["fit"], aim=4)
+    report("1,000 animals, peak memory", many["GB"], 4, unit="GB")
+
+
 def two_processes():
     """On loopback, with a thread each."""
     with socket.socket() as probe:
@@ -134,6 +148,8 @@ def sharing():
 if __name__ == "__main__":
     # An ordinary install has its bytecode, and an editable one may not.
     compileall.compile_dir(Path(find_spec("numpyro_tpsmooth").origin).parent, quiet=1)
-    sections = {section.__name__: section for section in (studies, stays, peers, growth, sharing)}
+    sections = {
+        section.__name__: section for section in (studies, stays, peers, shapes, growth, sharing)
+    }
     for name in sys.argv[1:] or sections:
         sections[name]()
