@@ -15,7 +15,8 @@ import numpyro_tpsmooth as tps
 from numpyro_tpsmooth import plot
 
 STATES = ["_rest", r"$\oops$"]
-FIGURES = [name for name in plot.tables.__all__ if name not in ("terms", "contrast", "slopes")]
+IN_PANELS = ("terms", "contrast", "slopes", "dwell_times")
+FIGURES = [name for name in plot.tables.__all__ if name not in IN_PANELS]
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +56,15 @@ def test_each_figure_draws_in_given_axes_with_labels_as_text(fit, name):
     assert len(getattr(plot.tables, name)(fit))
     if name not in ("qq", "acf"):
         assert any("_rest" in text.get_text() for text in ax.findobj(Text))
+
+
+def test_dwell_times_have_a_panel_for_each_state_and_a_curve_for_each_group(fit):
+    options = {"durations": [1, 2, 3], "by": "track", "level": None}
+    axes = plot.dwell_times(fit, ax=plt.figure(figsize=(3, 2), dpi=30).add_subplot(), **options)
+    axes[0].figure.canvas.draw()
+    assert [ax.get_title() for ax in axes] == list(fit.model.states)
+    drawn = np.array([[line.get_ydata() for line in ax.lines] for ax in axes])
+    np.testing.assert_allclose(drawn.swapaxes(0, 1).ravel(), fit.dwell_times(**options)["estimate"])
 
 
 @pytest.mark.parametrize("name", ["stationary", "periodic", "observations", "densities"])
