@@ -44,6 +44,8 @@ class Curve(NamedTuple):
     """Whether a Gaussian's band is by the delta method, as its draws would give a wild one."""
     ratio: bool = False
     """Whether it is one, and so can move along a flat direction as freely as a predictor."""
+    certain: bool = False
+    """Whether the model makes it impossible or sure, so that nobody expects it to have a ratio."""
 
 
 class Block(NamedTuple):

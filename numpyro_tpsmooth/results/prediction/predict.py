@@ -346,7 +346,7 @@ def renamed(covariates: Iterable[str], taken: Collection[str]) -> dict[str, str]
 
 def _warn_of_no_ratio(curves: Sequence[Curve], estimate: np.ndarray) -> None:
     pairs = zip(curves, estimate, strict=True)
-    if keys := [curve.keys for curve, x in pairs if curve.ratio and np.isnan(x).any()]:
+    if keys := [x.keys for x, row in pairs if x.ratio and not x.certain and np.isnan(row).any()]:
         warn(
             f"The contrast of {keys!r:.200} is NaN on this scale. Zero over zero has no ratio, "
             "nor has an angle, and only a probability inside (0, 1) has odds."

@@ -45,8 +45,16 @@ def transitions(layout: Layout, gap: float | None) -> Quantity:
     """Probabilities or, as for `matrices`, rates."""
     states, own = layout.model.states, dict(zip(layout.pairs, layout.transitions, strict=True))
     every = [(i, j) for i in range(len(states)) for j in range(len(states))]
-    entries = {x: (LOGIT, None, 1) if gap else layout.parts.transitions.entry(*x) for x in every}
-    curves = {(i, j): Curve((states[i], states[j]), *x) for (i, j), x in entries.items() if x}
+    part = layout.parts.transitions
+    entries = {x: (LOGIT, None, 1) if gap else part.entry(*x) for x in every}
+    possible = np.array([part.fixed.get(x) != 0 for x in every]).reshape(len(states), -1)
+    possible = part.reachable if gap and not part.in_rows else possible
+    certain = ~possible | (possible.sum(axis=1, keepdims=True) == 1)
+    curves = {
+        (i, j): Curve((states[i], states[j]), *x, certain=certain[i, j])
+        for (i, j), x in entries.items()
+        if x
+    }
 
     def values(eta: Eta) -> list[np.ndarray]:
         gamma = matrices(layout, eta, gap)
