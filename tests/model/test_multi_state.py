@@ -175,7 +175,9 @@ def test_probabilities_forecasts_and_simulations_follow_the_rates(fit):
     ahead = fit.forecast(future, data=past.assign(seen=["ill", "well", "dead"]), draws=0)
     np.testing.assert_allclose(ahead.filter(like="prob"), step[1:], atol=1e-12)
     new = {"id": np.arange(4000) // 2, "t": [0, 2] * 2000, "seen": ["ill", None] * 2000}
-    drawn = fit.simulate(pd.DataFrame(new).assign(x=0.3), seed=0)["state"]
+    with pytest.warns(tps.ModelWarning, match="no times of entering") as caught:
+        drawn = fit.simulate(pd.DataFrame(new).assign(x=0.3), seed=0)["state"]
+    assert f"in {(drawn == 'dead').sum():,} of the tracks" in str(caught[0].message)
     assert (drawn[::2] == "ill").all()
     assert stats.chisquare(drawn[1::2].value_counts()[STATES], 2000 * step[1]).pvalue > 0.01
     with pytest.warns(tps.ModelWarning, match="only repeats"):
@@ -183,6 +185,23 @@ def test_probabilities_forecasts_and_simulations_follow_the_rates(fit):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("error")
+def test_deaths_that_the_table_dates_are_simulated_without_a_warning(fit):
+    table = TABLE.fillna({"seen": "alive"})
+    assert (fit.simulate(table, seed=0)["state"] == "dead").equals(table["seen"] == "dead")
+
+
+@pytest.mark.filterwarnings("error")
+def test_impossible_moves_have_no_ratio_and_no_warning(fit):
+    one, zero = {"x": [1.0]}, {"x": [0.0]}
+    ratio = np.exp(fit.coefficients["well->ill:x"])
+    found = fit.contrast("rates", one, zero, "ratio")["estimate"]
+    np.testing.assert_allclose(found, [ratio, 1, 1, 1, np.nan, np.nan])
+    p, q = (expm(2 * rates_of(fit, x))[:2].ravel() for x in (1.0, 0.0))
+    found = fit.contrast("transitions", one, zero, "odds_ratio", gap=2, average_by=[])["estimate"]
+    np.testing.assert_allclose(found, [*(p * (1 - q) / (q * (1 - p))), *[np.nan] * 3])
+
+
 def test_the_numpyro_model_has_the_same_likelihood_row_by_row(fit):
     with jax.enable_x64(True):
         total, trace = log_density(fit.numpyro_model, (), {}, fit.estimates)

@@ -46,7 +46,8 @@ def simulate(
 
     Every row gets observations, even where the table's are missing, unless it lacks their
     covariates or binomial trials too. An autoregression is fed its own simulated lags. It starts
-    from the table's first values, which it keeps, and starts again so after such a row.
+    from the table's first values, which it keeps, and starts again so after such a row. The times
+    stay as they are, so a state in `exact` gets no date of entry: fit the result without `exact`.
 
     Parameters
     ----------
@@ -81,6 +82,7 @@ def simulate(
         )
     name = _state_column(new_rows, state)
     states, values = next(_replicates(new_rows, vector[None], rng))
+    _warn_of_undated_entries(new_rows, states)
     table = _table(new_rows, values)
     table[name] = series_of(self).states.take(new_rows.tracks.restore(states))
     return table
@@ -177,6 +179,20 @@ def predictive_check(
         "p_value": (above / replicates.count()).where(observed.notna()),
     }
     return PredictiveCheck(pd.DataFrame(table), replicates)
+
+
+def _warn_of_undated_entries(new_rows: NewRows, states: np.ndarray) -> None:
+    model, series = new_rows.fit.model, new_rows.series
+    entered = np.isin(states, [*map(model.states.index, model.exact)])
+    entered &= ~series.first & (states != np.roll(states, 1))
+    if series.allowed is not None:  # Where the table gives that state, the row is its date.
+        entered &= series.allowed.sum(axis=0) > 1
+    if entered.any():
+        warn(
+            f"simulate draws no times of entering {list(model.exact)}: in {entered.sum():,} of the "
+            "tracks, that happened at some time before the first row that shows it. To fit these "
+            "states, use dataclasses.replace(model, exact=[]), or the rates will be biased."
+        )
 
 
 def _replicates(
