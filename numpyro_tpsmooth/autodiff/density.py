@@ -177,8 +177,8 @@ def inspect_model(model: Callable[[], Any], start: Mapping[str, Any] | None = No
             for name, p in priors.items()
             if p is not None
         }
-        others = {name: lambdas_within(site) for name, site in trace.items() if name not in weights}
-        others = {name: own for name, own in others.items() if own is not None}
+        within = {name: lambdas_within(site) for name, site in trace.items() if name not in weights}
+        others = {name: own for name, own in within.items() if own is not None}
         found["given"] = {n for n in others if n not in unconstrained and layout_of(trace[n])}
         found["altered"] = {n for n in others if n in unconstrained}
         return unconstrained, params, weights | others

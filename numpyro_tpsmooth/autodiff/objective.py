@@ -168,7 +168,7 @@ class AutodiffObjective:
             return None
         # A gradient of NaN reaches whatever the initial laws depend on, even by a zero derivative.
         marks = {name: (own[0] * np.nan, *own[1:]) for name, own in self._programs.zeros.items()}
-        reached = np.isnan(self._programs.gradient(point.inputs, marks).eta).any(axis=0)
+        reached = np.isnan(np.asarray(self._programs.gradient(point.inputs, marks).eta)).any(axis=0)
         places = places_in_track(firsts[0])[reached]
         structure = RowStructure(predictors, size, firsts[0], int(places.max(initial=-1)) + 1)
         return structure if structure.direction_count <= max(size, _BATCH) else None

@@ -7,7 +7,7 @@ next. So the programs repeat little of each other, and NumPy does the products w
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from numpyro_tpsmooth.autodiff.density import Density, is_chain
 from numpyro_tpsmooth.primitives.predictors import Predictor
 from numpyro_tpsmooth.primitives.sites import chain_of
-from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.arrays import Array, Kind_co
 from numpyro_tpsmooth.runtime.devices import COMPILER_OPTIONS, own_settings
 from numpyro_tpsmooth.runtime.threads import in_background
 
@@ -24,9 +24,9 @@ ArraysByChain = dict[str, Any]
 """For each chain, arrays in the shapes of its initial laws, gamma and log_probs."""
 
 
-class Inputs(NamedTuple):
-    vector: Array
-    eta: Array
+class Inputs(NamedTuple, Generic[Kind_co]):
+    vector: Kind_co
+    eta: Kind_co | None
     """(predictors, rows), or None where the model is to work them out from the vector."""
 
 
@@ -59,7 +59,7 @@ class Programs:
 
     def vector_gradient(self, gradient: Inputs) -> np.ndarray:
         """The whole derivative in the vector."""
-        if not self.predictors:
+        if gradient.eta is None:
             return gradient.vector
         pairs = zip(self.predictors, np.split(gradient.eta, self._ends), strict=True)
         with np.errstate(all="ignore"):
@@ -82,7 +82,9 @@ class Programs:
     def linearise(self) -> "_Program":
         """From inputs and gradients to whatever all directions from that point have in common."""
 
-        def first(inputs: Inputs, gradients: ArraysByChain) -> tuple[ArraysByChain, Inputs]:
+        def first(
+            inputs: Inputs[Array], gradients: ArraysByChain
+        ) -> tuple[ArraysByChain, Inputs[Array]]:
             values, gradient = self._differentiate(inputs, self._ones, gradients)
             # JAX 0.10 leaks a tracer for an output that depends on no input, so all get this zero.
             zero = inputs.vector[:0].sum()
@@ -115,8 +117,8 @@ class Programs:
             return _Program(partial(change, batch, jnp), linear, directions), respond
         return partial(change, respond, np), respond
 
-    def _run_model(self, inputs: Inputs, lambdas: Array) -> tuple[Any, dict[str, Array]]:
-        etas = jnp.split(inputs.eta, self._ends) if self.predictors else ()
+    def _run_model(self, inputs: Inputs[Array], lambdas: Array) -> tuple[Any, dict[str, Array]]:
+        etas = () if inputs.eta is None else jnp.split(inputs.eta, self._ends)
         run = self.density.evaluate(inputs.vector, lambdas, chains=False, etas=etas)
         found = {name: chain_of(site) for name, site in run.trace.items() if is_chain(site)}
         chains = {name: chain for name, chain in found.items() if chain is not None}
@@ -125,8 +127,8 @@ class Programs:
         return (run.log_likelihood, run.log_prior, arrays), firsts
 
     def _values_and_gradient(
-        self, inputs: Inputs, lambdas: Array, gradients: ArraysByChain
-    ) -> tuple[Values, Inputs]:
+        self, inputs: Inputs[Array], lambdas: Array, gradients: ArraysByChain
+    ) -> tuple[Values, Inputs[Array]]:
         values, vjp, firsts = jax.vjp(lambda x: self._run(x, lambdas), inputs, has_aux=True)
         return Values._make((*values, firsts)), vjp((1.0, 1.0, gradients))[0]
 

@@ -28,9 +28,15 @@ _DIVIDED = PartitionSpec("devices")
 @contextmanager
 def on_devices(devices: Any) -> Iterator[None]:
     """For the user's `devices`, which may be None."""
-    ours = {chunks.call_each: _call_each, chunks.scan_forwards: _scan, in_columns: _in_columns}
+    ours: dict[Callable[..., Any], Callable[..., Any]] = {
+        chunks.call_each: _call_each,
+        chunks.scan_forwards: _scan,
+        in_columns: _in_columns,
+    }
     mesh = None if devices is None else _mesh_of(devices)
-    token = REPLACEMENTS.set(mesh and {plain: partial(own, mesh) for plain, own in ours.items()})
+    token = REPLACEMENTS.set(
+        None if mesh is None else {plain: partial(own, mesh) for plain, own in ours.items()}
+    )
     try:
         yield
     finally:
@@ -119,8 +125,9 @@ def _compiled(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
         return jax.tree.map(lambda array: array[None], function(*_share(arguments, 0)))
 
     # Devices exchange nothing, so there is nothing to check of how values vary between them.
-    specs = {"in_specs": _DIVIDED, "out_specs": _DIVIDED}
-    mapped = jax.shard_map(on_one, mesh=mesh, check_vma=False, **specs)
+    mapped = jax.shard_map(
+        on_one, mesh=mesh, in_specs=_DIVIDED, out_specs=_DIVIDED, check_vma=False
+    )
     return jax.jit(mapped, compiler_options=COMPILER_OPTIONS)
 
 

@@ -60,7 +60,7 @@ def _cancelling(series: Series, evaluation: SeriesEvaluation) -> Iterator[tuple[
             turning = sum((np.sin(z) * ahead - np.cos(z) * left) ** 2 for z in eta[3::2])
             weights = evaluation.posterior.smoothed_probs[j] * emission.observed
             where = f"in one row of state {label!r}, the biases of {law.name!r} cancel persistence"
-            yield where, weights * turning / (left**2 + ahead**2 + 1e-60) ** 2
+            yield where, np.asarray(weights * turning / (left**2 + ahead**2 + 1e-60) ** 2)
 
 
 def find_collapses(series: Series, evaluation: SeriesEvaluation) -> Iterator[Collapse]:
@@ -77,7 +77,7 @@ def find_collapses(series: Series, evaluation: SeriesEvaluation) -> Iterator[Col
                 if len(columns) == 1
                 else _marginal(emission, column).log_probs(evaluation.eta)
             )
-            spikes = _spikes(logs.compress(used, axis=1), values[used])
+            spikes = _spikes(np.asarray(logs).compress(used, axis=1), values[used])
             for j in np.flatnonzero(spikes.any(axis=1)):
                 weights = evaluation.posterior.smoothed_probs[j, used]
                 # A law's first parameter is its location. With the rest fixed, it can't narrow.

@@ -78,7 +78,9 @@ def rising_means(series: Series, eta: Eta) -> np.ndarray:
     emissions = series.emissions if series.layout.has_ties() else series.emissions[:1]
 
     def key(state: int) -> list[tuple[float, float]]:
-        typical = [(e.law, [float(np.mean(x)) for x in e.arguments(eta, state)]) for e in emissions]
+        typical = [
+            (e.law, [np.asarray(np.mean(x)) for x in e.arguments(eta, state)]) for e in emissions
+        ]
         # Where the means are equal by construction, as in a volatility model, the spread decides.
         return [(law.location(values), law.spread(values) or 0.0) for law, values in typical]
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from numpyro_tpsmooth.formula.designs import Design, Term
 from numpyro_tpsmooth.penalty import Penalty
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Kind, namespace
 
 
 class Site(NamedTuple):
@@ -122,7 +122,7 @@ def lambda_names(sites: Sequence[Site], labels: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(name for _, names in rows for name in names))
 
 
-def gather(sites: Sequence[Site], values: Iterable[Array], size: int) -> Array:
+def gather(sites: Sequence[Site], values: Iterable[Kind], size: int) -> Kind | np.ndarray:
     """The sites' values as one (size, width) array, in the order of the design's columns."""
     parts = [namespace(v).broadcast_to(v, (size, v.shape[1])) for v in values]
     if not parts:
@@ -132,18 +132,21 @@ def gather(sites: Sequence[Site], values: Iterable[Array], size: int) -> Array:
     return joined if (order == np.arange(len(order))).all() else joined[:, order]
 
 
-def linear_predictor(terms: Iterable[Term], offset: Array | None, coefficients: Array) -> Array:
+def linear_predictor(terms: Iterable[Term], offset: Array | None, coefficients: Kind) -> Kind:
     """(size, width) coefficients to (size, rows), or to (size, 1) where nothing varies.
 
     An offset of shape (dwells, rows) gives (size, dwells, rows).
     """
     if offset is not None and offset.ndim == 2:
-        return linear_predictor(terms, offset.ravel(), coefficients).reshape(-1, *offset.shape)
+        flat = linear_predictor(terms, offset.ravel(), coefficients)
+        return cast(Kind, flat.reshape(-1, *offset.shape))
     eta = np.zeros((len(coefficients), 1)) if offset is None else offset[None]
     for term in terms:
         part = coefficients[:, term.columns]
         eta = (part if is_intercept(term) else term.matrix.dot(part)) + eta
-    return eta if len(eta) == len(coefficients) else np.repeat(eta, len(coefficients), axis=0)
+    if len(eta) != len(coefficients):
+        eta = np.repeat(eta, len(coefficients), axis=0)
+    return cast(Kind, eta)
 
 
 def is_intercept(term: Term) -> bool:

@@ -6,20 +6,21 @@ X. This is most of the Hessian's cost. Only blocks on and under the diagonal are
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import cast
 
 import numpy as np
 
 from numpyro_tpsmooth.hessian.coupling import Coupling, RowCoupling, merged
 from numpyro_tpsmooth.hessian.model_matrix import ModelMatrix
-from numpyro_tpsmooth.hessian.stacks import times
+from numpyro_tpsmooth.hessian.stacks import Stack, times
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.runtime.devices import shardable
 
 
 @shardable
 def in_columns(
-    coupling: RowCoupling, matrices: Sequence[ModelMatrix], counts: Sequence[int]
-) -> Coupling:
+    coupling: RowCoupling[Stack], matrices: Sequence[ModelMatrix], counts: Sequence[int]
+) -> Coupling[Stack]:
     """All steps as one, in each varying predictor's columns and then the constants.
 
     Each regression has a matrix of rows by columns, and a count of predictors that share it. The
@@ -66,7 +67,7 @@ def in_columns(
 
 
 def _between(
-    left: ModelMatrix, within: Array, cells: np.ndarray, right: Array, *, same: bool
+    left: ModelMatrix, within: Stack, cells: np.ndarray, right: Array, *, same: bool
 ) -> Array:
     """Two regressions' block of the Hessian, or for one with itself, half of that block.
 
@@ -76,7 +77,9 @@ def _between(
     share = np.tri(rows) - np.eye(rows) / 2 if same else np.ones((rows, columns))
     k, m = np.nonzero(share)
     weights = within.take(cells[:, k, :, m].swapaxes(0, 1).reshape(-1, length), axis=1)
-    blocks = left.transpose_times(times(weights, right).reshape(steps * length, len(k) * width))
+    blocks = left.transpose_times(
+        times(weights, cast(Stack, right)).reshape(steps * length, len(k) * width)
+    )
     which = np.cumsum(share > 0).reshape(share.shape) - 1
     blocks = blocks.reshape(len(blocks), len(k), width)[:, which] * share[..., None]
     return blocks.swapaxes(0, 1).reshape(rows * len(blocks), columns * width)

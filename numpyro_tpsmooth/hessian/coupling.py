@@ -11,42 +11,42 @@ Transactions on Automatic Control 66, 299-306) likewise merge the steps of a smo
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from numpyro_tpsmooth.hessian.stacks import blocks, summed_outer, taken, times
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.hessian.stacks import Stack, blocks, summed_outer, taken, times
+from numpyro_tpsmooth.runtime.arrays import Kind_co, namespace
 
 
-class Coupling(NamedTuple):
+class Coupling(NamedTuple, Generic[Kind_co]):
     """In coordinates that all steps share, such as coefficients."""
 
-    half: Float[Array, "shared shared"]
+    half: Float[Kind_co, "shared shared"]
     """Added to its transpose, the Hessian within the steps, summed over them."""
-    incoming: Float[Array, "steps contrasts shared"]
+    incoming: Float[Kind_co, "steps contrasts shared"]
     """The score's covariance with the indicator of each state before the step."""
-    outgoing: Float[Array, "steps contrasts shared"]
+    outgoing: Float[Kind_co, "steps contrasts shared"]
     """The score's expectation given each state after the step, less that given the last."""
-    transfer: Float[Array, "steps contrasts contrasts"]
+    transfer: Float[Kind_co, "steps contrasts contrasts"]
     """From the contrasts before a step, on the last axis, to those after it."""
 
 
-class RowCoupling(NamedTuple):
+class RowCoupling(NamedTuple, Generic[Kind_co]):
     """With coordinates of each step's own too: the predictors that vary by row, row after row."""
 
-    shared: Coupling
-    within: Float[Array, "steps own own"]
+    shared: Coupling[Kind_co]
+    within: Float[Kind_co, "steps own own"]
     """The step's own Hessian, in its own coordinates."""
-    across: Float[Array, "steps own shared"]
+    across: Float[Kind_co, "steps own shared"]
     """Likewise, between its own coordinates and the shared ones."""
-    incoming: Float[Array, "steps contrasts own"]
-    outgoing: Float[Array, "steps contrasts own"]
+    incoming: Float[Kind_co, "steps contrasts own"]
+    outgoing: Float[Kind_co, "steps contrasts own"]
 
-    @classmethod
-    def of(cls, half: Array, by_step: Sequence[Array]) -> "RowCoupling":
-        return cls(Coupling(half, *by_step[:3]), *by_step[3:])
+    @staticmethod
+    def of(half: Stack, by_step: Sequence[Stack]) -> "RowCoupling[Stack]":
+        return RowCoupling(Coupling(half, *by_step[:3]), *by_step[3:])
 
     @classmethod
     def apart(cls, within: np.ndarray, shared: int) -> "RowCoupling":
@@ -57,10 +57,10 @@ class RowCoupling(NamedTuple):
         return cls.of(np.zeros((shared, shared)), by_step)
 
     @property
-    def by_step(self) -> tuple[Array, ...]:
+    def by_step(self) -> tuple[Kind_co, ...]:
         return *self.shared[1:], *self[1:]
 
-    def part(self, steps: slice) -> "RowCoupling":
+    def part(self: "RowCoupling", steps: slice) -> "RowCoupling":
         """What is summed over all the steps goes to the part that has the first."""
         return self.of(self.shared.half * (steps.start == 0), [x[steps] for x in self.by_step])
 
@@ -71,14 +71,15 @@ def arranged(parts: Sequence[RowCoupling], order: np.ndarray) -> RowCoupling:
     identity[2][0] = np.eye(identity[2].shape[1])
     stacks = zip(*(part.by_step for part in parts), identity, strict=True)
     return RowCoupling.of(
-        sum(part.shared.half for part in parts), [taken(x, order) for x in stacks]
+        np.asarray(sum(part.shared.half for part in parts)), [taken(x, order) for x in stacks]
     )
 
 
 def doubled(coupling: RowCoupling) -> RowCoupling:
     """Each two neighbours, of an even number, as one step with the own coordinates of both."""
-    first, second = (RowCoupling.of(None, steps) for steps in _neighbours(coupling.by_step))
-    half = coupling.shared.half + summed_outer(second.shared.incoming, first.shared.outgoing)
+    half = coupling.shared.half
+    first, second = (RowCoupling.of(half, steps) for steps in _neighbours(coupling.by_step))
+    half = half + summed_outer(second.shared.incoming, first.shared.outgoing)
     between = times(first.outgoing.mT, second.incoming)
     across = [
         [first.across + times(first.outgoing.mT, second.shared.incoming)],
@@ -93,7 +94,7 @@ def doubled(coupling: RowCoupling) -> RowCoupling:
     )
 
 
-def merged(coupling: Coupling) -> Coupling:
+def merged(coupling: Coupling[Stack]) -> Coupling[Stack]:
     """All the steps as one, in NumPy or JAX."""
     half, *steps = coupling
     xp = namespace(half)
@@ -115,11 +116,11 @@ def joined(earlier: Coupling, later: Coupling) -> Coupling:
     return merged(Coupling(earlier.half + later.half, *steps))
 
 
-def _neighbours(stacks: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+def _neighbours(stacks: Sequence[Stack]) -> tuple[list[Stack], list[Stack]]:
     return [x[:-1:2] for x in stacks], [x[1::2] for x in stacks]
 
 
-def _composed(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+def _composed(first: Sequence[Stack], second: Sequence[Stack]) -> list[Stack]:
     """The incoming, outgoing and transfer of two steps as one, from those three of each."""
     return [
         first[0] + times(first[2].mT, second[0]),

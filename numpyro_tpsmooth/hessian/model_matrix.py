@@ -65,7 +65,10 @@ class ModelMatrix(NamedTuple):
             return self.dense.T @ right
         parts, done = [], 0
         for columns, tensor in self.tensors:
-            parts += [self.dense[:, done : columns.start].T @ right, tensor.transpose_times(right)]
+            parts += [
+                self.dense[:, done : columns.start].T @ right,
+                tensor.transpose_times(np.asarray(right)),
+            ]
             done = columns.stop
         return np.concatenate([*parts, self.dense[:, done:].T @ right])
 

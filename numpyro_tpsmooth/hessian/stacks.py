@@ -6,10 +6,14 @@ and multiplied entry by entry, while large ones are stored one by one and go to 
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import TypeVar
 
+import jax
 import numpy as np
 
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
+
+Stack = TypeVar("Stack", np.ndarray, jax.Array)
 
 _SMALL = 64
 """Entries in a matrix."""
@@ -17,7 +21,7 @@ _FEW = 30
 """Multiplications in a product, below which calling BLAS costs more than it saves."""
 
 
-def times(left: Array, right: Array) -> Array:
+def times(left: Stack, right: Stack) -> Stack:
     """`left @ right`, in NumPy or JAX."""
     if not isinstance(left, np.ndarray):
         return left @ right
@@ -27,7 +31,7 @@ def times(left: Array, right: Array) -> Array:
     return np.einsum("sij,sjk->sik", left, right, order="C") if left.shape[2] == 1 else left @ right
 
 
-def summed_outer(left: Array, right: Array) -> Array:
+def summed_outer(left: Stack, right: Stack) -> Stack:
     """The sum over the steps of `left.mT @ right`, in NumPy or JAX."""
     (steps, depth, width), zero = left.shape, namespace(left).zeros((left.shape[2], right.shape[2]))
     if _is_small(left):

@@ -35,13 +35,14 @@ _FEW = 0.6
 """The share of distinct rows below which looking them up pays."""
 
 
-class Lookup(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Lookup:
     """A variable on its distinct rows."""
 
     emission: Emission
     index: np.ndarray
 
-    def log_probs(self, eta: Eta) -> Array:
+    def log_probs(self, eta: Eta[Array]) -> Array:
         own = self.emission.log_probs(eta)
         xp = namespace(own)
         return xp.stack([x.take(self.index, mode="clip") for x in xp.unstack(own)])
@@ -53,7 +54,7 @@ class Interpolation(NamedTuple):
     emission: Emission
     weights: np.ndarray
 
-    def log_probs(self, eta: Eta) -> Array:
+    def log_probs(self, eta: Eta[Array]) -> Array:
         own = self.emission.log_probs(eta)
         # XLA multiplies by a vector in line, and by a thin matrix several times as slowly.
         return namespace(own).stack([x @ self.weights for x in own])
@@ -69,8 +70,8 @@ class DistinctRowsModel(NumPyroModel):
     index: np.ndarray | None
 
     def _chain(
-        self, series: Series, coefficients: Array, eta: Eta
-    ) -> tuple[Chain, MatrixTable | None]:
+        self, series: Series, coefficients: Array, eta: Eta[Array]
+    ) -> tuple[Chain[Array], MatrixTable | None]:
         plain = series.chain(eta, series.total([own.log_probs(eta) for own in self.variables]))
         if self.steps is None:
             return plain, None
@@ -101,7 +102,7 @@ def _distinct_steps(
         return None, None
     logits = stack(series.predictors(first), series.layout.transitions)
     index, rows = _distinct(
-        [*logits, *gamma.reshape(-1, series.rows), *([gaps] * (gaps is not None))]
+        [*logits, *gamma.reshape(-1, series.rows), *([] if gaps is None else [gaps])]
     )
     position = np.arange(series.rows) - series.first_rows[np.cumsum(series.first) - 1]
     cycles = np.flatnonzero(position < (series.initial.cycle_rows or 1))
@@ -119,7 +120,7 @@ def _distinct_steps(
     return (steps, places[index]) if same else (None, None)
 
 
-def _transitions(series: Series, coefficients: Array) -> Chain:
+def _transitions(series: Series, coefficients: Array) -> Chain[Array]:
     """A chain of which only the initial distributions and the matrices mean anything."""
     return series.chain(series.predictors(coefficients), np.zeros((series.states, series.rows)))
 
@@ -164,5 +165,5 @@ def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return index, np.unique(index, return_index=True)[1]
 
 
-def _agree(short: np.ndarray, plain: np.ndarray) -> bool:
+def _agree(short: Array, plain: Array) -> bool:
     return short.shape == plain.shape and np.allclose(short, plain, rtol=1e-10, atol=1e-10)

@@ -158,10 +158,10 @@ def _periodic_laws(gamma: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -
 
 def _periodic_pairs(gamma: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A long cycle's last steps are enough, if the chain forgets where it was before them."""
-    product = None
+    product: Array | None = None
     for end in range(len(rows), 0, -64):
         earlier = semi_markov.cycle_matrix(gamma[..., rows[max(end - 64, 0) : end]])
         product = earlier if product is None else earlier @ product
         if np.ptp(product, axis=-2).max() < _FORGOTTEN:
             break
-    return stationary_law(product).T
+    return np.asarray(stationary_law(np.asarray(product))).T

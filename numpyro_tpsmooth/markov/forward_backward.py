@@ -5,7 +5,7 @@ Markov Models for Time Series, chapters 3 to 5.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from numpyro_tpsmooth.markov import semi_markov
 from numpyro_tpsmooth.markov.logs import capped_exp, constant, log_product
 from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_pass
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Kind_co, namespace
 from numpyro_tpsmooth.runtime.chunks import scan
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
@@ -23,39 +23,39 @@ _MANY = 9
 """From this many states, most moves tend to be impossible, and logs are dear."""
 
 
-class Chain(NamedTuple):
+class Chain(NamedTuple, Generic[Kind_co]):
     """Everything that the likelihood depends on.
 
     In a semi-Markov chain, `gamma` has a third axis for the dwell before the
     step, and `initial` is over the pairs of a state and a dwell. Their gradients are alike.
     """
 
-    initial: Float[Array, "states tracks"]
-    gamma: Float[Array, "states states *dwells #rows"]
+    initial: Float[Kind_co, "states tracks"]
+    gamma: Float[Kind_co, "states states *dwells #rows"]
     """Row t holds the step into row t."""
-    log_probs: Float[Array, "states rows"]
-    first: Bool[Array, " rows"]
+    log_probs: Float[Kind_co, "states rows"]
+    first: Bool[Kind_co, " rows"]
 
     @property
     def dwells(self) -> int:
         return self.gamma.shape[2] if self.gamma.ndim == 4 else 1
 
 
-class StatePosterior(NamedTuple):
+class StatePosterior(NamedTuple, Generic[Kind_co]):
     """The states' probabilities given the data, from one forward and one backward pass."""
 
-    log_predictive: Float[Array, " rows"]
+    log_predictive: Float[Kind_co, " rows"]
     """log p(y_t | earlier y), which sums to the log-likelihood."""
-    predicted_probs: Float[Array, "states rows"]
-    filtered_probs: Float[Array, "states rows"]
-    smoothed_probs: Float[Array, "states rows"]
-    log_given_others: Float[Array, "states rows"]
+    predicted_probs: Float[Kind_co, "states rows"]
+    filtered_probs: Float[Kind_co, "states rows"]
+    smoothed_probs: Float[Kind_co, "states rows"]
+    log_given_others: Float[Kind_co, "states rows"]
     """log P(S_t | all y but y_t), up to a constant in each row."""
-    gamma_gradient: Float[Array, "states states #rows"]
+    gamma_gradient: Float[Kind_co, "states states #rows"]
     """The log-likelihood's derivative in gamma. Times gamma, the law of (S_t-1, S_t)."""
-    predicted_gradient: Float[Array, "states rows"]
+    predicted_gradient: Float[Kind_co, "states rows"]
     """At a track's first row, the log-likelihood's derivative in the initial law."""
-    dwell_probs: Float[Array, "states dwells rows"] | None = None
+    dwell_probs: Float[Kind_co, "states dwells rows"] | None = None
     """In a semi-Markov chain, the dwell's distribution given the state and the rows so far."""
 
     def filtered_pairs(self, rows: Array | slice) -> Float[Array, "pairs rows"]:
@@ -66,7 +66,11 @@ class StatePosterior(NamedTuple):
         return (probs[:, None] * self.dwell_probs[..., rows]).reshape(-1, probs.shape[1])
 
 
-def forward_backward(chain: Chain) -> StatePosterior:
+@overload
+def forward_backward(chain: Chain) -> StatePosterior: ...
+@overload
+def forward_backward(chain: Chain[Array]) -> StatePosterior[Array]: ...
+def forward_backward(chain: Chain[Array]) -> StatePosterior[Array]:
     """Exact for any densities and for zeros in gamma.
 
     Scaled probabilities are five times as fast as logs, and exact so long as no state becomes
@@ -101,7 +105,7 @@ def forward_backward(chain: Chain) -> StatePosterior:
             least = xp.minimum(scale.min(), 0.5 / backward.max())
         safe = least > _smallest(scale)
 
-        def scaled() -> StatePosterior:
+        def scaled() -> StatePosterior[Array]:
             return _finish_scaled(chain, predicted, update, backward, xp.log(floored) + top)
 
         if xp is np:
@@ -109,7 +113,7 @@ def forward_backward(chain: Chain) -> StatePosterior:
         return jax.lax.cond(safe, scaled, lambda: forward_backward_in_logs(chain))
 
 
-def _of_semi_markov(chain: Chain) -> StatePosterior:
+def _of_semi_markov(chain: Chain[Array]) -> StatePosterior[Array]:
     xp, found = namespace(*chain), semi_markov.forward(restarts(chain), *chain[1:])
     return StatePosterior(
         found.log_predictive,
@@ -121,7 +125,7 @@ def _of_semi_markov(chain: Chain) -> StatePosterior:
 
 
 @standard_promotion()
-def log_likelihood(chain: Chain, table: MatrixTable | None = None) -> Float[Array, ""]:
+def log_likelihood(chain: Chain[Array], table: MatrixTable | None = None) -> Float[Array, ""]:
     """The log-likelihood in JAX, with forward-backward as its derivative.
 
     It is quicker if `table` holds the chain's distinct matrices.
@@ -129,10 +133,10 @@ def log_likelihood(chain: Chain, table: MatrixTable | None = None) -> Float[Arra
     if not has_few_states(chain):
         return _of_any_chain(*chain)
     steps = Steps.of(chain.initial, table or MatrixTable(chain.gamma, None), chain.first)
-    return _of_few_states(steps.matrices, chain.log_probs, steps.index)
+    return _of_few_states(steps.matrices, chain.log_probs, steps.which)
 
 
-def has_few_states(chain: Chain) -> bool:
+def has_few_states(chain: Chain[Array]) -> bool:
     return len(chain.log_probs) < _MANY and chain.gamma.ndim == 3
 
 
@@ -140,7 +144,7 @@ def _with_own_derivative(both: Callable[..., tuple[Array, Sequence[Array]]]) -> 
     """The value of a function that also gives its gradients in its first few arguments."""
 
     @standard_promotion()
-    def rule(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    def rule(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array | int]:
         value, gradients = both(*map(jnp.asarray, parts))
         return value, sum((x * change).sum() for x, change in zip(gradients, changes, strict=False))
 
@@ -199,7 +203,7 @@ def _backward_step(
     return jnp.where(first, 1.0, jnp.minimum(earlier, 1 / _smallest(earlier))), (backward,)
 
 
-def _bounded_backward(chain: Chain, update: Array) -> Float[Array, "states rows"]:
+def _bounded_backward(chain: Chain[Array], update: Array) -> Float[Array, "states rows"]:
     """The backward probabilities, rounded up so that underflow can't hide a large one.
 
     A probability that the forward pass has lost would have added itself, times its backward
@@ -220,8 +224,12 @@ def _lost(probs: Array) -> float:
 
 
 def _finish_scaled(
-    chain: Chain, predicted: Array, update: Array, backward: Array | None, log_predictive: Array
-) -> StatePosterior:
+    chain: Chain[Array],
+    predicted: Array,
+    update: Array,
+    backward: Array | None,
+    log_predictive: Array,
+) -> StatePosterior[Array]:
     xp = namespace(predicted)
     if backward is None:
         inputs, ones = (chain.gamma, update, chain.first), xp.ones_like(update[:, 0])
@@ -244,7 +252,7 @@ def _finish_scaled(
     )
 
 
-def forward_backward_in_logs(chain: Chain) -> StatePosterior:
+def forward_backward_in_logs(chain: Chain[Array]) -> StatePosterior[Array]:
     """The plain form of `forward_backward`, which no underflow can upset."""
     xp = namespace(*chain)
     zeros = xp.zeros_like(chain.log_probs[:, 0])
@@ -299,7 +307,7 @@ def _log_backward_step(
     return jnp.where(first, 0.0, earlier), (log_backward,)
 
 
-def restarts(chain: Chain) -> Float[Array, "states #rows"]:
+def restarts(chain: Chain[Array]) -> Float[Array, "states #rows"]:
     """For each row, the initial law of its track."""
     if chain.initial.shape[1] == 1:
         return chain.initial

@@ -32,10 +32,10 @@ class LeftOut(NamedTuple):
 
 
 @standard_promotion()
-def leave_one_out(chain: Chain, table: MatrixTable | None = None) -> LeftOut:
+def leave_one_out(chain: Chain[Array], table: MatrixTable | None = None) -> LeftOut:
     """In JAX. It is quicker if `table` holds the chain's distinct matrices."""
 
-    def read(found: StatePosterior) -> LeftOut:
+    def read(found: StatePosterior[Array]) -> LeftOut:
         others = found.log_given_others
         terms = logsumexp(others + chain.log_probs, axis=0) - logsumexp(others, axis=0)
         return LeftOut(terms, others, found.smoothed_probs)

@@ -42,7 +42,7 @@ class Moments(NamedTuple):
             Block(places[own][kept[own]], values if kept.all() else values[kept[own]][:, kept[own]])
             for own, values in self.second
         ]
-        return Moments(by_origin, by_target, blocks)
+        return Moments(by_origin, np.asarray(by_target), blocks)
 
 
 def off_diagonal(states: int) -> tuple[tuple[int, int], ...]:
@@ -106,8 +106,8 @@ class Softmax:
         blocks = []
         for own in (each[origin == i] for i in np.unique(origin)):
             half = totals[own, None] * (np.eye(len(own))[..., None] / 2 - probs[own])
-            blocks.append(Block(own, half + half.swapaxes(0, 1)))
-        return Moments(by_origin, by_target, blocks)
+            blocks.append(Block(own, np.asarray(half + half.swapaxes(0, 1))))
+        return Moments(by_origin, np.asarray(by_target), blocks)
 
     @property
     def _entries(self) -> np.ndarray:

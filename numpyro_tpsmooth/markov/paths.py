@@ -90,9 +90,9 @@ def _pair_choices(chain: Chain, filtered: np.ndarray) -> Callable[[np.ndarray], 
     return choices
 
 
-def choose(weights: Float[np.ndarray, "states ..."], uniform: np.ndarray) -> np.ndarray:
+def choose(weights: Float[Array, "states ..."], uniform: np.ndarray) -> np.ndarray:
     """States in proportion to their weights, for uniform numbers on [0, 1)."""
-    cumulative = weights.cumsum(axis=0)
+    cumulative = np.asarray(weights).cumsum(axis=0)
     return (uniform * cumulative[-1] >= cumulative[:-1]).sum(axis=0)
 
 

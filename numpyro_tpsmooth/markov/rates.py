@@ -136,10 +136,10 @@ def _exponential(link: Rates, exposure: Predictors) -> Matrices:
     shifted = generator * xp.ldexp(xp.ones_like(exposure, shape=()), -squarings) + _SHIFT * identity
     degree = link.states + _TERMS
 
-    def horner(done: Array, total: Matrices) -> Matrices:
+    def horner(done: Array | int, total: Matrices) -> Matrices:
         return identity + _product(shifted, total) / (degree - done)
 
-    def square(done: Array, gamma: Matrices) -> Matrices:
+    def square(done: Array | int, gamma: Matrices) -> Matrices:
         return xp.where(done < squarings, _normalised(_product(gamma, gamma)), gamma)
 
     series = _repeat(degree, horner, identity + xp.zeros_like(shifted))
@@ -224,14 +224,14 @@ class _Path:
         change, in_shifted = np.zeros(self.changes.shape), np.zeros(self.changes.shape)
         for divisor, total in self.sums:
             in_shifted += _product(adjoints.pop(), _transposed(change))
-            change = (_product(self.changes, total) + _product(self.shifted, change)) / divisor
+            change = np.add(_product(self.changes, total), _product(self.shifted, change)) / divisor
         half = np.einsum("kijt,lijt->klt", self.changes, in_shifted)
         change *= np.exp(-_SHIFT)
         for root, square in zip(self.roots, self.roots[1:], strict=False):
             half += np.einsum(
                 "kijt,lijt->klt", change, _product(adjoints.pop(), _transposed(change))
             )
-            change = _product(change, root) + _product(root, change)
+            change = np.add(_product(change, root), _product(root, change))
             change -= square * change.sum(axis=2, keepdims=True)
         return change, half + half.swapaxes(0, 1) + np.eye(len(half))[..., None] * gradient
 
@@ -250,7 +250,7 @@ def _pieces(
             yield rows[begin : begin + size], count
 
 
-def _repeat(count: Array, step: Callable[[Array, Array], Array], value: Array) -> Array:
+def _repeat(count: Array | int, step: Callable[[Array | int, Array], Array], value: Array) -> Array:
     if namespace(value) is not np:
         return jax.lax.fori_loop(0, count, step, value)
     for done in range(count):

@@ -126,7 +126,7 @@ def _backward_step(
     return jnp.concatenate(earlier, axis=1), (carry,)
 
 
-def _packed(probs: ByDwell, log_scale: Array) -> Array:
+def _packed(probs: ByDwell, log_scale: Array | float) -> Array:
     """Each state's log probability, followed by its dwell's distribution."""
     xp, total = namespace(probs), probs.sum(axis=1)
     logs, shares = log_of(total) + log_scale, probs / xp.where(total == 0, 1.0, total)[:, None]
@@ -175,7 +175,7 @@ def cycle_weights(
     cycle: Float[np.ndarray, "states states dwells steps tracks"],
     initial_gradient: Float[np.ndarray, "pairs tracks"],
 ) -> CycleWeights:
-    (law,), (settling,) = cycle_sensitivity(cycle_matrix(cycle)[None])
+    (law,), (settling,) = cycle_sensitivity(np.asarray(cycle_matrix(cycle))[None])
     steps, shape = np.moveaxis(cycle, 3, 0), cycle[0, :, :, 0].shape
     before = [law.T.reshape(shape)]
     for gamma in steps[:-1]:

@@ -25,7 +25,7 @@ class MatrixTable(NamedTuple):
     """The distinct transition matrices: a chain's gamma is `matrices[..., index]`."""
 
     matrices: Float[Array, "states states distinct"]
-    index: Int[Array, " rows"] | None
+    which: Int[Array, " rows"] | None
     """None if there is one matrix for each row, or one for all."""
 
 
@@ -33,25 +33,25 @@ class Steps(NamedTuple):
     """Row t is reached by `matrices[index[t]]`, whether or not it starts a track."""
 
     matrices: Float[Array, "distinct states states"]
-    index: Int[Array, " rows"]
+    which: Int[Array, " rows"]
 
     @classmethod
     def of(cls, initial: Array, table: MatrixTable, first: Array) -> "Steps":
         (states, starts), count = initial.shape, table.matrices.shape[-1]
-        own = np.minimum(np.arange(len(first)), count - 1) if table.index is None else table.index
+        own = np.minimum(np.arange(len(first)), count - 1) if table.which is None else table.which
         xp = namespace(first, own)
         index = xp.where(first, count - 1 + xp.minimum(xp.cumsum(first), starts), own)
         restarts = jnp.broadcast_to(initial.T[:, None], (starts, states, states))
         matrices = jnp.concatenate([jnp.moveaxis(table.matrices, -1, 0), restarts])
         return cls(matrices, index.astype(np.uint32))
 
-    def into(self, t: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(self.matrices, _row(self.index, t), keepdims=False)
+    def into(self, t: Array | int) -> Array:
+        return jax.lax.dynamic_index_in_dim(self.matrices, _row(self.which, t), keepdims=False)
 
     def gradient(self, in_initial: Array, in_later: Float[Array, "rows states states"]) -> Array:
         """In `matrices`, from that in the first row's distribution and in each later step."""
-        sums = jnp.zeros(self.matrices.shape, in_later.dtype).at[self.index[0], 0].set(in_initial)
-        return sums.at[self.index[1:]].add(in_later, mode="promise_in_bounds")
+        sums = jnp.zeros(self.matrices.shape, in_later.dtype).at[self.which[0], 0].set(in_initial)
+        return sums.at[self.which[1:]].add(in_later, mode="promise_in_bounds")
 
 
 class ScaledPass(NamedTuple):
@@ -102,7 +102,7 @@ def scaled_pass(steps: Steps, log_probs: Array) -> ScaledPass:
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _recursion(step: Step, reverse: bool, begin: Array, steps: Steps, by_row: Array) -> Array:
     """Each row is read back from the results, which is quicker than carrying it beside them."""
-    last = np.uint32(len(steps.index) - 1)
+    last = np.uint32(len(steps.which) - 1)
 
     def body(k: Array, rows: Array) -> Array:
         t, known = (last - k - 1, last - k) if reverse else (k + 1, k)
@@ -123,7 +123,7 @@ def _as_a_scan(step: Step, reverse: bool, parts: Any, changes: Any) -> Any:
         def body(known: Array, t: Array) -> tuple[Array, Array]:
             return (row := step(t, known, steps, by_row)), row
 
-        places = jnp.arange(len(steps.index), dtype=np.uint32)
+        places = jnp.arange(len(steps.which), dtype=np.uint32)
         rows = jax.lax.scan(body, begin, places[:-1] if reverse else places[1:], reverse=reverse)[1]
         return jnp.vstack([rows, begin] if reverse else [begin, rows]).T
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from numpyro_tpsmooth.families import Law
 from numpyro_tpsmooth.model.layout import Source
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Kind, namespace
 from numpyro_tpsmooth.runtime.chunks import map_rows
 
 _Form = tuple[tuple[int, ...], tuple[bool, ...]]
@@ -41,14 +41,14 @@ class Emission:
         """Those of them that have coefficients."""
         return [label for label in self.labels(state) if label not in self.offsets]
 
-    def arguments(self, eta: Mapping[str, Array], state: int) -> list[Array]:
+    def arguments(self, eta: Mapping[str, Kind], state: int) -> list[Kind | np.ndarray]:
         """The law's predictors in one state, each of shape (rows,) or (1,)."""
         return [eta[s] if isinstance(s, str) else np.full(1, s) for s in self.sources[state]]
 
     def log_probs(self, eta: Mapping[str, Array]) -> Float[Array, "states rows"]:
         """Zero where the variable is missing."""
         if namespace(*eta.values()) is np:
-            return self.scores(eta)[0]
+            return self.scores(cast(Mapping[str, np.ndarray], eta))[0]
         by_state = [self.arguments(eta, state) for state in range(len(self.sources))]
         stacked = [jnp.stack(jnp.broadcast_arrays(*one)) for one in zip(*by_state, strict=True)]
         return jnp.where(self.observed, self.law.log_prob(stacked, jnp.asarray(self.y)), 0.0)

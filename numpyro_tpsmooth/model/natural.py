@@ -12,7 +12,7 @@ from numpyro_tpsmooth.posterior.arviz_adapter import Axis, Variable
 from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 
-def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:
+def natural_parameters(series: Series, eta: Eta[Array]) -> dict[str, Variable[Array]]:
     """Under the names that `start` uses, and for the states in which they are free and constant."""
     first = {label: values.ravel()[:1] for label, values in eta.items()}
     varying = set(varying_predictors(series.regressions))
@@ -22,7 +22,9 @@ def natural_parameters(series: Series, eta: Eta) -> dict[str, Variable]:
     return parameters
 
 
-def _of_the_chain(series: Series, eta: Eta, varying: set[str]) -> Iterator[tuple[str, Variable]]:
+def _of_the_chain(
+    series: Series, eta: Eta[Array], varying: set[str]
+) -> Iterator[tuple[str, Variable[Array]]]:
     layout = series.layout
     states, transitions = layout.model.states, series.transitions
     logits = stack(eta, layout.transitions)
@@ -38,8 +40,8 @@ def _of_the_chain(series: Series, eta: Eta, varying: set[str]) -> Iterator[tuple
 
 
 def _of_a_variable(
-    emission: Emission, eta: Eta, varying: set[str], states: Sequence[Any]
-) -> Iterator[tuple[str, Variable]]:
+    emission: Emission, eta: Eta[Array], varying: set[str], states: Sequence[Any]
+) -> Iterator[tuple[str, Variable[Array]]]:
     xp = namespace(*eta.values())
     values = [_natural(emission, eta, state) for state in range(len(states))]
     # A parameter may follow from several predictors. To find which, move them and look.
@@ -62,7 +64,7 @@ def _of_a_variable(
             yield name, Variable(xp.concatenate([values[j][parameter] for j in own]), (axis,))
 
 
-def _natural(emission: Emission, eta: Eta, state: int) -> dict[str, Array]:
+def _natural(emission: Emission, eta: Eta[Array], state: int) -> dict[str, Array]:
     """Angles are not wrapped: draws on both sides of pi would then average to zero."""
     law, arguments = emission.law, emission.arguments(eta, state)
     return law.natural(arguments) | law.directions(arguments)

@@ -44,8 +44,7 @@ class NumPyroModel:
             for site, positions in sites.values()
         ]
         coefficients = jnp.concatenate(values or [jnp.zeros(0)])
-        eta = series.predictors(coefficients)
-        eta = {label: jnp.asarray(values) for label, values in eta.items()}
+        eta = {label: jnp.asarray(x) for label, x in series.predictors(coefficients).items()}
         for name, parameter in natural_parameters(series, eta).items():
             numpyro.deterministic(name, parameter.values)
         # With no predictor at all, nothing else would make the chain use JAX.
@@ -54,8 +53,8 @@ class NumPyroModel:
         chain_factor(OBSERVATIONS, final, table=table if final is chain else None)
 
     def _chain(
-        self, series: Series, coefficients: Array, eta: Eta
-    ) -> tuple[Chain, MatrixTable | None]:
+        self, series: Series, coefficients: Array, eta: Eta[Array]
+    ) -> tuple[Chain[Array], MatrixTable | None]:
         return series.chain(eta), None
 
     @property

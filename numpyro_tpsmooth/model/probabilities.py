@@ -3,12 +3,13 @@
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.runtime.arrays import Array
 
 ROUNDING = 1e-6
 """How far from one their sum may be."""
 
 
-def check_start(name: str, given: np.ndarray, example: np.ndarray) -> None:
+def check_start(name: str, given: np.ndarray, example: Array) -> None:
     """`example` has the right shape, and the zeros that the model has."""
     if (
         given.shape != example.shape

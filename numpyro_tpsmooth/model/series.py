@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from numpyro_tpsmooth.model.initial import Initial
 from numpyro_tpsmooth.model.layout import Layout
 from numpyro_tpsmooth.model.predictors import Eta, stack
 from numpyro_tpsmooth.model.transitions import Transitions
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Kind, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,8 @@ class Series:
         """Whether the transitions' predictors differ between rows."""
         return not varying_predictors(self.regressions).isdisjoint(self.layout.transitions)
 
-    def predictors(self, coefficients: Array) -> dict[str, Array]:
-        eta = {}
+    def predictors(self, coefficients: Kind) -> dict[str, Kind]:
+        eta: dict[str, Kind] = {}
         for labels, terms, offset, positions in self.regressions:
             values = linear_predictor(terms, offset, coefficients[positions])
             eta.update(zip(labels, namespace(values).unstack(values), strict=True))
@@ -59,7 +60,11 @@ class Series:
         """Of the variables' log densities. A chain that is observed may have none."""
         return sum(log_probs[1:], log_probs[0]) if log_probs else np.zeros((self.states, self.rows))
 
-    def chain(self, eta: Eta, log_probs: Array | None = None) -> Chain:
+    @overload
+    def chain(self, eta: Eta, log_probs: Array | None = None) -> Chain: ...
+    @overload
+    def chain(self, eta: Eta[Array], log_probs: Array | None = None) -> Chain[Array]: ...
+    def chain(self, eta: Eta[Array], log_probs: Array | None = None) -> Chain[Array]:
         """In NumPy or JAX, as `eta` is. `log_probs` saves work where they are known already."""
         xp = namespace(*eta.values())
         if log_probs is None:

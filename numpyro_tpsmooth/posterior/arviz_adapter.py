@@ -4,11 +4,12 @@ import importlib
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.runtime.arrays import Kind_co
 from numpyro_tpsmooth.runtime.threads import IMPORTING
 
 INTERVALS = ("equal-tailed", "hdi")
@@ -21,8 +22,8 @@ class Axis(NamedTuple):
     labels: Sequence[Any] | np.ndarray
 
 
-class Variable(NamedTuple):
-    values: np.ndarray
+class Variable(NamedTuple, Generic[Kind_co]):
+    values: Kind_co
     axes: tuple[Axis, ...] = ()
     """Of the last axes. Any two before them are the chain and the draw."""
 

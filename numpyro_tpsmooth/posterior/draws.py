@@ -118,7 +118,8 @@ class Reader:
 
         with Progress("Reading the draws", "draw", progress, shape[0] * shape[1]) as bar:
             run_side_by_side([fill(chain) for chain in range(shape[0])], bar)
-        states, stores["observed_data"] = stores.pop("states"), mode.observed
+        states = stores.pop("states")
+        stores["observed_data"] = {name: np.asarray(x) for name, x in mode.observed.items()}
         groups = {
             group: {
                 name: Variable(part[name], self._axes_of(name, group))
@@ -147,7 +148,7 @@ class Reader:
                 kept[name] = order[terms[order] != 0]
         return kept
 
-    def _stored(self, reading: Reading, pointwise: bool) -> dict[str, dict[str, np.ndarray]]:
+    def _stored(self, reading: Reading, pointwise: bool) -> dict[str, dict[str, Array]]:
         terms = reading.pointwise if pointwise else {}
         return {
             "posterior": reading.values,
@@ -274,7 +275,7 @@ def _own_axes(site: dict[str, Any]) -> tuple[Axis, ...]:
     )
 
 
-def _swapped(smoothed: np.ndarray, reference: np.ndarray) -> list[tuple[int, int]]:
+def _swapped(smoothed: np.ndarray, reference: Array) -> list[tuple[int, int]]:
     """The pairs of states that would each match the mode's other one better than its own."""
     overlap = np.einsum("it,jt->ij", smoothed, reference)
     own = np.diag(overlap)

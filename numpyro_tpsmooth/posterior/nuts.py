@@ -53,7 +53,7 @@ class NutsDraws(NamedTuple):
 
 class Point(NamedTuple):
     position: Array
-    potential: Array
+    potential: Array | np.float64
     gradient: Array
 
 
@@ -158,7 +158,7 @@ def run_nuts(
         _, table, step = tune(starts, _LONGEST / 2)
         positions, gradients, _ = np.split(table[:, half // 5 :], [size, 2 * size], axis=-1)
         stretch = best_stretch(positions.reshape(-1, size), gradients.reshape(-1, size))
-        points, _, step = tune(stretch.inverse(positions[:, -1]), step)
+        points, _, step = tune(np.asarray(stretch.inverse(positions[:, -1])), step)
         table = run(points, step, settings.draws)
     lp, energy, accepted, step_size, steps, diverging = np.moveaxis(table[..., -6:], -1, 0).copy()
     named = {
@@ -170,7 +170,7 @@ def run_nuts(
         "tree_depth": np.log2(steps).astype(int) + 1,
         "diverging": diverging.astype(bool),
     }
-    return NutsDraws(stretch(table[..., :size]), named)
+    return NutsDraws(np.asarray(stretch(table[..., :size])), named)
 
 
 def exact_force(step: Array) -> Array:
@@ -186,7 +186,7 @@ def _transition(
     point: Point,
     stretch: Stretch,
     step: Array,
-    key: Array,
+    key: jax.Array,
 ) -> tuple[Point, Array]:
     """One draw, and a row that holds it with its statistics. A stretch is its own transpose."""
     from numpyro.infer.hmc import hmc

@@ -124,7 +124,7 @@ def _smooths(estimate: Estimate, gaussian: Gaussian, priors: Sequence[LambdaPrio
     bases: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for at, penalty, which in blocks:
         root, basis = gaussian.root[at], _diagonalising(gaussian.root[at], penalty)
-        diagonals = penalty.matrices
+        diagonals: Array = penalty.matrices
         if basis is not None:
             bases.setdefault(len(at), []).append((at, basis))
             root, centre[at] = np.linalg.solve(basis, root), np.linalg.solve(basis, centre[at])
@@ -135,13 +135,13 @@ def _smooths(estimate: Estimate, gaussian: Gaussian, priors: Sequence[LambdaPrio
     shares /= np.maximum(shares.sum(axis=0) + 1e-12, 1)
     stacks, forward = ([np.stack([x[k] for x in same]) for same in bases.values()] for k in (0, 1))
     none = np.zeros(0, int), np.zeros((penalties.size, 0)), tuple(stacks)
-    basis, inverse = (
+    change, inverse = (
         Sparse(*none, tuple(x - np.eye(x.shape[-1]) for x in matrices))
         for matrices in (forward, map(np.linalg.inv, forward))
     )
     moving = np.concatenate([np.zeros(0, int), *(block.positions for block in blocks)])
     data = 1 - shares.sum(axis=0)
-    return Smooths(basis, inverse, data, shares, centre, *_regression(gaussian, moving))
+    return Smooths(change, inverse, data, shares, centre, *_regression(gaussian, moving))
 
 
 def _moving(block: Block, gaussian: Gaussian) -> Block:

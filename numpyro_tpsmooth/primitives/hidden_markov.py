@@ -183,14 +183,14 @@ def streams_at(series: HiddenMarkov, value: Array) -> list[Stream]:
     return streams
 
 
-def chain_at(series: HiddenMarkov, value: Array) -> Chain:
+def chain_at(series: HiddenMarkov, value: Array) -> Chain[Array]:
     """The chain, given one series' values and the known states."""
     streams = streams_at(series, value)
     chain = prior_chain(series, len(streams[0].values))
     return chain._replace(log_probs=sum((own.log_probs() for own in streams), chain.log_probs))
 
 
-def prior_chain(series: HiddenMarkov, rows: int) -> Chain:
+def prior_chain(series: HiddenMarkov, rows: int) -> Chain[Array]:
     """The chain given the known states alone: its `log_probs` are zero or minus infinity."""
     states = series.gamma.shape[-1]
     log_probs = jnp.zeros((states, rows))
@@ -216,7 +216,7 @@ def draw_series(
         # This is in proportion to the probability of the known states from each row on.
         weights = weights * forward_backward(chain).predicted_gradient
 
-    def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         cumulative, uniform = row[0][state], row[1][..., None]
         state = (uniform * cumulative[..., -1:] >= cumulative[..., :-1]).sum(axis=-1)
         return state, state

@@ -58,7 +58,7 @@ def hmm_factor(
 
 def checked_chain(
     name: str, initial: Array, gamma: Array, log_probs: Array, track: Array | None
-) -> Chain:
+) -> Chain[Array]:
     """From arrays with the states last, whose shapes must agree."""
     rows, states = log_probs.shape
     first = _first_rows(name, track, rows)
@@ -112,7 +112,7 @@ class ChainLikelihood(WholeSeries):
 
     def __init__(
         self,
-        chain: Chain,
+        chain: Chain[Array],
         *,
         users_rows: bool,
         stochastic: bool = True,
@@ -160,7 +160,7 @@ class ChainLikelihood(WholeSeries):
 
 def chain_factor(
     name: str,
-    chain: Chain,
+    chain: Chain[Array],
     *,
     users_rows: bool = False,
     stochastic: bool = True,

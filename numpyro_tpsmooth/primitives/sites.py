@@ -15,6 +15,7 @@ from numpyro_tpsmooth.primitives.hidden_markov import HiddenMarkov, chain_at, st
 from numpyro_tpsmooth.primitives.likelihood import ChainLikelihood, WholeSeries
 from numpyro_tpsmooth.primitives.prior import CoefficientPrior
 from numpyro_tpsmooth.primitives.streams import Stream
+from numpyro_tpsmooth.runtime.arrays import Array
 
 Message = Mapping[str, Any]
 
@@ -24,7 +25,7 @@ def has_chain(site: Message) -> bool:
     return isinstance(site.get("fn"), WholeSeries) and site["is_observed"]
 
 
-def chain_of(site: Message) -> Chain | None:
+def chain_of(site: Message) -> Chain[Array] | None:
     """The site's chain, given its data. Any `handlers.scale` is left in `site["scale"]`."""
     if not has_chain(site):
         return None

@@ -172,7 +172,7 @@ def _checked_jumps(jumps: Array | None, states: int) -> Array:
         jumps = np.asarray(jumps, float)
         valid = bool((jumps >= 0).all()) and np.allclose(jumps.sum(axis=-1), 1, atol=1e-4)
         valid = valid and not np.diagonal(jumps, axis1=-2, axis2=-1).any()
-    if not valid:
+    if jumps is None or not valid:
         raise InputError(
             f"`jumps` must be probabilities of shape (..., {states}, {states}), with a zero "
             "diagonal and rows that sum to one: where each state goes when it is left."

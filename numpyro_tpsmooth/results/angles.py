@@ -9,7 +9,7 @@ from numpyro_tpsmooth.families.law import Eta, Law, ScalarLaw
 def mean_vector(law: Law, eta: Eta) -> np.ndarray:
     """E exp(iY), whose argument is the mean direction."""
     if isinstance(law, AngularLaw):
-        return law.resultant(eta) * np.exp(1j * law.directions(eta)["mean"])
+        return np.asarray(law.resultant(eta) * np.exp(1j * law.directions(eta)["mean"]))
     edges = np.linspace(-np.pi, np.pi, 361)
     at_most = law.cdf_limits([value[..., None] for value in eta], edges[:, None])[1][..., 0]
     return np.diff(at_most) @ np.exp(0.5j * (edges[1:] + edges[:-1]))

@@ -66,7 +66,8 @@ def _drawn_in(
     states: np.ndarray, binding: Binding, coefficients: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """New responses for states in track order. Lags keep their observed values, as covariates."""
-    series, columns = binding.series, {}
+    series = binding.series
+    columns: dict[str, np.ndarray] = {}
     eta = series.predictors(coefficients)
     for emission in series.emissions:
         by_state = [emission.arguments(eta, state) for state in range(series.states)]

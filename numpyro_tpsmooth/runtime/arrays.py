@@ -1,14 +1,25 @@
 """Lets one function serve NumPy, which compiles nothing, and JAX, which differentiates."""
 
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
-Array: TypeAlias = Any
-"""A NumPy or JAX array, or a JAX tracer."""
+if TYPE_CHECKING:
+    import jax
+    import typing_extensions
 
-Same = TypeVar("Same", bound=Array | float)
+    Array: TypeAlias = np.ndarray | jax.Array
+    """A NumPy or JAX array, or a JAX tracer."""
+    Kind_co = typing_extensions.TypeVar("Kind_co", bound=Array, covariant=True, default=np.ndarray)
+    """What a container holds: a `Chain` has NumPy's arrays, and a `Chain[Array]` either kind."""
+else:  # formulas and splines use this file, and must not import JAX
+    Array = np.ndarray
+    Kind_co = TypeVar("Kind_co", bound=Array, covariant=True)
+
+Kind = TypeVar("Kind", bound=Array)
 """In a function that gives NumPy's arrays for NumPy's, and JAX's for JAX's."""
+Same = TypeVar("Same", bound=Array | float)
+"""Likewise, in one that also takes plain numbers."""
 
 
 def namespace(*arrays: object) -> Any:

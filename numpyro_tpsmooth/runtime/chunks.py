@@ -6,7 +6,7 @@ compiles once in a process, whatever the model and the number of rows. Rows are 
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,24 @@ def call_each(function: Callable[..., Any], calls: Iterator[tuple[Any, ...]]) ->
     return [compiled(function)(*arguments) for arguments in calls]
 
 
+@overload
+def scan(
+    step: Callable[..., Any],
+    carry: np.ndarray,
+    inputs: Sequence[np.ndarray],
+    *,
+    reverse: bool = False,
+    first: np.ndarray | None = None,
+) -> Sequence[np.ndarray]: ...
+@overload
+def scan(
+    step: Callable[..., Any],
+    carry: Array,
+    inputs: Sequence[Array],
+    *,
+    reverse: bool = False,
+    first: Array | None = None,
+) -> Sequence[Array]: ...
 def scan(
     step: Callable[..., Any],
     carry: Array,

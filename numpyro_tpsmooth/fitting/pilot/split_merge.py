@@ -34,8 +34,9 @@ def split_and_merged(
         trials = (_after_em(series, x, given) for x in _proposals(features, now))
         least = now.log_likelihood + series.states
         better = (x for x in trials if x.log_likelihood > least and not collapses(series, x))
-        if (now := next(better, None)) is None:
+        if (found := next(better, None)) is None:
             return
+        now = found
 
 
 def _after_em(

@@ -51,7 +51,7 @@ class Initial(ABC):
         """None if the argument asks for another kind."""
 
     @abstractmethod
-    def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
+    def probs(self, series: "Series", eta: Eta[Array], gamma: Matrices) -> Probs:
         """In NumPy or JAX, as `gamma` is."""
 
     @property

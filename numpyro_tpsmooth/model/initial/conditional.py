@@ -9,7 +9,7 @@ from numpyro_tpsmooth.markov.links import Matrices
 from numpyro_tpsmooth.model.initial.base import Initial, Probs
 from numpyro_tpsmooth.model.predictors import Eta
 from numpyro_tpsmooth.model.transitions import Transitions
-from numpyro_tpsmooth.runtime.arrays import namespace
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.tables import Tracks
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Conditional(Initial):
                 "known state, or use initial='estimated'."
             )
 
-    def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
+    def probs(self, series: "Series", eta: Eta[Array], gamma: Matrices) -> Probs:
         return namespace(gamma, *eta.values()).asarray(self._possible(series), gamma.dtype)
 
     def _possible(self, series: "Series") -> np.ndarray:

@@ -66,7 +66,7 @@ class Estimated(Parametric):
         return own * np.isnan(self.fixed)[:, None]
 
     def hessians(self, values: Predictors) -> Hessians:
-        shares = self._shares(values)[1:]
+        shares = np.asarray(self._shares(values))[1:]
         own = shares[:, None] * (shares - np.eye(len(shares))[..., None])
         return own[:, :, None] * np.isnan(self.fixed)[:, None]
 

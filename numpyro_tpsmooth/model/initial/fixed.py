@@ -10,7 +10,7 @@ from numpyro_tpsmooth.model.initial.base import Initial, Probs
 from numpyro_tpsmooth.model.predictors import Eta
 from numpyro_tpsmooth.model.probabilities import ROUNDING
 from numpyro_tpsmooth.model.transitions import Transitions
-from numpyro_tpsmooth.runtime.arrays import namespace
+from numpyro_tpsmooth.runtime.arrays import Array, namespace
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth.model.series import Series
@@ -34,7 +34,7 @@ class Fixed(Initial):
     def even(cls, states: tuple[Any, ...]) -> Self:
         return cls(states, (1 / len(states),) * len(states))
 
-    def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
+    def probs(self, series: "Series", eta: Eta[Array], gamma: Matrices) -> Probs:
         return namespace(gamma, *eta.values()).asarray(self.setting)[:, None]
 
     def distribution(self, values: Predictors) -> Probs:

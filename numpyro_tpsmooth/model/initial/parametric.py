@@ -10,6 +10,7 @@ from numpyro_tpsmooth.markov.forward_backward import StatePosterior
 from numpyro_tpsmooth.markov.links import Block, Matrices, Moments, Predictors
 from numpyro_tpsmooth.model.initial.base import Initial, Probs, Window
 from numpyro_tpsmooth.model.predictors import Eta, stack
+from numpyro_tpsmooth.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth.model.series import Series
@@ -33,7 +34,7 @@ class Parametric(Initial):
     def hessians(self, values: Predictors) -> Hessians:
         """The second ones."""
 
-    def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
+    def probs(self, series: "Series", eta: Eta[Array], gamma: Matrices) -> Probs:
         return self.distribution(stack(eta, self.inputs(series), series.first_rows))
 
     def gradient(
@@ -61,4 +62,5 @@ class Parametric(Initial):
             block = Block(np.arange(len(scores)), np.einsum("kljt,jt->klt", second, arriving))
             return Moments(np.einsum("kjt,ijt->kit", scores, weights), scores * arriving, [block])
 
-        return Window(rows, self.distribution(values).T[None, :, None].repeat(states, 2), moments)
+        probs = np.asarray(self.distribution(values))
+        return Window(rows, probs.T[None, :, None].repeat(states, 2), moments)

@@ -41,7 +41,7 @@ class Stationary(Initial):
     def inputs(self, series: "Series") -> tuple[str, ...]:
         return series.layout.transitions
 
-    def probs(self, series: "Series", eta: Eta, gamma: Matrices) -> Probs:
+    def probs(self, series: "Series", eta: Eta[Array], gamma: Matrices) -> Probs:
         if gamma.ndim == 4:
             return semi_markov.periodic_law(gamma[..., self.cycle(series)])
         return periodic_law(_cycle(gamma, self.cycle(series))).T
@@ -53,10 +53,10 @@ class Stationary(Initial):
         in_probs = posterior.predicted_gradient[:, series.first_rows].T
         gamma_gradient = posterior.gamma_gradient.copy()
         if gamma.ndim == 4:
-            weights = semi_markov.cycle_weights(gamma[..., rows], in_probs.T)
+            weights = semi_markov.cycle_weights(np.asarray(gamma)[..., rows], in_probs.T)
             gamma_gradient[..., rows] += weights.gradient
             return gamma_gradient, {}
-        before, after = cycle_sensitivity(_cycle(gamma, rows))
+        before, after = cycle_sensitivity(np.asarray(_cycle(gamma, rows)))
         if constant:
             in_probs = in_probs.sum(axis=0, keepdims=True)
         # A change dG in a step of the cycle changes the initial law by before @ dG @ after.
@@ -71,7 +71,7 @@ class Stationary(Initial):
         rows = steps.T.ravel()
         logits = stack(eta, self.inputs(series), rows)
         moments = partial(series.transitions.take(rows).moments, logits)
-        return Window(rows, _cycle(gamma, steps), moments)
+        return Window(rows, np.asarray(_cycle(gamma, steps)), moments)
 
     def cycle(self, series: "Series") -> np.ndarray:
         return series.first_rows[None]

@@ -11,6 +11,7 @@ import pandas as pd
 from numpyro_tpsmooth.families import Link
 from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors, off_diagonal, reachable
+from numpyro_tpsmooth.runtime.arrays import Array, Kind
 from numpyro_tpsmooth.tables import Tracks
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ class Transitions(ABC):
         """With steps that each take this time, unless it is counted in rows."""
         return type(self)(self.model, np.full(1, gap))
 
-    def in_probabilities(self, chain: Chain) -> Chain:
+    def in_probabilities(self, chain: Chain[Kind]) -> Chain[Kind]:
         """The same likelihood, with matrices whose rows sum to one, for the NumPyro model."""
         return chain
 
@@ -127,7 +128,9 @@ class Transitions(ABC):
         """In NumPy or JAX, as `eta` is."""
 
     @abstractmethod
-    def gradient(self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
+    def gradient(
+        self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices
+    ) -> Predictors | list[Array]:
         """The derivative in eta of whatever has the derivative `gamma_gradient` in gamma."""
 
     @abstractmethod

@@ -106,7 +106,7 @@ class ContinuousTime(Transitions):
         """
         from scipy.linalg import expm
 
-        rates, gamma_gradient = self.natural(eta) * self.gaps, posterior.gamma_gradient
+        rates, gamma_gradient = self.natural(eta) * np.asarray(self.gaps), posterior.gamma_gradient
         states, _, rows = rates.shape
         size = np.maximum(gamma_gradient.max(axis=(0, 1)), 1.0)
         blocks = np.zeros((rows, 2 * states, 2 * states))

@@ -93,7 +93,7 @@ class DiscreteTime(Transitions):
         return np.log([counts[i, j] / counts[i, self.references.get(i, i)] for i, j in self.pairs])
 
     def typical_step(self, counts: np.ndarray) -> np.ndarray:
-        return self.matrices(self.from_counts(counts)[:, None])[..., 0]
+        return np.asarray(self.matrices(self.from_counts(counts)[:, None]))[..., 0]
 
     def expected_time(self, eta: Predictors, posterior: StatePosterior) -> np.ndarray:
         return posterior.smoothed_probs

@@ -17,7 +17,7 @@ from numpyro_tpsmooth.markov.forward_backward import Chain, StatePosterior
 from numpyro_tpsmooth.markov.links import Block, Matrices, Moments, Predictors
 from numpyro_tpsmooth.model.transitions.base import Transitions
 from numpyro_tpsmooth.model.transitions.continuous import ContinuousTime
-from numpyro_tpsmooth.runtime.arrays import Array, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Kind, namespace
 from numpyro_tpsmooth.tables import Tracks, describe_rows, labels
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ class ExactEntries(ContinuousTime):
         before = self._before_jump(eta, posterior.gamma_gradient)
         return super().expected_time(eta, posterior._replace(gamma_gradient=before))
 
-    def in_probabilities(self, chain: Chain) -> Chain:
+    def in_probabilities(self, chain: Chain[Kind]) -> Chain[Kind]:
         """Each density is scaled to below one, and the rest goes to a state that is ruled out."""
         xp, entered = namespace(chain.gamma), self._entered
         density = xp.where(entered, chain.gamma, 0.0).sum(axis=1, keepdims=True)

@@ -7,8 +7,6 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from numpyro_tpsmooth.errors import InputError
 from numpyro_tpsmooth.formula.outline import outline
 from numpyro_tpsmooth.formula.syntax import DWELL
@@ -17,6 +15,7 @@ from numpyro_tpsmooth.markov.links import Matrices, Predictors
 from numpyro_tpsmooth.model.transitions.base import Transitions
 from numpyro_tpsmooth.model.transitions.discrete import DiscreteTime
 from numpyro_tpsmooth.runtime.arguments import is_whole
+from numpyro_tpsmooth.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth.model.specification import Specification
@@ -42,7 +41,9 @@ class SemiMarkov(DiscreteTime):
     def markov(self) -> Transitions:
         return DiscreteTime(self.model)
 
-    def gradient(self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
+    def gradient(
+        self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices
+    ) -> Predictors | list[Array]:
         """For each predictor, at the rows of its model matrix."""
         values = super().gradient(*map(_flat, (eta, gamma, gamma_gradient)))
         pairs = zip(values, self.with_dwell, strict=True)
@@ -80,6 +81,6 @@ def checked_max_dwell(model: "Specification") -> int | None:
     return None if given is None else int(given)
 
 
-def _flat(array: np.ndarray) -> np.ndarray:
+def _flat(array: Array) -> Array:
     """With a row for each dwell and row."""
     return array.reshape(*array.shape[:-2], -1)

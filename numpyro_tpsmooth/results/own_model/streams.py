@@ -33,7 +33,7 @@ def emissions_of(
     emissions: list[Emission] = []
     eta = {"row": np.arange(len(streams[0].values), dtype=float)}
     for stream in streams:
-        for column, y in enumerate(stream.values.reshape(len(stream.values), -1).T):
+        for column, y in enumerate(np.asarray(stream.values).reshape(len(stream.values), -1).T):
             law = StreamLaw((names[len(emissions)],), _marginal(stream.distribution, column))
             observed = ~np.isnan(y)
             filled = np.where(observed, y, y[observed.argmax()])[:, None]

@@ -38,7 +38,9 @@ def matrices(layout: Layout, eta: Eta, gap: float | None) -> np.ndarray:
     part, stacked = layout.parts.transitions, stack(eta, layout.transitions)
     flat = stacked.reshape(len(stacked), -1) if len(stacked) else stacked
     result = part.natural(flat) if gap is None else part.over(gap).matrices(flat)
-    return result.reshape(*result.shape[:2], *(stacked.shape[1:] if len(stacked) else (1, 1)))
+    return np.asarray(result).reshape(
+        *result.shape[:2], *(stacked.shape[1:] if len(stacked) else (1, 1))
+    )
 
 
 def transitions(layout: Layout, gap: float | None) -> Quantity:
@@ -87,7 +89,7 @@ def initial(layout: Layout) -> Quantity:
     def values(eta: Eta) -> list[np.ndarray]:
         own = stack(eta, layout.initial)
         probs = layout.parts.initial.distribution(own.reshape(len(own), -1) if len(own) else own)
-        return list(probs.reshape(-1, *(own.shape[1:] if len(own) else (1, 1))))
+        return list(np.asarray(probs).reshape(-1, *(own.shape[1:] if len(own) else (1, 1))))
 
     curves = [Curve((x,), LOGIT, *layout.parts.initial.logit(j)) for j, x in enumerate(states)]
     return Quantity(("state",), curves, values, len(states))
@@ -132,7 +134,7 @@ def _parameter_curves(variable: Variable, states: Sequence[Any]) -> Iterator[Cur
         angle = name in law.circular
         unwrapped = law.directions(probe)[name] if angle else values
         plain = name in unlinked and np.array_equal(unwrapped, unlinked[name])
-        link = law.predictors[name] if plain else enclosing_link(values)
+        link = law.predictors[name] if plain else enclosing_link(np.asarray(values))
         # Where a spline density has no data, a log weight is bounded only from above. Gaussian
         # draws of it pass that bound, and would put all the mass there.
         linearised = not plain and law.penalty is not None

@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_tpsmooth.families.law import Law, ScalarLaw, VectorLaw
 from numpyro_tpsmooth.results.angles import mean_vector, unwound_cdf
+from numpyro_tpsmooth.runtime.arrays import Array
 
 Cdf = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From values, and the row of each, to probabilities."""
@@ -64,7 +65,7 @@ class Mixture(NamedTuple):
 
         return [mean, *(_quantiles(law, cdf, mean, level) for level in levels)]
 
-    def _mix(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def _mix(self, values: Array, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         weights = self.weights[rows]
         return (weights * np.where(weights > 0, values, 0)).sum(axis=1)
 

@@ -213,7 +213,7 @@ def _dwell(
             zip(labels, linear_predictor(terms, offset, coefficients[positions]), strict=True)
         )
     predictors = stack(eta, layout.transitions)
-    gamma = layout.parts.transitions.natural(predictors)
+    gamma = np.asarray(layout.parts.transitions.natural(predictors))
     if not layout.parts.transitions.in_rows:
         return _exponential(-np.einsum("iit->it", gamma), groups, durations)
     first = course.first if gamma.shape[-1] > 1 else np.ones(1, bool)
