@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class HMM(Specification):
-    """A hidden Markov model whose transitions and observation laws may depend on covariates.
+    """A hidden Markov model whose transitions and observations may depend on covariates.
 
     Row t's covariates govern the step into row t. Each row of the transition matrix is a softmax
     with staying as the reference.
@@ -45,9 +45,9 @@ class HMM(Specification):
     knots
         Covariates to knots. On a cyclic basis, two values give the period.
     initial
-        The state's law at a track's first row: "stationary", "estimated", a `Periodic`, fixed
-        probabilities with None for any that are free, a formula such as "~ age", which is read at
-        that row, or "conditional", to condition on first states that are known.
+        The state's distribution at a track's first row: "stationary", "estimated", a `Periodic`,
+        fixed probabilities with None for any that are free, a formula such as "~ age", which is
+        read at that row, or "conditional", to condition on first states that are known.
     track
         The column, or columns, that split the table into independent series. Within a track the
         table's order is the order in time.

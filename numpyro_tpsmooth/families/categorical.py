@@ -1,4 +1,4 @@
-"""The law of a column of labels."""
+"""The distribution of a column of labels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -143,7 +143,7 @@ class PartlyFixedLaw(CategoricalLaw):
 
 @dataclass(frozen=True, repr=False)
 class Categorical(Family):
-    """The law of a column of labels: text, categories or whole numbers.
+    """The distribution of a column of labels: text, categories or whole numbers.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Laws of angles. The mean has the identity link, so it can lie anywhere and move past pi."""
+"""Distributions of angles. The mean has the identity link, so it can move past pi."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ def angle_faults(values: np.ndarray) -> Faults:
 
 
 class AngularLaw(ScalarLaw):
-    """A law on the circle, symmetric about its mean."""
+    """A distribution on the circle, symmetric about its mean."""
 
     angular = True
     circular = ("mean",)
@@ -154,9 +154,9 @@ class BiasedLaw(AngularLaw):
         return BiasedLaw(("0",), replace(self.base, columns=("0",)), numbers)
 
     def directions(self, eta: Eta) -> dict[str, Array]:
-        return {"mean": eta[0] + namespace(*eta).arctan2(*self.pull(eta))}
+        return {"mean": eta[0] + namespace(*eta).arctan2(*self.heading(eta))}
 
-    def pull(self, eta: Eta) -> tuple[Array, Array]:
+    def heading(self, eta: Eta) -> tuple[Array, Array]:
         """The sum of the biases and of persistence: to the left, and ahead."""
         xp, biases = namespace(*eta), list(zip(eta[2::2], eta[3::2], strict=True))
         left, ahead = (sum(b * part(z) for b, z in biases) for part in (xp.sin, xp.cos))
@@ -196,7 +196,7 @@ class BiasedLaw(AngularLaw):
 
 @dataclass(frozen=True, repr=False)
 class VonMises(PlainFamily):
-    """The von Mises law, for angles in radians.
+    """The von Mises distribution, for angles in radians.
 
     Parameters
     ----------
@@ -212,7 +212,7 @@ class VonMises(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class WrappedCauchy(PlainFamily):
-    """The wrapped Cauchy law, for angles in radians: more peaked than the von Mises.
+    """The wrapped Cauchy distribution, for angles in radians: more peaked than the von Mises.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Laws on the real line and on the positive numbers."""
+"""Distributions on the real line and on the positive numbers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ class StudentTLaw(ScalarLaw):
 
 
 class PositiveLaw(ScalarLaw):
-    """A law with a density on the positive numbers."""
+    """A distribution with a density on the positive numbers."""
 
     def faults(self, values: np.ndarray) -> Faults:
         family = type(self).__name__.removesuffix("Law")
@@ -99,7 +99,7 @@ class PositiveLaw(ScalarLaw):
 
 
 def zero_faults(values: np.ndarray, family: str) -> Faults:
-    """Zeros under a law that has no density there."""
+    """Zeros under a distribution that has no density there."""
     yield (
         values == 0,
         "values of exactly zero",
@@ -217,7 +217,7 @@ class ExponentialLaw(PositiveLaw):
 
 @dataclass(frozen=True, repr=False)
 class Normal(PlainFamily):
-    """The normal law.
+    """The normal distribution.
 
     Parameters
     ----------
@@ -232,7 +232,7 @@ class Normal(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class StudentT(PlainFamily):
-    """Student's t law, for heavy tails.
+    """Student's t distribution, for heavy tails.
 
     Parameters
     ----------
@@ -249,7 +249,7 @@ class StudentT(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class Gamma(PlainFamily):
-    """The gamma law, for positive data such as step lengths.
+    """The gamma distribution, for positive data such as step lengths.
 
     Parameters
     ----------
@@ -264,7 +264,7 @@ class Gamma(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class LogNormal(PlainFamily):
-    """The law of a positive variable whose logarithm is normal.
+    """The distribution of a positive variable whose logarithm is normal.
 
     Parameters
     ----------
@@ -279,7 +279,7 @@ class LogNormal(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class Weibull(PlainFamily):
-    """The Weibull law, with P(Y > y) = exp(-(y / scale) ** shape).
+    """The Weibull distribution, with P(Y > y) = exp(-(y / scale) ** shape).
 
     Parameters
     ----------
@@ -294,7 +294,7 @@ class Weibull(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(PlainFamily):
-    """The exponential law, for positive data.
+    """The exponential distribution, for positive data.
 
     Parameters
     ----------

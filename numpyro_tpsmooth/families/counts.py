@@ -1,8 +1,8 @@
-"""Laws of counts.
+"""Distributions of counts.
 
 The terms of a textbook log probability grow as y log y, and cancel. Near 1e8 their rounding error
-hides the last steps to the mode. So each law is written as its log probability at a mean equal to
-the count, less half the deviance, and both of those stay small (Loader 2000).
+hides the last steps to the mode. So each distribution is written as its log probability at a mean
+equal to the count, less half the deviance, and both of those stay small (Loader 2000).
 """
 
 from collections.abc import Mapping
@@ -48,7 +48,7 @@ def count_faults(values: np.ndarray) -> Faults:
 
 
 class CountLaw(ScalarLaw):
-    """A law on 0, 1, 2, ... whose first predictor is, unless overridden, the log mean."""
+    """A distribution on 0, 1, 2, ... whose first predictor is, unless overridden, the log mean."""
 
     discrete = True
 
@@ -138,7 +138,7 @@ class NegativeBinomialLaw(CountLaw):
         return mean, np.clip((sd**2 - mean) / mean**2, 0.1 / max(mean, 1.0), 100.0)
 
     def _bounded(self, eta: Eta) -> Array:
-        """The log dispersion, no further down than where the law is Poisson's to every digit."""
+        """The log dispersion, no lower than where the distribution is Poisson's to every digit."""
         return np.maximum(eta[1], -60.0)
 
 
@@ -232,7 +232,7 @@ class BinomialLaw(CountLaw):
 
 @dataclass(frozen=True, repr=False)
 class Poisson(PlainFamily):
-    """The Poisson law, for counts.
+    """The Poisson distribution, for counts.
 
     Parameters
     ----------
@@ -246,7 +246,7 @@ class Poisson(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class NegativeBinomial(PlainFamily):
-    """The negative binomial law, for counts with variance ``mean + dispersion * mean**2``.
+    """The negative binomial distribution, for counts with variance ``mean + dispersion * mean**2``.
 
     Parameters
     ----------
@@ -261,7 +261,7 @@ class NegativeBinomial(PlainFamily):
 
 @dataclass(frozen=True, repr=False)
 class Bernoulli(Family):
-    """The law of a column of 0 and 1, or of False and True.
+    """The distribution of a column of 0 and 1, or of False and True.
 
     Parameters
     ----------
@@ -281,7 +281,7 @@ class Bernoulli(Family):
 
 @dataclass(frozen=True, repr=False)
 class Binomial(Family):
-    """The law of the number of successes in a known number of trials.
+    """The distribution of the number of successes in a known number of trials.
 
     Parameters
     ----------

@@ -141,7 +141,7 @@ def _check_smooth(source: Source, eta: np.ndarray) -> None:
             warn(
                 f"{source.name}'s log density isn't smooth in {name}, or isn't normalised. Unless "
                 f"{name} is fixed, fits may not converge, and standard errors and lambdas will be "
-                "wrong. Use a smooth law, such as SoftLaplace for Laplace."
+                "wrong. Use a smooth distribution, such as SoftLaplace for Laplace."
             )
             return
 

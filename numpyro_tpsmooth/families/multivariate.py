@@ -1,4 +1,4 @@
-"""The multivariate normal law.
+"""The multivariate normal distribution.
 
 Its correlations are built from partial ones, each pair's given all columns before the first of the
 two. Any values of those between -1 and 1 make a valid matrix, so each can have its own predictor.
@@ -122,10 +122,10 @@ def _dot(first: Sequence[Array], second: Sequence[Array]) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class MultivariateNormal(VectorFamily):
-    """The normal law of several columns that are correlated within a state.
+    """The normal distribution of several columns that are correlated within a state.
 
     Its key is a tuple of column names. A row with some columns missing counts with the marginal
-    law of the others.
+    distribution of the others.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Laws of proportions: one share of a whole, or all of its shares."""
+"""Distributions of proportions: one share of a whole, or all of its shares."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -97,7 +97,7 @@ class BetaLaw(ScalarLaw):
 
 
 class DirichletLaw(VectorLaw):
-    """Missing shares are pooled into one, the rest of the whole: that is the exact marginal law."""
+    """Missing shares are pooled into one, which gives the exact marginal distribution."""
 
     @property
     def predictors(self) -> Mapping[str, Link]:
@@ -174,7 +174,7 @@ class DirichletLaw(VectorLaw):
 
 @dataclass(frozen=True, repr=False)
 class Beta(Family):
-    """The beta law, for proportions, with variance ``mean * (1 - mean) / (1 + precision)``.
+    """The beta distribution of a proportion, with variance ``mean * (1 - mean) / (1 + precision)``.
 
     Parameters
     ----------
@@ -197,10 +197,10 @@ class Beta(Family):
 
 @dataclass(frozen=True, repr=False)
 class Dirichlet(VectorFamily):
-    """The Dirichlet law, for columns of positive shares that sum to one.
+    """The Dirichlet distribution, for columns of positive shares that sum to one.
 
     Its key is a tuple of column names. A row with some shares missing counts with the marginal
-    law of the others.
+    distribution of the others.
 
     Parameters
     ----------

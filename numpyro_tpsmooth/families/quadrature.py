@@ -81,9 +81,11 @@ def _on_grid(
 ) -> tuple[np.ndarray, Table]:
     """The trapezoid rule on a grid whose spacing grows exponentially away from the centre."""
     t = centre + scale * np.sinh(steps)
-    points, log_slope = support.from_line(t)
+    points, log_jacobian = support.from_line(t)
     inside = (points > support.low) & (points < support.high)
-    logs = log_density(points) + log_slope + np.log(scale * np.cosh(steps) * (steps[1] - steps[0]))
+    logs = (
+        log_density(points) + log_jacobian + np.log(scale * np.cosh(steps) * (steps[1] - steps[0]))
+    )
     logs = np.where(inside & np.isfinite(logs), logs, -np.inf)
     mass = np.exp(logs - logs.max())
     area, mass = mass.sum() * np.exp(logs.max()), mass / mass.sum()

@@ -156,7 +156,7 @@ class InflatedLaw(WrappedLaw):
 
 
 class TruncatedLaw(WrappedLaw):
-    """A law of counts, given that the count isn't zero."""
+    """A distribution of counts, given that the count isn't zero."""
 
     def faults(self, values: np.ndarray) -> Faults:
         yield from self.base.faults(values)
@@ -292,12 +292,12 @@ class ZeroInflated(Wrapper):
 
 @dataclass(frozen=True, repr=False)
 class ZeroTruncated(Wrapper):
-    """The law of a count from `family`, given that it isn't zero.
+    """The distribution of a count from `family`, given that it isn't zero.
 
     Parameters
     ----------
     family : Family
-        A family for counts. Its parameters are those of the law before truncation.
+        A family for counts. Its parameters are those of the distribution before truncation.
     """
 
     def __post_init__(self) -> None:

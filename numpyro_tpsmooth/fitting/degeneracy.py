@@ -56,7 +56,7 @@ def _cancelling(series: Series, evaluation: SeriesEvaluation) -> Iterator[tuple[
             continue
         for j, label in enumerate(series.layout.model.states):
             eta = emission.arguments(evaluation.eta, j)
-            left, ahead = law.pull(eta)
+            left, ahead = law.heading(eta)
             turning = sum((np.sin(z) * ahead - np.cos(z) * left) ** 2 for z in eta[3::2])
             weights = evaluation.posterior.smoothed_probs[j] * emission.observed
             where = f"in one row of state {label!r}, the biases of {law.name!r} cancel persistence"
@@ -145,7 +145,7 @@ def redundancies(series: Series, evaluation: SeriesEvaluation) -> list[str]:
         if weights @ difference < 0.02 * weights.sum() and weights @ difference**2 < 4:
             messages.append(
                 f"States {labels[i]!r} and {labels[j]!r} coincide: they have the same observation "
-                "law, so the data can't tell which is which. Use fewer states, or try other "
-                "starting values."
+                "distribution, so the data can't tell which is which. Use fewer states, or try "
+                "other starting values."
             )
     return messages

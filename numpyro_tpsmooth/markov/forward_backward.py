@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from numpyro_tpsmooth.markov import semi_markov
 from numpyro_tpsmooth.markov.logs import capped_exp, constant, log_product
-from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_pass
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_recursions
 from numpyro_tpsmooth.runtime.arrays import Array, Kind_co, namespace
 from numpyro_tpsmooth.runtime.chunks import scan
 from numpyro_tpsmooth.runtime.devices import standard_promotion
@@ -80,7 +80,7 @@ def forward_backward(chain: Chain[Array]) -> StatePosterior[Array]:
     xp = namespace(*chain)
     if xp is not np and has_few_states(chain):
         steps = Steps.of(chain.initial, MatrixTable(chain.gamma, None), chain.first)
-        own = scaled_pass(steps, jnp.asarray(chain.log_probs))
+        own = scaled_recursions(steps, jnp.asarray(chain.log_probs))
         return jax.lax.cond(
             jnp.isfinite(own.log_likelihood),
             lambda: _finish_scaled(chain, *own[:4]),
@@ -170,7 +170,7 @@ def _of_few_states(
     matrices: Array, log_probs: Array, index: Array
 ) -> tuple[Array, Sequence[Array]]:
     steps = Steps(matrices, index)
-    own = scaled_pass(steps, log_probs)
+    own = scaled_recursions(steps, log_probs)
 
     def scaled() -> tuple[Array, Sequence[Array]]:
         filtered, gradient = (own.predicted * own.update).T, (own.update * own.backward).T

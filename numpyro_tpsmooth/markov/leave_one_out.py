@@ -19,7 +19,7 @@ from numpyro_tpsmooth.markov.forward_backward import (
     forward_backward_in_logs,
     has_few_states,
 )
-from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_pass
+from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_recursions
 from numpyro_tpsmooth.runtime.arrays import Array
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
@@ -47,7 +47,7 @@ def leave_one_out(chain: Chain[Array], table: MatrixTable | None = None) -> Left
 
     if has_few_states(chain):
         steps = Steps.of(chain.initial, table or MatrixTable(chain.gamma, None), chain.first)
-        own = scaled_pass(steps, jnp.asarray(chain.log_probs))
+        own = scaled_recursions(steps, jnp.asarray(chain.log_probs))
         exact = jnp.isfinite(own.log_likelihood)
         found = jax.lax.cond(exact, scaled, lambda: read(forward_backward_in_logs(chain)))
     else:

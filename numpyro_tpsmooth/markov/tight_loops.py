@@ -54,7 +54,7 @@ class Steps(NamedTuple):
         return sums.at[self.which[1:]].add(in_later, mode="promise_in_bounds")
 
 
-class ScaledPass(NamedTuple):
+class ScaledRecursions(NamedTuple):
     predicted: Float[Array, "states rows"]
     update: Float[Array, "states rows"]
     """Each density over the row's predictive density."""
@@ -64,7 +64,7 @@ class ScaledPass(NamedTuple):
     """Not finite if underflow may have mattered, and then all of this is to be discarded."""
 
 
-def scaled_pass(steps: Steps, log_probs: Array) -> ScaledPass:
+def scaled_recursions(steps: Steps, log_probs: Array) -> ScaledRecursions:
     """The floors and caps only keep a pass that is discarded finite, for `vmap`'s sake."""
     dtype = jnp.result_type(steps.matrices, log_probs)
     tiny, (states, rows) = float(np.finfo(dtype).tiny), log_probs.shape
@@ -96,7 +96,7 @@ def scaled_pass(steps: Steps, log_probs: Array) -> ScaledPass:
         for x, neutral in [(floored, 1), (jnp.where(exact, top, -jnp.inf), 0)]
     )
     total = (jnp.log(reduce(jnp.multiply, scales)) + reduce(jnp.add, tops)).sum()
-    return ScaledPass(predicted, update, later, jnp.log(floored) + top, total)
+    return ScaledRecursions(predicted, update, later, jnp.log(floored) + top, total)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -195,7 +195,8 @@ class Reader:
             self._found_axes[name] = self.axes.get(name) or _own_axes(site)
         if self.replicate and not reading.replicates:
             raise InputError(
-                "The model has no observed sample site to draw from, as a factor has no law. "
+                "The model has no observed sample site to draw from, as a factor has no "
+                "distribution. "
                 "Write the series as tps.HiddenMarkov, or leave `posterior_predictive` out."
             )
         return reading

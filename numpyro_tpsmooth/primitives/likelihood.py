@@ -38,7 +38,8 @@ def hmm_factor(
     name
         The factor's site.
     initial
-        The state's law at a track's first row: (N,), or (tracks, N) in the order of the rows.
+        The state's distribution at a track's first row: (N,), or (tracks, N) in the order of the
+        rows.
     gamma
         (N, N), or (rows, N, N), where row t holds the step into row t.
     log_probs
@@ -71,7 +72,7 @@ def checked_chain(
     tracks = int(first.sum()) if isinstance(first, np.ndarray) else len(initial)
     if initial.shape not in [(states,), (1, states), (tracks, states)]:
         raise InputError(
-            f"{name}: initial must be {(states,)} or, with a law for each track, "
+            f"{name}: initial must be {(states,)} or, with a distribution for each track, "
             f"{(tracks, states)}, not {initial.shape}."
         )
     gamma = jnp.moveaxis(gamma.reshape(-1, states, states), 0, -1)

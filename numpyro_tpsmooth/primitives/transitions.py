@@ -1,4 +1,4 @@
-"""Transition matrices and stationary laws, with the states as the last axes."""
+"""Transition matrices and stationary distributions, with the states as the last axes."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ def transition_matrix(eta: Array, gaps: Array | None = None) -> Array:
         diagonal as reference, or with `gaps` log rates. Minus infinity forbids a move.
     gaps
         The time since the row before, broadcast against the leading axes of `eta`. A track's
-        first row has none: give it 1, and its matrix has the rates' stationary law.
+        first row has none: give it 1, and its matrix has the rates' stationary distribution.
 
     Returns
     -------
@@ -100,7 +100,7 @@ def semi_markov_matrix(hazards: Array, jumps: Array | None = None) -> Array:
 
 @standard_promotion()
 def stationary(gamma: Array, periodic: bool = False) -> Array:
-    """The stationary law of a transition matrix, or of each in a batch.
+    """The stationary distribution of a transition matrix, or of each in a batch.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def stationary(gamma: Array, periodic: bool = False) -> Array:
         Of shape (..., N, N).
     periodic
         Take the third axis from the end as the rows of one cycle, and give the periodically
-        stationary law at its first row: the d with d = d G(2) ... G(L) G(1).
+        stationary distribution at its first row: the d with d = d G(2) ... G(L) G(1).
     """
     gamma = jnp.asarray(gamma, dtype=float)
     if gamma.ndim < 2 + periodic or gamma.shape[-1] != gamma.shape[-2]:
@@ -120,8 +120,9 @@ def stationary(gamma: Array, periodic: bool = False) -> Array:
         law = stationary_law(gamma)
     if _known(law) and np.isfinite(gamma).all() and not np.isfinite(law).all():
         raise InputError(
-            "The chain has no single stationary law, since some states can never reach others. In "
-            "continuous time, give the first row a gap of 1, not 0. Otherwise state an initial law."
+            "The chain has no single stationary distribution, since some states can never reach "
+            "others. In continuous time, give the first row a gap of 1, not 0. Otherwise state an "
+            "initial distribution."
         )
     return law
 

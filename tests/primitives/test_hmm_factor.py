@@ -177,7 +177,7 @@ def test_a_million_rows_with_tiny_densities_and_zeros(x64):
     [
         ({"log_probs": np.zeros(4)}, "log_probs must be"),
         ({"gamma": np.ones((3, 2, 2))}, "first row is there but unused"),
-        ({"initial": np.ones((3, 2))}, "a law for each track"),
+        ({"initial": np.ones((3, 2))}, "a distribution for each track"),
         ({"track": [0, 0, 1]}, "track must have shape"),
         ({"track": ["a", "b", "a", "a"]}, "'a' at row 2 has come up before"),
         ({"track": [0, 0, np.nan, 1]}, "row 2 has no track"),

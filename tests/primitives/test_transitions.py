@@ -72,7 +72,7 @@ def test_one_hazard_for_each_state_is_a_markov_chain():
         (tps.transition_matrix, [ETA, np.ones(5, "m8[s]")], "Divide durations"),
         (tps.stationary, [ETA], "matrices of shape"),
         (tps.stationary, [np.eye(2), True], "rows, N, N"),
-        (tps.stationary, [np.eye(2)], "no single stationary law"),
+        (tps.stationary, [np.eye(2)], "no single stationary distribution"),
         (tps.semi_markov_matrix, [np.ones(4)], "hazards of shape"),
         (tps.semi_markov_matrix, [ETA], "Hazards are probabilities"),
         (tps.semi_markov_matrix, [np.ones((3, 2))], "`jumps` must be"),

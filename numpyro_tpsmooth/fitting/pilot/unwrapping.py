@@ -40,12 +40,12 @@ def strengths(turns: np.ndarray, weights: np.ndarray, angles: np.ndarray) -> np.
     Newton's method can stall on its way from zero: near a strength of one, some rows' biases
     cancel their persistence, and their mean direction swings round.
     """
-    arrows, pulls = np.exp(1j * turns), np.exp(1j * np.vstack([np.zeros(len(turns)), angles]))
-    weighted = pulls.conj() * weights
-    ahead, *biases = np.linalg.lstsq((weighted @ pulls.T).real, (weighted @ arrows).real)[0]
+    arrows, targets = np.exp(1j * turns), np.exp(1j * np.vstack([np.zeros(len(turns)), angles]))
+    weighted = targets.conj() * weights
+    ahead, *biases = np.linalg.lstsq((weighted @ targets.T).real, (weighted @ arrows).real)[0]
     # Unit vectors have lost their lengths, which leaves the scale to be found.
     trials = np.outer([0.15, 0.25, 0.4, 0.6, 1, 1.5, 2], biases) / max(ahead, 0.02)
-    return trials[np.argmax(np.cos(turns - np.angle(1 + trials @ pulls[1:])) @ weights)]
+    return trials[np.argmax(np.cos(turns - np.angle(1 + trials @ targets[1:])) @ weights)]
 
 
 def _trend(arrows: np.ndarray, covariates: Sequence[np.ndarray]) -> np.ndarray:

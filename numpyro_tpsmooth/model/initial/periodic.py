@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Periodic:
-    """Start each track from the periodically stationary law of its first `rows` rows.
+    """Start each track from the periodically stationary distribution of its first `rows` rows.
 
     Parameters
     ----------

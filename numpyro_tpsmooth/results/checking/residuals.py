@@ -28,12 +28,13 @@ _FAR = 1e-9
 def residuals(
     self: Result, data: Table | None = None, *, seed: Seed = 0, site: str | None = None
 ) -> pd.DataFrame:
-    """Each observation's place in its law given the earlier rows, on the standard normal scale.
+    """Each observation's place in its distribution given the earlier rows, as a normal quantile.
 
     Under the right model each column is standard normal and has no autocorrelation. A count, or a
     value with a point mass, gets a random place within its own probability. An angle is measured
     round the circle from the point opposite the direction that was expected, so a large residual
-    is a turn far from that direction. Each column of a multivariate family has its marginal law.
+    is a turn far from that direction. Each column of a multivariate family has its marginal
+    distribution.
 
     Parameters
     ----------

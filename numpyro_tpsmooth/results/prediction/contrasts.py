@@ -331,9 +331,10 @@ def _smooth_rows(fit: Result, centre: Prediction, pair: Prediction, name: str) -
     up, down = (
         np.where(angles, wrap(side - middle), side - middle) for side in np.split(at_mode(pair), 2)
     )
-    bend = np.abs(up + down)
+    second_difference = np.abs(up + down)
     least = 1e-6 * np.fmax.reduce(np.abs(middle), axis=1, keepdims=True)
-    rough = ((bend > 0.9 * np.abs(up - down)) & (np.abs(up - down) > least)).any(axis=0)
+    change = np.abs(up - down)
+    rough = ((second_difference > 0.9 * change) & (change > least)).any(axis=0)
     if rough.any():
         frame = centre.rows.frame
         where = describe_rows(frame, np.isin(np.arange(len(frame)), defined[rough]))

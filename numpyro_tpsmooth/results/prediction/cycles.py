@@ -181,8 +181,8 @@ def cycle_name(cycle: Any, cyclic: Iterable[str], needed: list[str], *tables: pd
     if needed and cycle not in needed:
         warn(
             f"The transitions depend on {needed}, which are held still, and not on {cycle!r}, so "
-            "this is the stationary law. If those are functions of the cycle, write them in the "
-            "formula, as in cos(2 * pi * hour / 24)."
+            "this is the stationary distribution. If those are functions of the cycle, write them "
+            "in the formula, as in cos(2 * pi * hour / 24)."
         )
     return cycle
 

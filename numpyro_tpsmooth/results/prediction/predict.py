@@ -73,9 +73,9 @@ def predict(
         With the keys that it adds to the table:
 
         - "transitions" (`from_state`, `to_state`): transition probabilities.
-        - "stationary" (`state`): the stationary law, with the covariates held still.
-        - "periodic" (`state`): the periodically stationary law, as `cycle` goes round and the
-          other covariates are held.
+        - "stationary" (`state`): the stationary distribution, with the covariates held still.
+        - "periodic" (`state`): the periodically stationary distribution, as `cycle` goes round and
+          the other covariates are held.
         - "observations" (`variable`, `parameter`, `state`): the families' parameters.
         - "terms" (`predictor`, `term`): each term's own effect on the link scale. They add up to
           the predictor, less any offset.

@@ -72,7 +72,7 @@ def stationary(layout: Layout) -> Quantity:
     if not layout.parts.transitions.reachable.all(axis=0).any():
         raise InputError(
             "With these forbidden transitions, where the chain ends up depends on where it "
-            "starts, so it has no one stationary law. Use state_probs() or forecast()."
+            "starts, so it has no one stationary distribution. Use state_probs() or forecast()."
         )
 
     def values(eta: Eta) -> list[np.ndarray]:

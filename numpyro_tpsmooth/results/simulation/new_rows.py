@@ -64,7 +64,7 @@ class NewRows:
         if (impossible := ~np.isfinite(state_posterior.log_predictive)).any():
             raise InputError(
                 f"The known state can't be reached in {self.where(impossible)}. Check it against "
-                "the forbidden transitions and the initial law."
+                "the forbidden transitions and the initial distribution."
             )
         return chain, state_posterior
 

@@ -105,7 +105,7 @@ def state_paths(
     posterior: Posterior | None = None,
     site: str | None = None,
 ) -> pd.DataFrame:
-    """Random sequences of states, from their joint law given the observations.
+    """Random sequences of states, from their joint distribution given the observations.
 
     Anything that is computed from `decode` can be computed from each of these, to see how
     uncertain it is.
@@ -147,8 +147,8 @@ def state_paths(
 def score(self: Result, data: Table) -> float:
     """The log-likelihood of a table at the fitted parameters. Higher is better.
 
-    Each track starts from the model's initial law. On data that were held out, the score compares
-    models with no need to count their parameters.
+    Each track starts from the model's initial distribution. On data that were held out, the score
+    compares models with no need to count their parameters.
 
     Parameters
     ----------

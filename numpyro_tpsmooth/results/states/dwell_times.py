@@ -50,14 +50,14 @@ def dwell_times(
     posterior: Posterior | None = None,
     draws: int = POSTERIOR_DRAWS,
 ) -> pd.DataFrame:
-    """How long a stay in each state lasts, by the model's own law and not by a decoded path.
+    """How long a stay in each state lasts, by the model itself and not by a decoded path.
 
     With constant transitions and no `dwell()`, it is geometric. With covariates, the chain runs
     through each track of the table as through a cycle that repeats, and a stay counts as much as
     it is likely to begin. Under `initial=Periodic(rows)`, only the tracks' whole cycles are used.
 
-    For a model with `time` the law is exponential, in that column's units, and the rates must be
-    constant within each group of `by`.
+    For a model with `time` the distribution is exponential, in that column's units, and the rates
+    must be constant within each group of `by`.
 
     Parameters
     ----------

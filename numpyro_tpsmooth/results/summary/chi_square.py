@@ -18,13 +18,13 @@ def upper_tail(x: float, weights: np.ndarray) -> float:
         return 1.0
     x, weights = x / weights.max(), weights / weights.max()
 
-    def slope(s: float) -> float:
+    def derivative(s: float) -> float:
         return (weights / (1 - 2 * s * weights)).sum() - x - 1 / s
 
     # To the left of the pole at zero, the integral is minus the lower tail.
     upper, far = x > weights.sum(), (len(weights) + 4) / x
     ends = (1e-3 / len(weights), 0.5 - 0.1 / (x + 4)) if upper else (-far, -1e-3 / len(weights))
-    saddle = brentq(slope, *ends)
+    saddle = brentq(derivative, *ends)
     width = (2 * np.square(weights / (1 - 2 * saddle * weights)).sum() + saddle**-2) ** -0.5
     along = _RAY * width * np.exp(np.arange(-30, 8, _STEP))
     s = saddle + along

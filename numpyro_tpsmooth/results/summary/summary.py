@@ -36,12 +36,12 @@ class Summary:
     criteria
         One row: `log_likelihood`, `reml`, `edf`, `aic` and `bic`.
     parameters
-        The observation laws' parameters, with intervals for those that are constant. For `efs`,
-        the latent sites that are no predictor's coefficients.
+        The observation distributions' parameters, with intervals for those that are constant. For
+        `efs`, the latent sites that are no predictor's coefficients.
     transitions
         Likewise for the transition probabilities or, in a model with `time`, the rates.
     initial
-        The initial law, if it is estimated.
+        The initial distribution, if it is estimated.
     coefficients
         The parametric coefficients on the link scale, with Wald's intervals and p-values.
     smooths

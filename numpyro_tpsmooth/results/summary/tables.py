@@ -32,7 +32,7 @@ def description(fit: FitData, level: float) -> Description:
     tables = {"transitions": (f"Transition {moves}", transition_table(fit, level))}
     if fit._layout.variables:
         tables = {"parameters": ("Observation parameters", parameter_table(fit, level)), **tables}
-    tables["initial"] = "Initial law", initial_table(fit, level)
+    tables["initial"] = "Initial distribution", initial_table(fit, level)
     return Description(title, _lines(fit), tables, fit._rows * states * dwells)
 
 
@@ -52,7 +52,7 @@ def _lines(fit: FitData) -> list[str]:
             lines.append(f"dwell() stands still from {model.max_dwell} rows on.")
         lines += [f"Code {code!r}: one of {list(x)}" for code, x in (model.censored or {}).items()]
         lines += [f"Entered at exactly known times: {list(model.exact)}"] * bool(model.exact)
-        lines += [f"Initial law: {model.initial}", _order(fit)]
+        lines += [f"Initial distribution: {model.initial}", _order(fit)]
     tried, best, _, notes = fit._start_counts
     starts = "from one start" if tried == 1 else f"and {best} of {tried} starts reached the best"
     advice = " Try more, with starts=." if best == 1 < tried < 5 else ""
@@ -101,7 +101,7 @@ def transition_table(fit: FitData, level: float) -> pd.DataFrame:
 
 
 def initial_table(fit: FitData, level: float) -> pd.DataFrame:
-    """Empty unless the initial law is estimated."""
+    """Empty unless the initial distribution is estimated."""
     layout = fit._layout
     if not layout.initial:
         return pd.DataFrame(columns=["state", "estimate", "lower", "upper", "note"])

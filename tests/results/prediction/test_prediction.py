@@ -126,7 +126,7 @@ def test_period_of_a_clock_that_never_starts_again(table):
 def test_a_cycle_that_is_none_is_refused_or_warned_of(two):
     with pytest.raises(tps.InputError, match=r"steady amount.*step="):
         two.predict("periodic", GRID, cycle="x")
-    with pytest.warns(tps.ModelWarning, match="stationary law"):
+    with pytest.warns(tps.ModelWarning, match="stationary distribution"):
         two.predict("periodic", GRID, None, cycle="z")
 
 
@@ -305,7 +305,7 @@ def test_two_absorbing_states_have_no_stationary_law():
     model = tps.HMM(3, {"y": tps.Normal()}, forbidden=forbidden, initial=[1, 0, 0], track="id")
     with warnings.catch_warnings(action="ignore"):
         fit = model.fit({"y": y, "id": np.arange(80) // 40}, start={"y.mean": [0, 4, 8]})
-    with pytest.raises(tps.InputError, match="no one stationary law"):
+    with pytest.raises(tps.InputError, match="no one stationary distribution"):
         fit.predict("stationary")
 
 
