@@ -19,7 +19,7 @@ class DistributedFit(PartialFit):
 
     def laplace_check(self, draws: int = 1000, seed: Seed = 0) -> LaplaceCheck:
         check = super().laplace_check
-        return LaplaceCheck(*self._summed.on_first(lambda: tuple(check(draws, seed))))
+        return LaplaceCheck._make(self._summed.on_first(lambda: tuple(check(draws, seed))))
 
     def _run_sampler(self, sampler: Callable[["Density"], "Sample"]) -> "Sample":
         with IMPORTING:
@@ -27,7 +27,7 @@ class DistributedFit(PartialFit):
             from numpyro_tpsmooth.posterior.sampling import Sample
 
         density = summed_density(self._density, self._summed)
-        return Sample(*self._summed.on_first(lambda: tuple(sampler(density))))
+        return Sample._make(self._summed.on_first(lambda: tuple(sampler(density))))
 
     @property
     def _summed(self) -> SummedObjective:

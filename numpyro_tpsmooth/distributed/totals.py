@@ -22,6 +22,7 @@ from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 
 def totals_of(estimate: Estimate) -> dict[str, Any]:
     position, information = estimate.point.mode[:2]
+    hessian: dict[str, Any]
     if isinstance(information, ArrowInformation):
         rows = information.matrix.tocsr()
         hessian = {"sparse": (rows.data, rows.indices, rows.indptr), "arrow": (*information.shape,)}

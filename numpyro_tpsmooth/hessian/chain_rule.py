@@ -30,16 +30,16 @@ def in_columns(
         return merged(coupling.shared)
     xp, steps, varying = namespace(coupling.within), len(coupling.within), sum(counts)
     length, constants = len(matrices[0].dense) // steps, coupling.across.shape[2]
-    by_step = [dense.reshape(steps, length, dense.shape[1]) for dense, _ in matrices]
+    by_step = [cast(Stack, x.reshape(steps, length, x.shape[1])) for x, _ in matrices]
     spans = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
     widths = [count * x.shape[2] for count, x in zip(counts, by_step, strict=True)]
 
     cells = np.arange((length * varying) ** 2).reshape(length, varying, length, varying)
     within = coupling.within.reshape(steps, cells.size)
     across = coupling.across.reshape(steps * length, varying, constants)
-    lines = []
+    lines: list[Array] = []
     for r, (span, matrix) in enumerate(zip(spans, matrices, strict=True)):
-        line = [
+        line: list[Array] = [
             _between(matrix, within, cells[:, span, :, spans[s]], by_step[s], same=s == r)
             for s in range(r + 1)
         ]
@@ -55,7 +55,7 @@ def in_columns(
     own = xp.concatenate([coupling.incoming, coupling.outgoing], axis=1)
     contrasts, depth = own.shape[1] // 2, own.shape[1]
     own = own.reshape(steps, depth, length, varying).mT
-    parts = [
+    parts: list[Array] = [
         times(own[:, :, span].reshape(steps, depth * count, length), x).reshape(steps, depth, width)
         for span, count, x, width in zip(spans, counts, by_step, widths, strict=True)
     ]
@@ -67,7 +67,7 @@ def in_columns(
 
 
 def _between(
-    left: ModelMatrix, within: Stack, cells: np.ndarray, right: Array, *, same: bool
+    left: ModelMatrix, within: Stack, cells: np.ndarray, right: Stack, *, same: bool
 ) -> Array:
     """Two regressions' block of the Hessian, or for one with itself, half of that block.
 
@@ -77,9 +77,7 @@ def _between(
     share = np.tri(rows) - np.eye(rows) / 2 if same else np.ones((rows, columns))
     k, m = np.nonzero(share)
     weights = within.take(cells[:, k, :, m].swapaxes(0, 1).reshape(-1, length), axis=1)
-    blocks = left.transpose_times(
-        times(weights, cast(Stack, right)).reshape(steps * length, len(k) * width)
-    )
+    blocks = left.transpose_times(times(weights, right).reshape(steps * length, len(k) * width))
     which = np.cumsum(share > 0).reshape(share.shape) - 1
     blocks = blocks.reshape(len(blocks), len(k), width)[:, which] * share[..., None]
     return blocks.swapaxes(0, 1).reshape(rows * len(blocks), columns * width)

@@ -60,9 +60,10 @@ class RowCoupling(NamedTuple, Generic[Kind_co]):
     def by_step(self) -> tuple[Kind_co, ...]:
         return *self.shared[1:], *self[1:]
 
-    def part(self: "RowCoupling", steps: slice) -> "RowCoupling":
+    def part(self, steps: slice) -> "RowCoupling":
         """What is summed over all the steps goes to the part that has the first."""
-        return self.of(self.shared.half * (steps.start == 0), [x[steps] for x in self.by_step])
+        half = np.asarray(self.shared.half) * (steps.start == 0)
+        return self.of(half, [np.asarray(x)[steps] for x in self.by_step])
 
 
 def arranged(parts: Sequence[RowCoupling], order: np.ndarray) -> RowCoupling:
@@ -96,7 +97,7 @@ def doubled(coupling: RowCoupling) -> RowCoupling:
 
 def merged(coupling: Coupling[Stack]) -> Coupling[Stack]:
     """All the steps as one, in NumPy or JAX."""
-    half, *steps = coupling
+    half, steps = coupling.half, list(coupling[1:])
     xp = namespace(half)
     later, earlier = [], []
     while (count := len(steps[0])) > 1:

@@ -48,7 +48,7 @@ class _Predictor(NamedTuple):
     columns: slice
 
     def by_row(self, rows: int, dwells: int) -> tuple[np.ndarray, slice]:
-        dense = self.matrix.dense
+        dense = np.asarray(self.matrix.dense)
         return dense.reshape(rows, dwells, dense.shape[1]), self.columns
 
 
@@ -221,7 +221,7 @@ class _Group:
 class _Steps:
     """The steps into some rows, under the probabilities `pair_probs` of their moves."""
 
-    def __init__(self, group: _Group, rows: np.ndarray, pair_probs: ByMove) -> None:
+    def __init__(self, group: _Group, rows: np.ndarray, pair_probs: np.ndarray) -> None:
         self.group, self.rows, self.dwells = group, rows, pair_probs.shape[2]
         layout = group.raw.series.layout
         if group.table is None:
@@ -232,7 +232,7 @@ class _Steps:
             self.kinds = group.table.kinds[rows - group.span.start]
             self._by_step = [(matrix[self.kinds], at) for matrix, at in group.table.matrices]
         self.origins = [i for i, _ in layout.pairs]
-        self.backward_probs = ratio(pair_probs, onward(arriving(pair_probs)))
+        self.backward_probs = ratio(pair_probs, np.asarray(onward(arriving(pair_probs))))
 
     def add_scores(self, past: Past) -> None:
         """Each step's expected score, given the dwell and the state that it leads to."""

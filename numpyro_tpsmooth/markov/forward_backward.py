@@ -5,7 +5,7 @@ Markov Models for Time Series, chapters 3 to 5.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, overload
+from typing import Any, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from numpyro_tpsmooth.markov import semi_markov
 from numpyro_tpsmooth.markov.logs import capped_exp, constant, log_product
 from numpyro_tpsmooth.markov.tight_loops import MatrixTable, Steps, scaled_recursions
-from numpyro_tpsmooth.runtime.arrays import Array, Kind_co, namespace
+from numpyro_tpsmooth.runtime.arrays import Array, Kind, Kind_co, namespace
 from numpyro_tpsmooth.runtime.chunks import scan
 from numpyro_tpsmooth.runtime.devices import standard_promotion
 
@@ -58,19 +58,15 @@ class StatePosterior(NamedTuple, Generic[Kind_co]):
     dwell_probs: Float[Kind_co, "states dwells rows"] | None = None
     """In a semi-Markov chain, the dwell's distribution given the state and the rows so far."""
 
-    def filtered_pairs(self, rows: Array | slice) -> Float[Array, "pairs rows"]:
+    def filtered_pairs(self, rows: Array | slice) -> Float[Kind_co, "pairs rows"]:
         """The filtered probabilities of each state and dwell, at some rows."""
         probs = self.filtered_probs[:, rows]
-        if self.dwell_probs is None:
-            return probs
-        return (probs[:, None] * self.dwell_probs[..., rows]).reshape(-1, probs.shape[1])
+        if self.dwell_probs is not None:
+            probs = (probs[:, None] * self.dwell_probs[..., rows]).reshape(-1, probs.shape[1])
+        return cast(Kind_co, probs)
 
 
-@overload
-def forward_backward(chain: Chain) -> StatePosterior: ...
-@overload
-def forward_backward(chain: Chain[Array]) -> StatePosterior[Array]: ...
-def forward_backward(chain: Chain[Array]) -> StatePosterior[Array]:
+def forward_backward(chain: Chain[Kind]) -> StatePosterior[Kind]:
     """Exact for any densities and for zeros in gamma.
 
     Scaled probabilities are five times as fast as logs, and exact so long as no state becomes
@@ -109,19 +105,21 @@ def forward_backward(chain: Chain[Array]) -> StatePosterior[Array]:
             return _finish_scaled(chain, predicted, update, backward, xp.log(floored) + top)
 
         if xp is np:
-            return scaled() if safe else forward_backward_in_logs(chain)
+            found = scaled() if safe else forward_backward_in_logs(chain)
+            return cast("StatePosterior[Kind]", found)
         return jax.lax.cond(safe, scaled, lambda: forward_backward_in_logs(chain))
 
 
-def _of_semi_markov(chain: Chain[Array]) -> StatePosterior[Array]:
+def _of_semi_markov(chain: Chain[Kind]) -> StatePosterior[Kind]:
     xp, found = namespace(*chain), semi_markov.forward(restarts(chain), *chain[1:])
-    return StatePosterior(
+    posterior = StatePosterior(
         found.log_predictive,
         xp.exp(found.log_predicted),
         xp.exp(found.log_predicted + found.log_update),
         *semi_markov.smoothed(found, chain.gamma, chain.first),
         found.dwell_probs,
     )
+    return cast("StatePosterior[Kind]", posterior)
 
 
 @standard_promotion()
@@ -144,9 +142,10 @@ def _with_own_derivative(both: Callable[..., tuple[Array, Sequence[Array]]]) -> 
     """The value of a function that also gives its gradients in its first few arguments."""
 
     @standard_promotion()
-    def rule(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array | int]:
+    def rule(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
         value, gradients = both(*map(jnp.asarray, parts))
-        return value, sum((x * change).sum() for x, change in zip(gradients, changes, strict=False))
+        pairs = zip(gradients, changes, strict=False)
+        return value, cast(Array, sum((x * change).sum() for x, change in pairs))
 
     function = jax.custom_jvp(lambda *parts: rule(parts, ())[0])
     function.defjvp(rule)

@@ -130,5 +130,5 @@ def _as_a_scan(step: Step, reverse: bool, parts: Any, changes: Any) -> Any:
     return jax.jvp(scanned, parts, changes)
 
 
-def _row(array: Array, t: Array) -> Array:
+def _row(array: Array, t: Array | int) -> Array:
     return jax.lax.dynamic_index_in_dim(array, t, array.ndim - 1, keepdims=False)

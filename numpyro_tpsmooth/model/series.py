@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import overload
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -60,11 +60,7 @@ class Series:
         """Of the variables' log densities. A chain that is observed may have none."""
         return sum(log_probs[1:], log_probs[0]) if log_probs else np.zeros((self.states, self.rows))
 
-    @overload
-    def chain(self, eta: Eta, log_probs: Array | None = None) -> Chain: ...
-    @overload
-    def chain(self, eta: Eta[Array], log_probs: Array | None = None) -> Chain[Array]: ...
-    def chain(self, eta: Eta[Array], log_probs: Array | None = None) -> Chain[Array]:
+    def chain(self, eta: Eta[Kind], log_probs: Array | None = None) -> Chain[Kind]:
         """In NumPy or JAX, as `eta` is. `log_probs` saves work where they are known already."""
         xp = namespace(*eta.values())
         if log_probs is None:
@@ -75,7 +71,7 @@ class Series:
         initial = self.initial.probs(self, eta, gamma)
         if gamma.ndim == 4 and self.initial.cycle(self) is None:
             initial = with_dwell(initial, gamma.shape[2])
-        return Chain(initial, gamma, log_probs, self.first)
+        return cast("Chain[Kind]", Chain(initial, gamma, log_probs, self.first))
 
     def take(self, rows: np.ndarray, first: np.ndarray) -> "Series":
         return replace(

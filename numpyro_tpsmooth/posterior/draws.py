@@ -196,8 +196,8 @@ class Reader:
         if self.replicate and not reading.replicates:
             raise InputError(
                 "The model has no observed sample site to draw from, as a factor has no "
-                "distribution. "
-                "Write the series as tps.HiddenMarkov, or leave `posterior_predictive` out."
+                "distribution. Write the series as tps.HiddenMarkov, or leave "
+                "`posterior_predictive` out."
             )
         return reading
 

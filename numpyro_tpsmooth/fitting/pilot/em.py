@@ -88,7 +88,8 @@ def e_step(series: Series, now: Regressions, counts: np.ndarray) -> SeriesEvalua
     log_probs = sum(now.log_probs[1:], now.log_probs[0])
     if series.allowed is not None:
         log_probs = np.where(series.allowed, log_probs, -np.inf)
-    chain = Chain(series.initial.probs(series, now.eta, gamma), gamma, log_probs, series.first)
+    initial = np.asarray(series.initial.probs(series, now.eta, gamma))
+    chain = Chain(initial, gamma, log_probs, series.first)
     return SeriesEvaluation(now.eta, chain, forward_backward(chain), now.log_probs, now.scores)
 
 

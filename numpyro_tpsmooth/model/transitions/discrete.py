@@ -11,6 +11,7 @@ from numpyro_tpsmooth.markov.forward_backward import StatePosterior
 from numpyro_tpsmooth.markov.links import Matrices, Moments, Predictors, Softmax
 from numpyro_tpsmooth.model.probabilities import ROUNDING, check_start
 from numpyro_tpsmooth.model.transitions.base import Pair, Transitions
+from numpyro_tpsmooth.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from numpyro_tpsmooth.model.specification import Specification
@@ -69,7 +70,9 @@ class DiscreteTime(Transitions):
     def matrices(self, eta: Predictors) -> Matrices:
         return self._softmax.matrices(eta)
 
-    def gradient(self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices) -> Predictors:
+    def gradient(
+        self, eta: Predictors, gamma: Matrices, gamma_gradient: Matrices
+    ) -> Predictors | list[Array]:
         return self._softmax.gradient(gamma, gamma_gradient)
 
     def moments(self, eta: Predictors, gamma: Matrices, weights: Matrices) -> Moments:

@@ -99,7 +99,7 @@ class ExactEntries(ContinuousTime):
         return Moments(by_origin, by_target, [Block(places, second + half + half.swapaxes(0, 1))])
 
     def expected_time(self, eta: Predictors, posterior: StatePosterior) -> np.ndarray:
-        before = self._before_jump(eta, posterior.gamma_gradient)
+        before = np.asarray(self._before_jump(eta, posterior.gamma_gradient))
         return super().expected_time(eta, posterior._replace(gamma_gradient=before))
 
     def in_probabilities(self, chain: Chain[Kind]) -> Chain[Kind]:

@@ -59,7 +59,7 @@ class NewRows:
                 initial = step(before.reshape(into.shape[1:]), into).reshape(before.shape)
             else:
                 initial = (before[:, None] * into).sum(axis=0)
-            chain = chain._replace(initial=initial)
+            chain = chain._replace(initial=np.asarray(initial))
         state_posterior = forward_backward(chain)
         if (impossible := ~np.isfinite(state_posterior.log_predictive)).any():
             raise InputError(

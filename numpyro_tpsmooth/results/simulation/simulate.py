@@ -225,7 +225,7 @@ def _first_pairs(new_rows: NewRows, vector: np.ndarray, rng: np.random.Generator
     """For each row, the state and dwell with which its track begins."""
     series = new_rows.series
     probs = new_rows.states(series.predictors(vector))[1].filtered_pairs(series.first_rows)
-    return choose(probs, rng.random(probs.shape[1]))[series.first.cumsum() - 1]
+    return choose(probs, rng.random(len(series.first_rows)))[series.first.cumsum() - 1]
 
 
 def _autoregressive_replicates(
