@@ -93,7 +93,7 @@ def find_ties(
         for text in variables:  # so that `scale` and `poly` learn from these rows
             with suppress(InputError):  # It comes again, with the term's name.
                 reader.value(text)
-        ties[key] = Tie(calls, Marginals(Evaluator(reader), knots), {})
+        ties[key] = Tie(calls, Marginals(Evaluator(reader), knots, tied=True), {})
     return ties
 
 

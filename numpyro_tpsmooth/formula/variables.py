@@ -134,6 +134,13 @@ class Reader:
         by_dwell = (mask & ~self.undefined).reshape(self.dwells, -1)
         return tables.describe_rows(self.frame, by_dwell.any(axis=0))
 
+    def alone(self, variables: Sequence[str]) -> "Reader":
+        """For some of the fitted variables, with the rows that only the others lack."""
+        if not self.undefined.any():
+            return self
+        track, settled = self._track, {**self._settled, **self.learned}
+        return Reader(self.frame, variables, self.functions, track, None, self._optional, settled)
+
     def _set_blank(self, blank: np.ndarray) -> None:
         self.blank = blank
         sources = find_sources(self.frame, self.lags, self._track, blank)

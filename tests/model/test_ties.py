@@ -243,3 +243,18 @@ def test_a_tied_term_is_one_function_where_formulas_use_other_rows():
     )
     for name in ("scale(z)", "s(x)"):
         np.testing.assert_allclose(*(x.matches(name)[0].matrix.dense()[102:] for x in (one, other)))
+
+
+@pytest.mark.parametrize("smooth", ["s({}, k=8, fx=TRUE)", "te({}, u, k=4, fx=TRUE)"])
+def test_a_tied_curve_spans_the_rows_that_only_one_covariate_has(smooth):
+    """The second sensor ran only while x was small."""
+    rng = np.random.default_rng(0)
+    x, z, u = rng.uniform(0, 10, ROWS), rng.uniform(0, 2, ROWS), np.arange(ROWS) % 4
+    table = pd.DataFrame({"x": x, "z": np.where(x < 2, z, np.nan), "u": u})
+    table[["y", "v"]] = np.sin(table[["x", "z"]]) + rng.normal(0, 0.2, (ROWS, 2))
+    means = {y: tied("a", smooth.format(x)) for y, x in ("yx", "vz")}
+    fit = tps.HMM(1, {y: tps.Normal(mean, sd=0.2) for y, mean in means.items()}).fit(table)
+    second = table.dropna().assign(x=table["z"].dropna(), y=table["v"].dropna(), sensor=1)
+    stacked = pd.concat([table.assign(sensor=0), second])
+    plain = tps.HMM(1, {"y": tps.Normal(f"sensor + {smooth.format('x')}", sd=0.2)}).fit(stacked)
+    assert fit.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)

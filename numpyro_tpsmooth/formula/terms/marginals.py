@@ -88,10 +88,12 @@ class Marginal(NamedTuple):
 class Marginals:
     """Builds each distinct spline once."""
 
-    def __init__(self, evaluator: Evaluator, knots: Mapping[str, ArrayLike] | None) -> None:
+    def __init__(
+        self, evaluator: Evaluator, knots: Mapping[str, ArrayLike] | None, tied: bool = False
+    ) -> None:
         if not isinstance(knots, Mapping | pd.DataFrame | None):
             raise InputError('knots must map covariates to knots, as in {"tod": (0, 24)}.')
-        self.evaluator = evaluator
+        self.evaluator, self._tied = evaluator, tied
         given = tables.keyed_by_column({} if knots is None else knots, evaluator.reader.frame)
         self._knots = {_bare(key): values for key, values in given.items()}
         self._built: dict[Hashable, Marginal] = {}
@@ -111,14 +113,7 @@ class Marginals:
             sample = evaluator.points(variables).sample
             for text, values in zip(variables, sample.distinct.T, strict=True):
                 _check_spread(label(text), values)
-        points = evaluator.points(pool[0])
-        if len(pool) > 1:
-            columns = [
-                list(map(evaluator.reader.numbers, same)) for same in zip(*pool, strict=True)
-            ]
-            points = tabulate(
-                list(map(np.concatenate, columns)), np.tile(evaluator.counts, len(pool))
-            )
+        points = evaluator.points(pool[0]) if len(pool) == 1 else self._pooled(pool)
         k = spec.k or _USUAL_K[min(len(spec.variables), len(_USUAL_K)) - 1]
         _check_room(k, len(points.sample.points))
         try:
@@ -142,6 +137,16 @@ class Marginals:
             evaluator.basis_values[spline.basis, pool[0]] = spline.values
         means, identity = points.sample.mean(spline.values), np.eye(len(spline.penalty))
         return Marginal(spline, points, means, identity, spline.penalty, spline.rank)
+
+    def _pooled(self, pool: Pool) -> Points:
+        """Under a tie, each smooth brings all its own rows, though another may lack some."""
+        reader, parts = self.evaluator.reader, []
+        for variables in pool:
+            own = reader.alone(variables) if self._tied else reader
+            part = [*map(own.numbers, variables), 1.0 - own.undefined]
+            parts.append(np.tile(part, reader.dwells // own.dwells))
+        *columns, counts = np.hstack(parts)
+        return tabulate(columns, counts)
 
     def _knots_for(self, variables: tuple[str, ...]) -> np.ndarray | None:
         given = [self._knots.get(_bare(text)) for text in variables]
