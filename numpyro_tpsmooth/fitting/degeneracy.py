@@ -135,7 +135,9 @@ def redundancies(series: Series, evaluation: SeriesEvaluation) -> list[str]:
     log_probs = sum(evaluation.log_probs)
     observed = np.any([emission.observed for emission in series.emissions], axis=0)
     alike = alike_states(series, series.emissions)
-    for i, j in combinations(np.flatnonzero(~empty), 2):
+    # Nothing is observed in a state such as death, whose distribution is only a placeholder.
+    seen = (smoothed * observed).sum(axis=1) > 0.5
+    for i, j in combinations(np.flatnonzero(~empty & seen), 2):
         if alike[i] == alike[j]:
             continue
         weights = (smoothed[i] + smoothed[j]) * observed

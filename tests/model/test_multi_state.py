@@ -56,6 +56,7 @@ def patients(count):
 
 
 TABLE = patients(150)
+CODED = TABLE.fillna({"seen": "alive"})
 FIRST = ~TABLE["id"].duplicated()
 
 
@@ -187,8 +188,7 @@ def test_probabilities_forecasts_and_simulations_follow_the_rates(fit):
 @pytest.mark.study
 @pytest.mark.filterwarnings("error")
 def test_deaths_that_the_table_dates_are_simulated_without_a_warning(fit):
-    table = TABLE.fillna({"seen": "alive"})
-    assert (fit.simulate(table, seed=0)["state"] == "dead").equals(table["seen"] == "dead")
+    assert (fit.simulate(CODED, seed=0)["state"] == "dead").equals(CODED["seen"] == "dead")
 
 
 @pytest.mark.filterwarnings("error")
@@ -200,6 +200,21 @@ def test_impossible_moves_have_no_ratio_and_no_warning(fit):
     p, q = (expm(2 * rates_of(fit, x))[:2].ravel() for x in (1.0, 0.0))
     found = fit.contrast("transitions", one, zero, "odds_ratio", gap=2, average_by=[])["estimate"]
     np.testing.assert_allclose(found, [*(p * (1 - q) / (q * (1 - p))), *[np.nan] * 3])
+
+
+@pytest.mark.filterwarnings("error::numpyro_tpsmooth.ModelWarning")
+def test_a_placeholder_for_death_coincides_with_no_state():
+    fit = replace(MODEL, observations={"y": tps.Normal([None, None, 0], sd=1)}).fit(CODED)
+    np.testing.assert_allclose(fit.predict("observations")["estimate"][:2], [0, 3], atol=0.15)
+
+
+def test_only_rows_that_can_be_dead_rest_on_the_undetermined_mean_of_the_dead():
+    with pytest.warns(tps.ModelWarning, match="don't determine"):
+        fit = replace(MODEL, observations={"y": tps.Normal(sd=1)}).fit(CODED)
+    future, past = {"id": [0], "t": [1], "x": [0], "seen": ["alive"]}, TABLE[FIRST]
+    assert fit.forecast(future, data=past)[["y.lower", "y.upper"]].notna().all(axis=None)
+    with pytest.warns(tps.ModelWarning, match=f"'y' in {(TABLE['seen'] == 'dead').sum()} rows"):
+        fit.simulate()
 
 
 def test_the_numpyro_model_has_the_same_likelihood_row_by_row(fit):

@@ -124,8 +124,9 @@ class NewRows:
             opening, reached(series.initial.inputs(series)), reached(layout.transitions)
         )
         later = pd.Series(steps).groupby(series.first.cumsum()).cummax()
+        allowed = np.ones((series.states, 1), bool) if series.allowed is None else series.allowed
         lost = {
-            name: later.to_numpy() | reached(x for row in sources for x in row)
+            name: later.to_numpy() | (allowed & np.stack([*map(reached, sources)])).any(axis=0)
             for law, sources in layout.variables
             for name in law.columns
         }
