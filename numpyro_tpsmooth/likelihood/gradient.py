@@ -58,7 +58,7 @@ def gradient(series: Series, evaluation: SeriesEvaluation, size: int) -> np.ndar
 
 def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The product, which is zero where a state is impossible, whatever its derivative there."""
-    return np.where(weights > 0, values * weights, 0.0)
+    return np.where(weights > 0, values, 0.0) * weights
 
 
 def _transition_gradients(series: Series, evaluation: SeriesEvaluation) -> dict[str, np.ndarray]:

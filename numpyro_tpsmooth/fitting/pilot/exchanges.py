@@ -21,6 +21,7 @@ from numpyro_tpsmooth.fitting.pilot.em import (
 )
 from numpyro_tpsmooth.fitting.pilot.groups import Groups, rows_by_level
 from numpyro_tpsmooth.fitting.pilot.guesses import by_rank, distances, k_means, soft, spread_centres
+from numpyro_tpsmooth.fitting.pilot.split_merge import proposals
 from numpyro_tpsmooth.markov.forward_backward import forward_backward
 
 _BINS = 24
@@ -104,7 +105,7 @@ class ByGroup(NamedTuple):
 
 
 def best_by_group(
-    model: CompleteData, now: Iterate, groups: Groups, proposals: Iterator[np.ndarray]
+    model: CompleteData, now: Iterate, groups: Groups, trials: Iterator[np.ndarray]
 ) -> ByGroup:
     """In each group, the best of several proposals.
 
@@ -123,7 +124,7 @@ def best_by_group(
 
     best, coefficients, weights = np.full(size, 0.1), start, now.smoothed_probs
     losses, before = np.full(2, np.inf), values(now)
-    for proposal in proposals:
+    for proposal in trials:
         steps = regression_steps(model, now.regressions, proposal, counts, owners < 0)
         *_, trial = islice(steps, _GROUP_STEPS)
         plain = values(trial) - before
@@ -141,9 +142,30 @@ def best_by_group(
     return ByGroup(model.at(coefficients, now.regressions.lambdas), weights, Losses(*losses))
 
 
-def swaps(now: Iterate) -> Iterator[np.ndarray]:
-    for i, j in combinations(range(len(now.smoothed_probs)), 2):
-        yield exchanged(now.smoothed_probs, i, j)
+def relabellings(now: Iterate) -> Iterator[np.ndarray]:
+    """Every exchange of two states, and every cycle of three."""
+    for order in state_orders(len(now.smoothed_probs)):
+        if 0 < np.count_nonzero(order != np.arange(len(order))) <= 3:
+            yield now.smoothed_probs[order]
+
+
+def splits_and_merges(
+    now: Iterate, groups: np.ndarray, covariates: Sequence[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """In each group, one state given up and another split, by its residuals or their trends."""
+    smoothed, logs = now.smoothed_probs, np.sum(now.regressions.log_probs, axis=0)
+    effects = np.column_stack([np.ones(len(groups)), *(x - x.mean() for x in covariates)])
+    features = []
+    for scores in zip(*now.regressions.scores, strict=True):
+        first = np.nan_to_num(np.concatenate([*(x[:1] for x in scores), 0 * logs[:1]])[0])
+        # A score has heavy tails wherever the state is unlikely.
+        features.append(np.cbrt(first)[:, None] * effects)
+    members = [rows for rows in rows_by_level(groups) if len(rows)]
+    each = [proposals([x[k] for x in features], smoothed[:, k], logs[:, k]) for k in members]
+    for parts in zip(*each, strict=True):
+        weights = np.empty(smoothed.shape)
+        weights[:, np.concatenate(members)] = np.hstack(parts)
+        yield weights + 1e-3
 
 
 def splits_within(
@@ -189,6 +211,15 @@ def crossings_within(
                 smoothed[:, rows], *pairs[pair], inside ^ (rng.random() < 0.5)
             )
         yield weights
+
+
+def in_usual_order(
+    weights: np.ndarray, usual: np.ndarray, groups: np.ndarray, feature: np.ndarray
+) -> np.ndarray:
+    """In each group, the states ranked by a feature as `usual` ranks them in all the rows."""
+    ranks = np.argsort(np.argsort(usual @ feature / (usual.sum(axis=1) + 1e-9)))
+    means = [np.bincount(groups, x * feature) / (np.bincount(groups, x) + 1e-9) for x in weights]
+    return np.take_along_axis(weights, np.argsort(means, axis=0)[ranks][:, groups], axis=0)
 
 
 def aligned(weights: np.ndarray, model: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from numpyro_tpsmooth.fitting.pilot.groups import Groups
 from numpyro_tpsmooth.fitting.pilot.optima import MARGIN, Optima, Optimum, same_states
 from numpyro_tpsmooth.fitting.pilot.regression_em import RegressionEM
 
-_PASSES = 5
+_PASSES = 8
+_SHUFFLES = 4
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,30 @@ class Improvement:
             losses = dict(self._losses) if end is optima.best else losses
             if optima.distinct()[0][1] > 1:
                 break
+        for groups in self.em.groups if self.em.own_terms and most > 1 else ():
+            for _ in range(_SHUFFLES if optima.distinct()[0][1] < 2 else 0):
+                if self._shuffled(optima.best, groups):
+                    losses = dict(self._losses)
         return losses
+
+    def _shuffled(self, best: Optimum, groups: Groups) -> bool:
+        """The groups' labels are fitted to the common parameters, and those to the labels. So
+        begin again from other labels. Says whether that led higher."""
+        now, size = self.em.as_iterate(best), groups.levels.max() + 1
+        states = np.arange(len(best.smoothed_probs))[:, None]
+        orders = self.rng.permuted(np.tile(states, size), axis=0)
+        orders = np.where(self.rng.random(size) < 0.6, orders, states)[:, groups.levels]
+        weights = np.take_along_axis(best.smoothed_probs, orders, axis=0)
+        *_, now = islice(self.em.steps(now.regressions, weights, lambda _: 0.0), 3)
+        for _ in range(_PASSES if np.isfinite(now.value) else 0):
+            earlier, now = now, self._by_group(now, groups, exchanges.relabellings(now))
+            if now is earlier:
+                break
+        higher = now.value > best.value + 0.5 and not self.em.has_collapsed(now)
+        if higher:
+            self.optima.replace(best, end := self.em.as_optimum(now))
+            self._improved(end)
+        return higher
 
     def _improved(self, optimum: Optimum, others: Sequence[Optimum] = ()) -> Optimum:
         now = before = self.em.as_iterate(optimum)
@@ -68,6 +92,11 @@ class Improvement:
         if not self.em.own_terms:
             return now
         now = self._better(now, exchanges.by_neighbours(self.em.model, now))
+        if len(now.smoothed_probs) > 2:
+            covariates = self.em.numbers([x for term in self.em.own_terms for x in term.covariates])
+            whole = np.zeros(self.em.series.rows, int)
+            for weights in islice(exchanges.splits_and_merges(now, whole, covariates), 2):
+                now = self._better(now, weights)
         smooths = [term.covariates for term in self.em.own_terms if term.smooth]
         spaces = [x for x in map(self.em.numbers, sorted(set(smooths))) if len(x) > 1]
         regions = (exchanges.in_regions(now, np.column_stack(x)) for x in spaces)
@@ -85,7 +114,14 @@ class Improvement:
         now = self._by_group(now, groups, chain(*(islice(kind, states + 1) for kind in kinds)))
         if not self.em.own_terms:
             return now
-        now = self._by_group(now, groups, exchanges.swaps(now))
+        covariates = self.em.numbers(groups.covariates)
+        moves = list(exchanges.splits_and_merges(now, levels, covariates))
+        now = self._by_group(now, groups, chain(moves, self._ordered(now, groups, moves)))
+        now = self._by_group(now, groups, exchanges.relabellings(now))
+        # Several groups that are wrong together bend the common parameters, so none moves alone.
+        (ordered,) = self._ordered(now, groups, [now.smoothed_probs])
+        if not np.array_equal(ordered, now.smoothed_probs):
+            now = self._better(now, ordered)
         # A reference level has no coefficients of its own.
         for level in np.setdiff1d(levels, groups.owners)[:1]:
             for i, j in combinations(range(states), 2):
@@ -93,6 +129,12 @@ class Improvement:
                     now, exchanges.exchanged(now.smoothed_probs, i, j, levels == level)
                 )
         return now
+
+    def _ordered(
+        self, now: Iterate, groups: Groups, proposals: Sequence[np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        usual, level = now.smoothed_probs, self.em.residuals[0][:, 0]
+        return (exchanges.in_usual_order(x, usual, groups.levels, level) for x in proposals)
 
     def _by_group(self, now: Iterate, groups: Groups, proposals: Iterator[np.ndarray]) -> Iterate:
         mixed = exchanges.best_by_group(self.em.model, now, groups, proposals)

@@ -1,11 +1,11 @@
-"""Improves a start of many states, by merging two that are alike and splitting another.
+"""Improves a start by merging two that are alike and splitting another.
 
 Among many states, nearly every guess puts two on one cluster and one on two, and EM can't move a
 state past its neighbours. See Ueda, Nakano, Ghahramani and Hinton (2000), Neural Computation 12,
 2109-2128.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
@@ -31,7 +31,9 @@ def split_and_merged(
         # EM alone is the yardstick, or any move would get the credit for its further steps.
         now = _after_em(series, now.posterior.smoothed_probs, given, expected_counts(now))
         yield now
-        trials = (_after_em(series, x, given) for x in _proposals(features, now))
+        same = [features] * series.states
+        moves = proposals(same, now.posterior.smoothed_probs, np.sum(now.log_probs, axis=0))
+        trials = (_after_em(series, weights, given) for weights in moves)
         least = now.log_likelihood + series.states
         better = (x for x in trials if x.log_likelihood > least and not collapses(series, x))
         if (found := next(better, None)) is None:
@@ -50,19 +52,25 @@ def _after_em(
     return list(islice(constant_steps(series, weights + 1e-9, given, counts), _EM_STEPS))[-1]
 
 
-def _proposals(features: np.ndarray, now: SeriesEvaluation) -> Iterator[np.ndarray]:
-    """State probabilities after the few moves that promise most."""
-    weights = now.posterior.smoothed_probs
-    fit = weights @ np.maximum(sum(now.log_probs), _FLOOR).T
-    # What is lost if the first state's rows go to the second.
-    loss = np.diag(fit)[:, None] - fit + np.diag(np.full(len(fit), np.inf))
-    evidence, halves = zip(*(_split(features, own) for own in weights), strict=True)
+def proposals(
+    features: Sequence[np.ndarray], weights: np.ndarray, log_probs: np.ndarray
+) -> Iterator[np.ndarray]:
+    """State probabilities after the few moves that promise most.
+
+    Each state has its own `features`, (rows, columns), by which it may be split.
+    """
+    logs = np.maximum(log_probs, _FLOOR)
+    second, best = np.sort(logs, axis=0)[-2:]
+    # What is lost if a state's rows go to the others.
+    loss = (weights * (logs - np.where(logs == best, second, best))).sum(axis=1)
+    evidence, halves = zip(*map(_split, features, weights), strict=True)
     for which_split, which_merge in _TRIALS:
-        split, own = np.argsort(evidence)[-1 - which_split], loss.copy()
-        own[split], own[:, split] = np.inf, np.inf
-        freed, moved = np.argsort(own.min(axis=1))[which_merge], weights.copy()
-        moved[own[freed].argmin()] += weights[freed]
-        moved[freed], moved[split] = weights[split] * halves[split], weights[split] * ~halves[split]
+        split = np.argsort(evidence)[-1 - which_split]
+        others = [j for j in np.argsort(loss) if j != split]
+        freed, moved = others[min(which_merge, len(others) - 1)], weights.copy()
+        heirs = np.where(np.arange(len(logs))[:, None] == freed, -np.inf, logs).argmax(axis=0)
+        moved[heirs, np.arange(len(heirs))] += weights[freed]
+        moved[freed], moved[split] = moved[split] * halves[split], moved[split] * ~halves[split]
         yield moved
 
 
@@ -75,7 +83,7 @@ def _split(features: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray
     both = np.hstack([levels, _standard(np.abs(levels), weights)]) * weights[:, None]
     lagged = both[:-1].T @ both[1:]
     values, vectors = np.linalg.eigh(lagged + lagged.T)
-    along = np.convolve(both @ vectors[:, -1], [0.5, 1, 0.5], "same")
+    along = np.convolve(both @ vectors[:, -1], [0.5, 1, 0.5])[1:-1]
     return values[-1] / np.sqrt(weights[:-1] ** 2 @ weights[1:] ** 2 + 1), along > 0
 
 
