@@ -22,7 +22,7 @@ Step = Callable[..., Array]
 
 
 class MatrixTable(NamedTuple):
-    """The distinct transition matrices: a chain's gamma is `matrices[..., index]`."""
+    """The distinct transition matrices: a chain's gamma is `matrices[..., which]`."""
 
     matrices: Float[Array, "states states distinct"]
     which: Int[Array, " rows"] | None
@@ -30,7 +30,7 @@ class MatrixTable(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Row t is reached by `matrices[index[t]]`, whether or not it starts a track."""
+    """Row t is reached by `matrices[which[t]]`, whether or not it starts a track."""
 
     matrices: Float[Array, "distinct states states"]
     which: Int[Array, " rows"]
