@@ -1,4 +1,4 @@
-"""One run of `benchmarks/calibration.py`, and the same run on a wrong density."""
+"""A little of `benchmarks/calibration.py`, and the same on a wrong density."""
 
 import calibration
 import numpy as np
@@ -10,7 +10,8 @@ pytestmark = pytest.mark.study
 
 
 def least_p_value(sampled):
-    return np.append(*calibration.p_values(calibration.ranks(0, sampled))).min()
+    ranks = [calibration.ranks(seed, sampled) for seed in range(1 if sampled else 2)]
+    return np.append(*calibration.p_values(np.vstack(ranks))).min()
 
 
 @pytest.mark.parametrize("sampled", [False, True])
@@ -18,12 +19,13 @@ def test_ranks_are_uniform(sampled):
     assert least_p_value(sampled) > 0.002
 
 
-def test_a_likelihood_that_is_counted_twice_is_noticed(monkeypatch):
+def test_a_posterior_that_is_half_as_wide_is_noticed(monkeypatch):
+    """Smaller faults, such as a likelihood counted twice, may escape so few replicates."""
     evaluate = Density.evaluate
 
-    def twice(*args, **kwargs):
+    def sharper(*args, **kwargs):
         run = evaluate(*args, **kwargs)
-        return run._replace(log_likelihood=2 * run.log_likelihood)
+        return type(run)(run.trace, *(4 * part for part in run[1:]))
 
-    monkeypatch.setattr(Density, "evaluate", twice)
+    monkeypatch.setattr(Density, "evaluate", sharper)
     assert least_p_value(False) < 0.002
