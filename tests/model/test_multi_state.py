@@ -217,6 +217,18 @@ def test_only_rows_that_can_be_dead_rest_on_the_undetermined_mean_of_the_dead():
         fit.simulate()
 
 
+def test_an_impossible_move_has_no_band_beside_one_that_is_never_seen():
+    ever_ill = (CODED["seen"] == "ill").groupby(CODED["id"]).cummax()
+    table = CODED.assign(seen=CODED["seen"].mask(ever_ill & (CODED["seen"] != "dead"), "ill"))
+    with pytest.warns(tps.ModelWarning, match="boundary"):
+        fit = MODEL.fit(table)
+    found = fit.contrast("rates", {"x": [1]}, {"x": [0]}, "ratio")[["estimate", "lower", "upper"]]
+    assert found[4:].isna().all(axis=None)
+    name = "well->ill:x"
+    wald = stats.norm(fit.coefficients[name], fit.covariance.loc[name, name] ** 0.5)
+    np.testing.assert_allclose(found.iloc[0], np.exp(wald.ppf([0.5, 0.025, 0.975])), rtol=1e-3)
+
+
 def test_the_numpyro_model_has_the_same_likelihood_row_by_row(fit):
     with jax.enable_x64(True):
         total, trace = log_density(fit.numpyro_model, (), {}, fit.estimates)

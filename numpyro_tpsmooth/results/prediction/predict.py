@@ -299,6 +299,7 @@ def evaluate(
     ends = bands(curves, blocks, estimate, uncertainty)
     if limits is not None:
         ends = widened_bands(curves, blocks, ends, reach, limits.extremes(uncertainty.level))
+        ends = np.where(np.isnan(estimate), np.nan, ends)  # such as a forbidden move's ratio
     return {"estimate": estimate, "lower": ends[0], "upper": ends[1]}, reach
 
 
