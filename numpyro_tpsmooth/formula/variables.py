@@ -153,6 +153,7 @@ class Reader:
         self._rows = np.tile(np.arange(self.rows)[self._rows], count)
         self._lagged = {k: (name, np.tile(rows, count)) for k, (name, rows) in self._lagged.items()}
         self.rows, self.undefined = self.rows * count, np.tile(self.undefined, count)
+        self._columns = {}
 
     def _find_blanks(self, variables: Sequence[str], optional: np.ndarray) -> None:
         names = {x.name for text in variables for x in leaves(parse(text)) if isinstance(x, Name)}
@@ -169,7 +170,9 @@ class Reader:
                 self._set_blank(self.blank | found.args[0])
 
     def _excuse(self, bad: np.ndarray) -> None:
-        if self._optional is not None and (rows := bad & self._optional & ~self.undefined).any():
+        if self._optional is None or self.dwells > 1:  # The blank rows are settled by then.
+            return
+        if (rows := bad & self._optional & ~self.undefined).any():
             raise _NotFinite(rows)
 
     def _evaluate(self, node: Node, wanted: str) -> Any:
@@ -206,10 +209,10 @@ class Reader:
         frame, column = self.frame, tables.column(self.frame, name)
         if self.blank.any():
             # What no row is read from must not fail the column's checks.
-            gaps, read = _gaps(frame, name), np.zeros(self.rows, bool)
+            gaps, read = _gaps(frame, name), np.zeros(len(frame), bool)
             read[rows] = True
             source = np.where(
-                gaps & ~read & (self.blank | lagged), gaps.argmin(), np.arange(self.rows)
+                gaps & ~read & (self.blank | lagged), gaps.argmin(), np.arange(len(frame))
             )
             column = column.iloc[source].set_axis(frame.index)
             frame = column.to_frame()

@@ -258,3 +258,13 @@ def test_a_tied_curve_spans_the_rows_that_only_one_covariate_has(smooth):
     stacked = pd.concat([table.assign(sensor=0), second])
     plain = tps.HMM(1, {"y": tps.Normal(f"sensor + {smooth.format('x')}", sd=0.2)}).fit(stacked)
     assert fit.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
+
+
+def test_a_curve_of_dwell_is_tied_to_one_of_a_covariate_with_gaps():
+    table = normal_series().assign(w=lambda t: (t.index % 3 + 1.0).where(t.index > 100))
+    table.loc[table["w"].isna(), "y"] = np.nan
+    mean, move = (tied("a", f"s({x}, k=3)") for x in ("w", "dwell()"))
+    designs = bind_model(tps.HMM(2, {"y": tps.Normal(mean)}, move, max_dwell=3), table).designs
+    by_w = designs[mean].matches("s(w)")[0].matrix.dense()[102:105]
+    by_dwell = designs[move].matches("s(dwell())")[0].matrix.dense()[:: len(table)]
+    np.testing.assert_allclose(by_w, by_dwell)
