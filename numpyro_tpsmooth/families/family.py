@@ -89,14 +89,14 @@ class Family(ABC):
 
     @abstractmethod
     def bind(self, key: Key, frame: pd.DataFrame) -> Law:
-        """The law for these columns, with all that depends on the table fixed."""
+        """The distribution for these columns, with all that depends on the table fixed."""
 
     def written(self, law: Law) -> Sequence[Setting]:
         """`settings`, before their ranges are checked."""
         return [getattr(self, name) for name in law.parameters]
 
     def settings(self, law: Law) -> tuple[Setting, ...]:
-        """What the user wrote for each of the law's linear predictors."""
+        """What the user wrote for each of the distribution's linear predictors."""
         settings = tuple(self.written(law))
         for (name, link), setting in zip(law.predictors.items(), settings, strict=True):
             for value in by_state(setting):
@@ -116,7 +116,7 @@ class Family(ABC):
 
 
 class PlainFamily(Family):
-    """A family of one column, whose law owes nothing to the table."""
+    """A family of one column, whose distribution owes nothing to the table."""
 
     law: ClassVar[type[Law]]
 
