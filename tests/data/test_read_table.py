@@ -211,3 +211,12 @@ def test_what_pandas_writes_comes_back_to_the_last_bit(values, sep):
     table = pd.DataFrame({"a": values, "b": 0.5})
     text = table.to_csv(index=False, sep=sep, decimal="," if sep == ";" else ".")
     assert_array_equal(read(text), table)
+
+
+def test_a_year_of_two_digits_that_lands_in_the_future_is_named(tmp_path):
+    path = tmp_path / "born.csv"
+    path.write_text("born,y\n13/02/69,1\n,3\n01/02/68,2\n")
+    with pytest.warns(ModelWarning, match="'01/02/68' is read as in 2068"):
+        assert read_table(path)["born"].dt.year.dropna().tolist() == [1969, 2068]
+    path.write_text("born,y\n13/02/1969,1\n01/02/2068,2\n")
+    assert read_table(path)["born"].dt.year.tolist() == [1969, 2068]

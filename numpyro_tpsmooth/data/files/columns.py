@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from numpyro_tpsmooth.errors import InputError
+from numpyro_tpsmooth.errors import InputError, warn
 from numpyro_tpsmooth.tables import times
 from numpyro_tpsmooth.tables.libraries import EXACT_FLOATS
 from numpyro_tpsmooth.tables.text import disguise, is_missing_word, looks_like
@@ -185,8 +185,17 @@ def _numbers(cells: np.ndarray, missing: np.ndarray) -> Any:
 
 def _times(name: str, cells: np.ndarray, dayfirst: bool | None) -> Any:
     try:
-        return times(pd.DataFrame({name: cells}), name, dayfirst=dayfirst, allow_missing=True).array
+        found = times(pd.DataFrame({name: cells}), name, dayfirst=dayfirst, allow_missing=True)
     except TwoReadings:
         raise
     except InputError:
         return None  # It stays text, and whatever needs it as times names the row.
+    latest = found.max()
+    if latest.year > pd.Timestamp.now().year and str(latest.year) not in str(
+        cell := cells[found.argmax()]
+    ):
+        warn(
+            f"Column {name!r} has years of two digits, and {cell!r} is read as in {latest.year}. "
+            "If it is in the past, as a date of birth is, save the years with four digits."
+        )
+    return found.array
