@@ -162,7 +162,7 @@ def many_states(library, rows=100_000, count=30):
     import numpy as np
     import simulations
 
-    y = simulations.normal_series([rows], count)[["y"]]
+    y = simulations.constant_chain(rows, count)
     if library == "hmmlearn":
         from hmmlearn.hmm import GaussianHMM
 

@@ -91,3 +91,10 @@ def animals(count, rows=500, seed=0):
     return pd.DataFrame(
         {"track": track, "hour": np.tile(hour, count), "y": rng.normal(3.0 * state)}
     )
+
+
+def constant_chain(rows, states, seed=0):
+    """Normal `y` with means 0, 3, 6, ... A stay lasts five rows, and then any state may follow."""
+    rng = np.random.default_rng(seed)
+    state = rng.integers(states, size=rows + 1)[np.cumsum(rng.random(rows) < 0.2)]
+    return pd.DataFrame({"y": rng.normal(3.0 * state, 1)})

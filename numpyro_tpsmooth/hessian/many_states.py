@@ -22,6 +22,8 @@ _STEP = 2**15
 """Entries that one step of the recursion should have, for NumPy's overhead to be small."""
 _CACHED = 2**20
 """Entries of expected scores that stay in the processor's cache."""
+_NEGLIGIBLE = 1e-40
+"""Products of smaller probabilities underflow, which slows a processor down tenfold."""
 
 
 class Moves(NamedTuple):
@@ -60,19 +62,20 @@ class _Steps(NamedTuple):
 def coupling_by_origin(
     pair_probs: Float[np.ndarray, "states states rows"],
     gamma: Float[np.ndarray, "states states #rows"],
-    starts_track: bool,
+    first: np.ndarray,
     moves: Moves,
     densities: Sequence[DensityDerivatives],
     covariates: Float[np.ndarray, "rows covariates"],
     reads: Sequence[np.ndarray],
 ) -> Coupling:
-    """Adjacent rows of one track as one step, in the model's columns.
+    """Adjacent rows as one step, in the model's columns.
 
-    `reads` has, for each predictor, the covariates that its coefficients multiply.
+    `reads` has, for each predictor, the covariates that its coefficients multiply. No move leads
+    into a track's `first` row.
     """
     states, columns = len(pair_probs), _sorted_columns(moves, densities, reads, covariates.shape[1])
     runs = int(np.clip(_STEP // (states * len(columns.origin)), 1, len(covariates) // 64 + 1))
-    steps = _steps(pair_probs, gamma, starts_track, moves, densities, covariates, runs)
+    steps = _steps(pair_probs, gamma, first, moves, densities, covariates, runs)
     moments, means, ends = _moments(steps, columns, columns.predictor >= len(moves.places))
 
     # Each run has further columns, for the indicators of the state before it.
@@ -116,7 +119,7 @@ def _sorted_columns(
 def _steps(
     pair_probs: np.ndarray,
     gamma: np.ndarray,
-    starts_track: bool,
+    first: np.ndarray,
     moves: Moves,
     densities: Sequence[DensityDerivatives],
     covariates: np.ndarray,
@@ -127,18 +130,20 @@ def _steps(
     length, (_, origins, targets) = rows // runs + 1, moves
     pairs = np.empty((runs * length, states, states))
     pairs[:rows], pairs[rows:] = pair_probs.transpose(2, 0, 1), np.diag(pair_probs[..., -1].sum(0))
+    pairs[pairs < _NEGLIGIBLE] = 0
     earlier, later = pairs.sum(axis=2), pairs.sum(axis=1)
     backward_probs = ratio(pairs, later[:, None])
 
     of_state = [j for j, places, _, _ in densities for _ in places]
     origin_score, move_score = np.zeros((2, len(pairs), len(origins) + len(of_state)))
     origin_score[:rows, : len(origins)] = -gamma[origins, targets].T
-    origin_score[: int(starts_track)] = 0
     if of_state:
         origin_score[1 : rows + 1, len(origins) :] = np.concatenate([d.score for d in densities]).T
     move_score[:, : len(origins)] = backward_probs[:, origins, targets]
     mean_score = origin_score * earlier[:, [*origins, *of_state]]
     mean_score[:, : len(origins)] += pairs[:, origins, targets]
+    for score in (origin_score, move_score, mean_score):
+        score[np.flatnonzero(first), : len(origins)] = 0
 
     spare = len(pairs) - rows
     both = np.hstack([np.pad(covariates, ((k, spare - k), (0, 0))) for k in (0, 1)])
@@ -177,7 +182,10 @@ def _moments(
         given = expected[: t + 1].reshape(len(mean), states, width)
         for i, own in enumerate(blocks):
             weights = mean[:, own].T
-            moments[own] += weights @ given[:, i]
+            # With many states, most are impossible at any one row.
+            possible = np.flatnonzero(weights.any(axis=0))
+            rows = possible if 2 * len(possible) < len(mean) else slice(None)
+            moments[own] += weights[:, rows] @ given[rows, i]
             moments[own, own] += weights @ x[:, own] * same_move[own, own] / 2
             moments[own, own] -= weights @ origin[:, own] * counted_twice[own, own]
         expected[0] = expected[t + 1]

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def hessian_pieces(
 
 
 def _has_many_states(raw: RawColumns) -> bool:
-    """Whether `many_states.py` applies, and is the quicker. It takes one track at a time."""
+    """Whether `many_states.py` applies, and is the quicker. It may take one track at a time."""
     series = raw.series
     places = [raw.labels[label] for label in series.layout.transitions if label in raw.labels]
     moves = sum(3 if place < raw.varying else 1 for place in places)
@@ -86,7 +87,7 @@ class _RowDerivatives:
             yield Piece(rows, coupling, initial)
 
     def by_origin(self, block: slice) -> Iterator[tuple[int, Coupling]]:
-        """The same, for many states: each track's rows as one step, in its group's columns."""
+        """The same, for many states: each run of rows as one step, in its group's columns."""
         densities, series, assembly = (
             list(self.densities(block)),
             self.raw.series,
@@ -95,29 +96,33 @@ class _RowDerivatives:
         moves = np.vstack(
             [self._places(series.layout.transitions), *zip(*series.layout.pairs, strict=True)]
         )
-        cuts = np.union1d(block.start + np.flatnonzero(series.first[block]), block.start)
+        # A run ends with its group, or where an initial distribution's steps must come between.
+        apart = self._initial_steps(slice(0, 1)) is not None
+        cuts = series.first_rows if apart else np.array([x.first_row for x in assembly.groups])
+        cuts = np.union1d(cuts[(cuts > block.start) & (cuts < block.stop)], block.start)
         for begin, end in pairwise([*cuts, block.stop]):
-            rows, group, first = (
-                slice(begin, end),
-                int(assembly.group_of(begin)),
-                series.first[begin],
-            )
-            gamma = at_rows(self.evaluation.chain.gamma, rows)
+            rows, group = slice(begin, end), int(assembly.group_of(begin))
+            track, pair_probs = np.searchsorted(series.first_rows, begin), self._pair_probs(rows)
+            if apart and series.first[begin]:
+                _, taken, couplings = cast(
+                    InitialSteps, self._initial_steps(slice(track, track + 1))
+                )
+                yield from ((group, assembly.merged(group, x, taken)) for x in couplings)
+                pair_probs = self._paired_at_first_rows(pair_probs, rows)
+            else:  # A track's first state is independent of the last one's.
+                first = np.flatnonzero(series.first[rows])
+                smoothed = self.evaluation.posterior.smoothed_probs
+                pair_probs[..., first] = (
+                    smoothed[:, None, begin + first - 1] * smoothed[:, begin + first]
+                )
             whole = coupling_by_origin(
-                self._paired_at_first_rows(self._pair_probs(rows), rows),
-                gamma,
-                first,
+                pair_probs,
+                at_rows(self.evaluation.chain.gamma, rows),
+                series.first[rows],
                 Moves(*moves[:, moves[0] >= 0]),
                 _part(densities, rows, block),
                 *self._covariates(group, rows),
             )
-            track = int(np.searchsorted(series.first_rows, begin))
-            if initial := first and self._initial_steps(slice(track, track + 1)):
-                yield from (
-                    (group, assembly.merged(group, x, initial.rows)) for x in initial.couplings
-                )
-            elif first:
-                whole.incoming[:], whole.transfer[:] = 0, 0
             yield group, whole
 
     def _covariates(self, group: int, rows: slice) -> tuple[np.ndarray, list[np.ndarray]]:

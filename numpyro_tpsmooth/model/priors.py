@@ -57,8 +57,8 @@ def resolve_priors(layout: Layout) -> Priors:
         for site in group.sites:
             users.setdefault(site.name, []).extend(group.labels)
     for site, positions in layout.sites.values():
+        kinds = list(dict.fromkeys(map(layout.kind, users[site.name])))
         for label, row in zip(site.labels, positions, strict=True) if site.penalty is None else ():
-            kinds = list(dict.fromkeys(map(layout.kind, users[site.name])))
             # A tied coefficient answers to each predictor that has it.
             others = users[site.name] if label.startswith("shared[") else []
             for name, position in zip(site.coefficient_names, row, strict=True):

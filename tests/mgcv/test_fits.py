@@ -33,7 +33,8 @@ def test_same_fit(name, response):
         # REML can have several maxima. Ours must then be the higher, and mgcv's one of ours too.
         theirs = model.fit(table, lambdas=expected["sp"], **options)
         assert fit.reml > theirs.reml
-        assert model.fit(table, start=theirs, **options).trace["gradient"].iloc[0] < 0.01
+        rounds = model.fit(table, start=theirs, **options).trace
+        assert rounds["gradient"][abs(rounds["reml"] - theirs.reml) < 0.01].min() < 1e-3
         fit = theirs
     share, edf = (1e-2, 0.5) if case.get("arbitrary") == "rotation" else (1e-3, 0.05)
     tolerance = share * expected["range"]

@@ -153,6 +153,9 @@ class ConstantPilot:
             if known := self.optima.reached_from(evaluation.posterior.smoothed_probs):
                 return known
             gain = self._value(position) - self._value(earlier)
+            # With many states a Hessian is dear, and EM has left little to gain.
+            if self._splits_and_merges and gain < 1:
+                break
             # A start that crawls along far behind the best won't catch up.
             if turn and gain < max(SAME, self.optima.behind(self._value(position)) / 20):
                 break

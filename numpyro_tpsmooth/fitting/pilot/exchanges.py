@@ -39,7 +39,8 @@ def by_neighbours(model: CompleteData, now: Iterate) -> np.ndarray:
 
 
 def at_crossings(now: Iterate, covariates: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """Two states exchanged beyond a point where they nearly touch, and perhaps should cross."""
+    """Two states exchanged beyond a point where they nearly touch, and perhaps should cross; or
+    between two such points, as cyclic curves need."""
     smoothed, cuts = now.smoothed_probs, []
     for x in covariates:
         edges = np.unique(np.quantile(x, np.linspace(0, 1, _BINS + 1)))
@@ -47,10 +48,13 @@ def at_crossings(now: Iterate, covariates: Sequence[np.ndarray]) -> Iterator[np.
         for i, j in combinations(range(len(smoothed)), 2):
             apart = _apart(now, i, j, bins)
             dips = 1 + np.flatnonzero((apart[1:-1] < apart[:-2]) & (apart[1:-1] <= apart[2:]))
-            for k in dips:
-                depth = apart[k] / (min(apart[:k].max(), apart[k + 1 :].max()) + 1e-9)
-                cuts += [(depth, i, j, x > edges[k : k + 2].mean())] * bool(depth < 0.75)
-    for _, i, j, beyond in sorted(cuts, key=lambda cut: cut[0])[: 2 * len(smoothed)]:
+            points = [
+                (apart[k] / (min(apart[:k].max(), apart[k + 1 :].max()) + 1e-9), x > middle)
+                for k, middle in zip(dips, (edges[dips] + edges[dips + 1]) / 2, strict=True)
+            ]
+            points += [(max(a[0], b[0]), a[1] ^ b[1]) for a, b in combinations(points, 2)]
+            cuts += [(depth, i, j, rows) for depth, rows in points if depth < 0.75]
+    for _, i, j, beyond in sorted(cuts, key=lambda cut: cut[0])[: 3 * len(smoothed)]:
         yield exchanged(smoothed, i, j, beyond)
 
 

@@ -112,6 +112,11 @@ class Improvement:
             for x in self.em.numbers(groups.covariates)
         ]
         now = self._by_group(now, groups, chain(*(islice(kind, states + 1) for kind in kinds)))
+        # A reference level has no coefficients of its own, so it is tried in the whole model.
+        reference = np.isin(levels, np.setdiff1d(levels, groups.owners)[:1])
+        fresh = exchanges.splits_within(now, levels, np.hstack(self.em.residuals), rng)
+        for weights in islice(fresh, 2 * reference.any()):
+            now = self._better(now, np.where(reference, weights, now.smoothed_probs))
         if not self.em.own_terms:
             return now
         covariates = self.em.numbers(groups.covariates)
@@ -122,12 +127,8 @@ class Improvement:
         (ordered,) = self._ordered(now, groups, [now.smoothed_probs])
         if not np.array_equal(ordered, now.smoothed_probs):
             now = self._better(now, ordered)
-        # A reference level has no coefficients of its own.
-        for level in np.setdiff1d(levels, groups.owners)[:1]:
-            for i, j in combinations(range(states), 2):
-                now = self._better(
-                    now, exchanges.exchanged(now.smoothed_probs, i, j, levels == level)
-                )
+        for i, j in combinations(range(states * reference.any()), 2):
+            now = self._better(now, exchanges.exchanged(now.smoothed_probs, i, j, reference))
         return now
 
     def _ordered(
