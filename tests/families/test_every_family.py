@@ -53,6 +53,7 @@ def marginals(name, state):
     return [law]
 
 
+@pytest.mark.study
 @parametric
 @pytest.mark.parametrize("state", [0, 1])
 def test_density_distribution_function_and_mean_are_scipys(name, state):

@@ -12,6 +12,7 @@ STATE = np.cumsum(RANDOM.random(600) < 0.1) % 2
 COUNTS = RANDOM.poisson(1e8 + 8e4 * STATE)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("family", "counts"),
     [

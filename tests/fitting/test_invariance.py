@@ -67,6 +67,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_fit_is_the_same(table, reference, change):
     for name, values in CHANGES[change](table).items():

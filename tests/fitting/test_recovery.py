@@ -30,6 +30,7 @@ def errors_if_states_were_seen(case, state, rows):
     return np.sqrt(np.diag(np.linalg.inv(scores @ scores.T / 5000)) / rows)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", sorted(CASES))
 def test_a_familys_parameters_are_recovered_from_default_starts(name):
     case, rng = CASES[name], np.random.default_rng(0)

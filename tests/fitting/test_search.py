@@ -44,6 +44,7 @@ def test_the_summary_says_that_states_could_trade_places_and_a_saved_fit_does_to
         assert "could trade places within a level of 'id'" in str(each.summary(check=False))
 
 
+@pytest.mark.study
 def test_states_whose_order_differs_between_animals_are_told_by_their_spread():
     table, rng = animals(2), np.random.default_rng(0)
     effects = rng.normal(0, 5, (2, 10))
@@ -52,6 +53,7 @@ def test_states_whose_order_differs_between_animals_are_told_by_their_spread():
     assert abs(right(normal(RANDOM).fit(table), table) - 0.5) > 0.44
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("earlier", ["1", "shared(factor(id))"])
 def test_a_start_from_a_fit_with_other_terms_is_no_trap(earlier):
     table = animals(3)
@@ -131,6 +133,7 @@ def test_the_m_step_is_weighted_least_squares_with_dense_and_with_sparse_matrice
             np.testing.assert_allclose(now.eta[f"y.mean[{j}]"], expected, atol=1e-3)
 
 
+@pytest.mark.study
 def test_nine_states_of_unlike_sizes_each_find_their_own_cluster():
     rng = np.random.default_rng(0)
     means, shares = 4.0 * np.arange(9), np.array([8, 1, 1, 9, 1, 1, 7, 1, 1]) / 30

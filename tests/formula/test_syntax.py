@@ -170,6 +170,7 @@ def test_odd_column_names(table):
     assert made.matches("s(`wind speed (m/s)`)")[0].label == "s(wind speed (m/s))"
 
 
+@pytest.mark.study
 def test_a_plain_formula_imports_nothing_slow():
     script = (
         "import sys\n"

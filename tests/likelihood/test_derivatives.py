@@ -156,6 +156,7 @@ def test_forbidden_transitions_known_states_and_priors():
     assert_equal_to_autodiff(model, table)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", CASES)
 def test_every_family(name):
     case, rng = CASES[name], np.random.default_rng(0)

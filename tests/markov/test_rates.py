@@ -77,6 +77,7 @@ def test_no_gap_no_rate_and_overflow():
     assert np.isnan(gamma[..., 2]).all()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("link", "columns"), [(RING, 40), (ILLNESS, 1)])
 def test_derivatives_equal_automatic_differentiation(link, columns):
     rng, gaps = np.random.default_rng(0), np.logspace(-10, 8 if link is RING else 1.5, 40)

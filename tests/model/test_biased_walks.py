@@ -47,6 +47,7 @@ def means_of(fit, table):
     return np.outer(direction((b, table["nest"]), (c * table["speed"], table["wind"])), [0, 1])
 
 
+@pytest.mark.study
 def test_the_likelihood_is_the_sum_over_all_paths(fit, table):
     rows, found = table[96:104], {k: np.exp(v.ravel()) for k, v in fit.estimates.items()}
     mean, sd = found["step.mean.coef"], found["step.sd.coef"]

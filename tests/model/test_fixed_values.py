@@ -95,6 +95,7 @@ def first_at(b, w):
     return first_probs(b["initial[2]:Intercept"] + b["initial[2]:w"] * w)
 
 
+@pytest.mark.study
 def test_the_likelihood_and_the_states_are_those_of_all_paths(fit):
     b, probs, decoded, total = fit.coefficients, fit.state_probs(FEW), fit.decode(FEW), 0.0
     for _, track in FEW.groupby("id"):

@@ -208,6 +208,7 @@ def test_a_placeholder_for_death_coincides_with_no_state():
     np.testing.assert_allclose(fit.predict("observations")["estimate"][:2], [0, 3], atol=0.15)
 
 
+@pytest.mark.study
 def test_only_rows_that_can_be_dead_rest_on_the_undetermined_mean_of_the_dead():
     with pytest.warns(tps.ModelWarning, match="don't determine"):
         fit = replace(MODEL, observations={"y": tps.Normal(sd=1)}).fit(CODED)
@@ -229,6 +230,7 @@ def test_an_impossible_move_has_no_band_beside_one_that_is_never_seen():
     np.testing.assert_allclose(found.iloc[0], np.exp(wald.ppf([0.5, 0.025, 0.975])), rtol=1e-3)
 
 
+@pytest.mark.study
 def test_the_numpyro_model_has_the_same_likelihood_row_by_row(fit):
     with jax.enable_x64(True):
         total, trace = log_density(fit.numpyro_model, (), {}, fit.estimates)

@@ -48,6 +48,7 @@ def test_the_fit_is_the_same_and_the_table_is_not_changed(clean, fit, tmp_path):
     assert tps.load(tmp_path / "fit.tps").decode(RETYPED).equals(clean.decode())
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "result",
     [

@@ -66,6 +66,7 @@ def test_pointwise_terms_equal_brute_force(fit, table, approximate):
         assert float(terms.sel(row=row)) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.study
 def test_diagnostics_and_comparison(fit, posterior, approximate):
     assert len(az.summary(posterior)) == len(fit._labels) + 6
     for draws, limit in [(posterior, 1.01), (approximate, 1.05)]:

@@ -97,6 +97,7 @@ def check_replicates(posterior, name, values, law, others):
     assert_within_noise(found, mean.mean(axis=0), variance.mean(axis=0) / len(mean))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["y", "count"])
 def test_replicates_and_terms_are_given_the_other_rows(loo, short, truth, name):
     laws, others, terms = truth
@@ -107,6 +108,7 @@ def test_replicates_and_terms_are_given_the_other_rows(loo, short, truth, name):
     np.testing.assert_allclose(found.values.reshape(DRAWS, -1), expected, atol=1e-9)
 
 
+@pytest.mark.study
 def test_whole_rows_can_still_be_compared(both, loo):
     plain = both.laplace(DRAWS // 2)
     assert loo.log_likelihood["observations"].equals(plain.log_likelihood["observations"])
@@ -172,6 +174,7 @@ def test_one_variable_needs_no_name(complete):
     assert not hasattr(without, "log_likelihood")
 
 
+@pytest.mark.study
 def test_new_series_keep_their_names_and_are_refused(complete):
     posterior = complete.laplace(50, posterior_predictive=True)
     assert list(posterior.log_likelihood.data_vars) == ["observations"]
@@ -216,6 +219,7 @@ def own(short, order):
     return tps.efs(by_hand, short.iloc[order])
 
 
+@pytest.mark.study
 def test_hidden_markov_replicates_are_given_the_other_rows(own, short, order):
     posterior = own.laplace(500, posterior_predictive="loo")
     laws, others, terms = exact(posterior, short)
@@ -228,6 +232,7 @@ def test_hidden_markov_replicates_are_given_the_other_rows(own, short, order):
     assert stats.kstest(pit, "uniform").pvalue > 0.01
 
 
+@pytest.mark.study
 def test_hidden_markovs_new_series_are_given_only_the_known_states(own, short, order):
     posterior = own.laplace(500, posterior_predictive=True)
     new, values = posterior.posterior_predictive["series"], short[["y", "count"]].iloc[order]
@@ -254,6 +259,7 @@ def test_pointwise_terms_for_the_draws_of_any_sampler(x64, short, order, loo, tr
     np.testing.assert_allclose(found, np.log(truth[2][:3, order]), atol=1e-9)
 
 
+@pytest.mark.study
 def test_masked_rows_and_ordinary_sites():
     y, kept = np.array([0.1, 3.2, np.nan, 2.7, -0.3, 0.4]), np.arange(6) != 4
 

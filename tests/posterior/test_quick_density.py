@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 HOUR = {"transitions": 's(hour, bs="cc", k=5)', "knots": {"hour": (0, 24)}, "track": "track"}
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("states", "starts", "distinct"), [(2, 3, 5), (2, 1, 1), (5, 1, 40)])
 def test_the_tight_loops_give_the_plain_numbers(states, starts, distinct):
     rng, first = np.random.default_rng(0), np.isin(np.arange(40), [0, 4, 5])

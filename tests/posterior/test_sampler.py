@@ -29,6 +29,7 @@ def waiting_times():
         numpyro.sample("y", dist.Exponential(rate).mask(SEEN), obs=Y)
 
 
+@pytest.mark.study
 def test_the_numpyro_level_and_its_seed():
     result = tps.efs(waiting_times)
     first = result.sample(1000, 2, seed=5, posterior_predictive=True)

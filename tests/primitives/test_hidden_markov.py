@@ -142,6 +142,7 @@ def test_an_impossible_last_row_has_no_likelihood(states):
     assert jax.jit(series.log_prob)(np.array([1, 2.5])) == -np.inf
 
 
+@pytest.mark.study
 def test_efs_treats_it_as_it_does_hmm_factor():
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"x": rng.uniform(size=300), "id": np.arange(300) // 100})

@@ -94,6 +94,7 @@ def test_the_value_and_gradient_equal_a_sum_over_paths(x64, tolerance, seed, cut
     assert inner(gradient, direction) == pytest.approx(expected, abs=10 * tolerance)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("x64", "varying", "tolerance"), [(True, True, 1e-5), (False, False, 2e-2)]
 )
@@ -147,6 +148,7 @@ def test_the_hand_written_hessian_products(states, seed, zeros, spread, varying,
     )
 
 
+@pytest.mark.study
 def test_a_million_rows_with_tiny_densities_and_zeros(x64):
     # Two states that alternate: only two paths are possible, and they are about equally likely.
     rng, rows = np.random.default_rng(0), 10**6

@@ -141,6 +141,7 @@ UNITS = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "formula",
     ["hour * z", "s(hour, k=6)", SMOOTH, 's(hour, bs="ps", k=6)', "te(hour, x, k=c(5,3))"],

@@ -69,6 +69,7 @@ def check(table, draws):
     np.testing.assert_allclose(table[["lower", "upper"]], ends.T, atol=1e-9)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("rows", [1, 3, 60, 130])
 def test_sites_on_another_table(result, posterior, rows):
     grid = pd.DataFrame({"x": np.linspace(0.1, 0.9, rows)})
