@@ -46,7 +46,7 @@ THREE_DEVICES = """
         "places": [places for _, places, _ in used],
         "programs": programs,
         "after": after,
-        "in_logs": max(np.abs(a - b).max() for a, b in pairs),
+        "in_logs": max(np.abs(a - b).max() for a, b in pairs if a is not None),
     }))
 """
 

@@ -161,7 +161,9 @@ def splits_and_merges(
     effects = np.column_stack([np.ones(len(groups)), *(x - x.mean() for x in covariates)])
     features = []
     for scores in zip(*now.regressions.scores, strict=True):
-        first = np.nan_to_num(np.concatenate([*(x[:1] for x in scores), 0 * logs[:1]])[0])
+        first = np.nan_to_num(
+            np.concatenate([*(x[:1] for x in scores), np.zeros((1, len(groups)))])[0]
+        )
         # A score has heavy tails wherever the state is unlikely.
         features.append(np.cbrt(first)[:, None] * effects)
     members = [rows for rows in rows_by_level(groups) if len(rows)]
