@@ -115,7 +115,7 @@ class Improvement:
         # A reference level has no coefficients of its own, so it is tried in the whole model.
         reference = np.isin(levels, np.setdiff1d(levels, groups.owners)[:1])
         fresh = exchanges.splits_within(now, levels, np.hstack(self.em.residuals), rng)
-        for weights in islice(fresh, 2 * reference.any()):
+        for weights in islice(fresh, 2 if reference.any() else 0):
             now = self._better(now, np.where(reference, weights, now.smoothed_probs))
         if not self.em.own_terms:
             return now
@@ -127,7 +127,7 @@ class Improvement:
         (ordered,) = self._ordered(now, groups, [now.smoothed_probs])
         if not np.array_equal(ordered, now.smoothed_probs):
             now = self._better(now, ordered)
-        for i, j in combinations(range(states * reference.any()), 2):
+        for i, j in combinations(range(states if reference.any() else 0), 2):
             now = self._better(now, exchanges.exchanged(now.smoothed_probs, i, j, reference))
         return now
 
