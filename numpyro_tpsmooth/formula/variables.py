@@ -267,6 +267,11 @@ class Reader:
                 + unseen
                 * (self._optional is not None)
             )
+        if (bad := (np.abs(value) > 1e150).reshape(self.rows, -1).any(axis=1)).any():
+            raise InputError(
+                f"{show(node)} is above 1e150 in size in {self.where(bad)}, where its square "
+                "would overflow. Give it a larger unit, or take its logarithm."
+            )
         return value
 
     def _operate(self, node: Node) -> Any:

@@ -116,6 +116,11 @@ def test_a_tree_is_read_back_from_its_text(text):
     assert parse(show(parse(text))) == parse(text)
 
 
+def test_a_value_whose_square_overflows_is_refused(table):
+    with pytest.raises(InputError, match="above 1e150"):
+        design("abs(1e300)", table)
+
+
 def test_r_and_python_spellings_agree(table):
     r = """~ I(x^2) + ti(x, z, bs = c("cr", "ps"), k = c(4L, 2 * 3), fx = c(TRUE, F)) # a comment
         + s(w, k = -1, m = NA, by = NA)"""

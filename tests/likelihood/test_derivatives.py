@@ -140,6 +140,7 @@ def test_tracks_in_which_a_formula_has_no_column(monkeypatch):
     assert_equal_to_autodiff(model, table)
 
 
+@pytest.mark.study
 def test_forbidden_transitions_known_states_and_priors():
     table = normal_series(3, (60, 40))
     table["seen"] = table["state"].where(table.index % 9 == 0)

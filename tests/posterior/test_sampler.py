@@ -32,7 +32,7 @@ def waiting_times():
 @pytest.mark.study
 def test_the_numpyro_level_and_its_seed():
     result = tps.efs(waiting_times)
-    first = result.sample(1000, 2, seed=5, posterior_predictive=True)
+    first = result.sample(2000, 2, seed=5, posterior_predictive=True)
     rate = first.posterior["per|hour"].values
     truth = stats.gamma(2 + SEEN.sum(), scale=1 / (1 + Y[SEEN].sum()))
     assert stats.kstest(rate[:, ::5].ravel(), truth.cdf).pvalue > 0.001
@@ -43,7 +43,7 @@ def test_the_numpyro_level_and_its_seed():
     assert scaled.dims == ("chain", "draw", "visit")
     assert stats.kstest(scaled.values.ravel(), stats.expon.cdf).pvalue > 0.001
 
-    again = result.sample(1000, 2, seed=5)
+    again = result.sample(2000, 2, seed=5)
     np.testing.assert_array_equal(again.posterior["per|hour"], rate)
     assert not np.isin(rate[0], rate[1]).any()
     assert not jax.config.jax_enable_x64
