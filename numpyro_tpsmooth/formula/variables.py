@@ -269,8 +269,8 @@ class Reader:
             )
         if (bad := (np.abs(value) > 1e150).reshape(self.rows, -1).any(axis=1)).any():
             raise InputError(
-                f"{show(node)} is above 1e150 in size in {self.where(bad)}, where its square "
-                "would overflow. Give it a larger unit, or take its logarithm."
+                f"{show(node)} is above 1e150 in size in {self.where(bad)}, which is too large to "
+                "compute with. Give it a larger unit, or take its logarithm."
             )
         return value
 
