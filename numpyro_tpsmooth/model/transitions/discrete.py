@@ -65,7 +65,7 @@ class DiscreteTime(Transitions):
 
     @property
     def plain_logits(self) -> bool:
-        return type(self) is DiscreteTime and not any(self.fixed.values())
+        return not any(self.fixed.values())
 
     def matrices(self, eta: Predictors) -> Matrices:
         return self._softmax.matrices(eta)

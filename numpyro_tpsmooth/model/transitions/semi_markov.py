@@ -30,6 +30,10 @@ class SemiMarkov(DiscreteTime):
         return any(map(has_dwell, [given] if isinstance(given, str) else given.values()))
 
     @property
+    def plain_logits(self) -> bool:
+        return False
+
+    @property
     def dwells(self) -> int:
         return int(self.model.max_dwell or 1)
 
