@@ -95,7 +95,12 @@ def test_an_index_longer_than_any_memory_is_refused():
 
 
 @pytest.mark.parametrize(
-    "text", ['ti(h, bs="cp", k=4, m=1, by=x + 1e308)', "I(x * 1e200):I(z * 1e200)"]
+    "text",
+    [
+        'ti(h, bs="cp", k=4, m=1, by=x + 1e308)',
+        "I(x * 1e200):I(z * 1e200)",
+        "I(x * 1e140):I(z * 1e140):I(x * z * 1e140)",
+    ],
 )
 def test_a_term_that_overflows_is_refused(text):
     with pytest.raises(tps.InputError, match="too large to compute with"):
