@@ -26,6 +26,7 @@ from numpyro_tpsmooth.markov.forward_backward import forward_backward
 
 _BINS = 24
 _CENTRES = 100
+_END = 0.04
 _GROUP_STEPS = 3
 
 
@@ -153,6 +154,13 @@ def relabellings(now: Iterate) -> Iterator[np.ndarray]:
             yield now.smoothed_probs[order]
 
 
+def without_ends(now: Iterate, covariates: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """A smooth can bend to a few wrong labels at a covariate's end. So those rows are left out."""
+    for x in covariates:
+        low, high = np.quantile(x, [_END, 1 - _END])
+        yield now.smoothed_probs * ((low <= x) & (x <= high))
+
+
 def splits_and_merges(
     now: Iterate, groups: np.ndarray, covariates: Sequence[np.ndarray]
 ) -> Iterator[np.ndarray]:
@@ -194,6 +202,25 @@ def splits_within(
             if turn % 2
             else soft(labels, states)
         )
+
+
+def shifts_within(now: Iterate, groups: np.ndarray, feature: np.ndarray) -> Iterator[np.ndarray]:
+    """In each group, each state's rows given to its neighbour in the order of `feature`.
+
+    A group's level is as well explained by the next state's, if it seldom visits the last. So the
+    last is left with the rows that lie furthest out.
+    """
+    smoothed = now.smoothed_probs
+    for x in (feature, -feature):
+        rising = np.argsort(smoothed @ x / (smoothed.sum(axis=1) + 1e-9))
+        last, weights = smoothed[rising[-1]], np.zeros(smoothed.shape)
+        totals = np.bincount(groups, last) + 1e-9
+        deviations = x - (np.bincount(groups, last * x) / totals)[groups]
+        far = deviations > np.sqrt(np.bincount(groups, last * deviations**2) / totals)[groups]
+        weights[rising[:-1]] = smoothed[rising[1:]]
+        weights[rising[0]] += smoothed[rising[0]]
+        weights[rising[-2:]] = last * ~far, last * far
+        yield weights + 1e-3
 
 
 def crossings_within(

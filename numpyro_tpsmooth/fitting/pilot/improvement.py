@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, combinations, islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -88,15 +88,24 @@ class Improvement:
         for order in self.optima.labelling.distinct_orders[1:24]:
             now = self._better(now, now.smoothed_probs[order] + 1e-3)
         for groups in self.em.groups:
-            now = self._within(now, groups)
-        if not self.em.own_terms:
-            return now
-        now = self._better(now, exchanges.by_neighbours(self.em.model, now))
+            now = self._split_within(now, groups)
+            now = self._exchanged_within(now, groups) if self.em.own_terms else now
+        if self.em.own_terms:
+            now = self._better(now, exchanges.by_neighbours(self.em.model, now))
         if len(now.smoothed_probs) > 2:
             covariates = self.em.numbers([x for term in self.em.own_terms for x in term.covariates])
             whole = np.zeros(self.em.series.rows, int)
             for weights in islice(exchanges.splits_and_merges(now, whole, covariates), 2):
                 now = self._better(now, weights)
+        smooths = self.em.numbers(
+            [x for term in self.em.terms if term.smooth for x in term.covariates]
+        )
+        for weights in exchanges.without_ends(now, smooths):
+            now = self._better(now, weights, few_rows=True)
+        return self._at_crossings(now)
+
+    def _at_crossings(self, now: Iterate) -> Iterate:
+        """The first exchange that helps, as the others were proposed for the states before it."""
         smooths = [term.covariates for term in self.em.own_terms if term.smooth]
         spaces = [x for x in map(self.em.numbers, sorted(set(smooths))) if len(x) > 1]
         regions = (exchanges.in_regions(now, np.column_stack(x)) for x in spaces)
@@ -104,7 +113,8 @@ class Improvement:
         trials = (self._better(now, weights) for weights in chain(*regions, crossings))
         return next((trial for trial in trials if trial is not now), now)
 
-    def _within(self, now: Iterate, groups: Groups) -> Iterate:
+    def _split_within(self, now: Iterate, groups: Groups) -> Iterate:
+        """With each level's rows handed out afresh."""
         states, levels, rng = self.em.series.states, groups.levels, self.rng
         kinds = [exchanges.splits_within(now, levels, np.hstack(self.em.residuals), rng)]
         kinds += [
@@ -112,23 +122,33 @@ class Improvement:
             for x in self.em.numbers(groups.covariates)
         ]
         now = self._by_group(now, groups, chain(*(islice(kind, states + 1) for kind in kinds)))
-        # A reference level has no coefficients of its own, so it is tried in the whole model.
-        reference = np.isin(levels, np.setdiff1d(levels, groups.owners)[:1])
+        if states > 2:
+            level = self.em.residuals[0][:, 0]
+            now = self._by_group(now, groups, exchanges.shifts_within(now, levels, level))
+            now = self._in_reference(now, groups, exchanges.shifts_within(now, levels, level))
         fresh = exchanges.splits_within(now, levels, np.hstack(self.em.residuals), rng)
-        for weights in islice(fresh, 2 if reference.any() else 0):
-            now = self._better(now, np.where(reference, weights, now.smoothed_probs))
-        if not self.em.own_terms:
-            return now
+        return self._in_reference(now, groups, islice(fresh, 2))
+
+    def _exchanged_within(self, now: Iterate, groups: Groups) -> Iterate:
+        """With states that trade places in some levels, as those with effects of their own can."""
         covariates = self.em.numbers(groups.covariates)
-        moves = list(exchanges.splits_and_merges(now, levels, covariates))
+        moves = list(exchanges.splits_and_merges(now, groups.levels, covariates))
         now = self._by_group(now, groups, chain(moves, self._ordered(now, groups, moves)))
         now = self._by_group(now, groups, exchanges.relabellings(now))
         # Several groups that are wrong together bend the common parameters, so none moves alone.
         (ordered,) = self._ordered(now, groups, [now.smoothed_probs])
         if not np.array_equal(ordered, now.smoothed_probs):
             now = self._better(now, ordered)
-        for i, j in combinations(range(states if reference.any() else 0), 2):
-            now = self._better(now, exchanges.exchanged(now.smoothed_probs, i, j, reference))
+        return self._in_reference(now, groups, exchanges.relabellings(now))
+
+    def _in_reference(
+        self, now: Iterate, groups: Groups, proposals: Iterator[np.ndarray]
+    ) -> Iterate:
+        """A reference level lacks some coefficients of its own, so is tried in the whole model."""
+        owned = np.bincount(groups.owners + 1, minlength=groups.levels.max() + 2)[1:]
+        rows = groups.levels == owned.argmin()
+        for weights in proposals if owned.min() < np.sort(owned)[1] else ():
+            now = self._better(now, np.where(rows, weights, now.smoothed_probs))
         return now
 
     def _ordered(
@@ -145,13 +165,21 @@ class Improvement:
         return self._better(now, mixed.weights, mixed.regressions)
 
     def _better(
-        self, now: Iterate, weights: np.ndarray, start: Regressions | None = None
+        self,
+        now: Iterate,
+        weights: np.ndarray,
+        start: Regressions | None = None,
+        *,
+        few_rows: bool = False,
     ) -> Iterate:
-        """Where EM leads from other weights, if that is higher. A close loser is kept on record."""
+        """Where EM leads from other weights, if that is higher. A close loser is kept on record.
+
+        It stops once the states are much the same again, unless only a `few_rows` are in question.
+        """
         em, counts = self.em, expected_counts(now.evaluation)
         for trial in em.steps(start or now.regressions, weights, lambda x: now.value - x, counts):
             back = same_states(self.optima.labelling, trial.smoothed_probs, now.smoothed_probs)
-            if back and trial.value < now.value:
+            if back and trial.value < now.value and not few_rows:
                 return now
         if em.has_collapsed(trial) or not np.isfinite(trial.value):
             return now

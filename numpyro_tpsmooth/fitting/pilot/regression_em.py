@@ -95,11 +95,15 @@ class RegressionEM:
         return find_groups(self.model, self.table)
 
     @cached_property
+    def terms(self) -> list[Term]:
+        """Those of the observations that have covariates."""
+        regressions = (r for e in self.series.emissions for r in regressions_of(self.series, e))
+        return [term for r in regressions for term in r.terms if term.covariates]
+
+    @cached_property
     def own_terms(self) -> list[Term]:
-        """Those with covariates, that each state has for itself."""
-        series = self.series
-        terms = [t for e in series.emissions for r in regressions_of(series, e) for t in r.terms]
-        return [term for term in terms if term.covariates and not term.shared]
+        """Those that each state has for itself."""
+        return [term for term in self.terms if not term.shared]
 
     @cached_property
     def constants(self) -> Regressions:
