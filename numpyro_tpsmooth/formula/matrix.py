@@ -130,7 +130,8 @@ class _Plan(NamedTuple):
 def along(matrix: np.ndarray, array: Same, axis: int) -> Same:
     """Multiply one axis of an array by a matrix."""
     xp = namespace(array)
-    return xp.moveaxis(xp.tensordot(array, fresh(matrix), axes=(axis, 1)), -1, axis)
+    # JAX copies the transpose once, and then multiplies by it and by its own several times as fast.
+    return xp.moveaxis(xp.tensordot(array, matrix.T, axes=(axis, 0)), -1, axis)
 
 
 def row_kronecker(matrices: list[np.ndarray]) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import scipy
@@ -45,6 +46,8 @@ class Lookup:
     def log_probs(self, eta: Eta[Array]) -> Array:
         own = self.emission.log_probs(eta)
         xp = namespace(own)
+        # Without the barrier, XLA would work the density out again at every row.
+        own = own if xp is np else jax.lax.optimization_barrier(own)
         return xp.stack([x.take(self.index, mode="clip") for x in xp.unstack(own)])
 
 

@@ -75,7 +75,7 @@ def forward_backward(chain: Chain[Kind]) -> StatePosterior[Kind]:
     """
     xp = namespace(*chain)
     if xp is not np and has_few_states(chain):
-        steps = Steps.of(chain.initial, MatrixTable(chain.gamma, None), chain.first)
+        steps = Steps.of(chain.initial, chain.gamma, chain.first, None)
         own = scaled_recursions(steps, jnp.asarray(chain.log_probs))
         return jax.lax.cond(
             jnp.isfinite(own.log_likelihood),
@@ -130,7 +130,7 @@ def log_likelihood(chain: Chain[Array], table: MatrixTable | None = None) -> Flo
     """
     if not has_few_states(chain):
         return _of_any_chain(*chain)
-    steps = Steps.of(chain.initial, table or MatrixTable(chain.gamma, None), chain.first)
+    steps = Steps.of(chain.initial, chain.gamma, chain.first, table)
     return _of_few_states(steps.matrices, chain.log_probs, steps.which)
 
 
@@ -143,7 +143,7 @@ def _with_own_derivative(both: Callable[..., tuple[Array, Sequence[Array]]]) -> 
 
     @standard_promotion()
     def rule(parts: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
-        value, gradients = both(*map(jnp.asarray, parts))
+        value, gradients = both(*jax.tree.map(jnp.asarray, parts))
         pairs = zip(gradients, changes, strict=False)
         return value, cast(Array, sum((x * change).sum() for x, change in pairs))
 
@@ -166,22 +166,23 @@ def _of_any_chain(*parts: Array) -> tuple[Array, Sequence[Array]]:
 
 @_with_own_derivative
 def _of_few_states(
-    matrices: Array, log_probs: Array, index: Array
+    matrices: Array, log_probs: Array, which: Array | None
 ) -> tuple[Array, Sequence[Array]]:
-    steps = Steps(matrices, index)
+    steps, (states, rows) = Steps(matrices, which), log_probs.shape
     own = scaled_recursions(steps, log_probs)
+    # The initial distribution is read from the first row of the first matrix.
+    before, first = np.eye(states, 1, dtype=own.update.dtype), np.arange(rows) == 0
 
     def scaled() -> tuple[Array, Sequence[Array]]:
-        filtered, gradient = (own.predicted * own.update).T, (own.update * own.backward).T
-        in_matrices = steps.gradient(gradient[0], filtered[:-1, :, None] * gradient[1:, None])
-        return own.log_likelihood, (in_matrices, own.predicted * own.update * own.backward)
+        filtered, gradient = own.predicted * own.update, own.update * own.backward
+        by_row = jnp.hstack([before, filtered[:, :-1]])[:, None] * gradient
+        return own.log_likelihood, (steps.gradient(by_row), filtered * own.backward)
 
     def in_logs() -> tuple[Array, Sequence[Array]]:
-        gamma, first = jnp.moveaxis(matrices[index], 0, -1), np.arange(len(index)) == 0
+        gamma = steps.by_row()
         found = forward_backward_in_logs(Chain(gamma[0, :, :1], gamma, log_probs, first))
-        later = jnp.moveaxis(found.gamma_gradient, -1, 0)[1:]
-        in_matrices = steps.gradient(found.predicted_gradient[:, 0], later)
-        return found.log_predictive.sum(), (in_matrices, found.smoothed_probs)
+        by_row = jnp.where(first, before[:, None] * found.predicted_gradient, found.gamma_gradient)
+        return found.log_predictive.sum(), (steps.gradient(by_row), found.smoothed_probs)
 
     return jax.lax.cond(jnp.isfinite(own.log_likelihood), scaled, in_logs)
 

@@ -46,7 +46,7 @@ def leave_one_out(chain: Chain[Array], table: MatrixTable | None = None) -> Left
         return LeftOut(terms, jnp.log(others), others * own.update)
 
     if has_few_states(chain):
-        steps = Steps.of(chain.initial, table or MatrixTable(chain.gamma, None), chain.first)
+        steps = Steps.of(chain.initial, chain.gamma, chain.first, table)
         own = scaled_recursions(steps, jnp.asarray(chain.log_probs))
         exact = jnp.isfinite(own.log_likelihood)
         found = jax.lax.cond(exact, scaled, lambda: read(forward_backward_in_logs(chain)))

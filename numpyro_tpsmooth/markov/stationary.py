@@ -18,6 +18,8 @@ _TINY = 1e-6
 def stationary_law(gamma: Float[Array, "... states states"]) -> Float[Array, "... states"]:
     """The law d with d = d gamma."""
     xp = namespace(gamma)
+    if xp is not np and gamma.shape[-1] in (2, 3):
+        return _from_spanning_trees(gamma)
     balance = _balance(gamma)
     ones = xp.ones((*gamma.shape[:-1], 1), gamma.dtype)
     law = xp.linalg.solve(xp.swapaxes(balance, -1, -2), ones)[..., 0]
@@ -29,6 +31,23 @@ def stationary_law(gamma: Float[Array, "... states states"]) -> Float[Array, "..
     tiny = (law < _TINY) & (inflow < 2 * _TINY * leaving)
     law = xp.where(tiny, inflow / xp.where(tiny, leaving, 1.0), law)
     return law / law.sum(axis=-1, keepdims=True)
+
+
+def _from_spanning_trees(gamma: Array) -> Array:
+    """By the Markov chain tree theorem, which for so few states compiles far faster than `solve`.
+
+    A state's weight is the sum, over the trees of moves that lead to it, of their probabilities.
+    """
+    if gamma.shape[-1] == 2:
+        weights = [gamma[..., 1, 0], gamma[..., 0, 1]]
+    else:
+        weights = [
+            gamma[..., j, i] * (gamma[..., k, i] + gamma[..., k, j])
+            + gamma[..., j, k] * gamma[..., k, i]
+            for i, j, k in [(0, 1, 2), (1, 2, 0), (2, 0, 1)]
+        ]
+    total = sum(weights)
+    return namespace(gamma).stack([weight / total for weight in weights], axis=-1)
 
 
 def periodic_law(cycle: Float[Array, "steps ... states states"]) -> Float[Array, "... states"]:

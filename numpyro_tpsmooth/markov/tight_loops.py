@@ -25,33 +25,40 @@ class MatrixTable(NamedTuple):
     """The distinct transition matrices: a chain's gamma is `matrices[..., which]`."""
 
     matrices: Float[Array, "states states distinct"]
-    which: Int[Array, " rows"] | None
-    """None if there is one matrix for each row, or one for all."""
+    which: Int[Array, " rows"]
 
 
 class Steps(NamedTuple):
-    """Row t is reached by `matrices[which[t]]`, whether or not it starts a track."""
+    """Each row's matrix, whether or not it starts a track: `matrices[..., which]`."""
 
-    matrices: Float[Array, "distinct states states"]
-    which: Int[Array, " rows"]
+    matrices: Float[Array, "states states distinct"]
+    which: Int[Array, " rows"] | None
+    """None if each row has its own."""
 
     @classmethod
-    def of(cls, initial: Array, table: MatrixTable, first: Array) -> "Steps":
-        (states, starts), count = initial.shape, table.matrices.shape[-1]
-        own = np.minimum(np.arange(len(first)), count - 1) if table.which is None else table.which
-        xp = namespace(first, own)
-        index = xp.where(first, count - 1 + xp.minimum(xp.cumsum(first), starts), own)
-        restarts = jnp.broadcast_to(initial.T[:, None], (starts, states, states))
-        matrices = jnp.concatenate([jnp.moveaxis(table.matrices, -1, 0), restarts])
-        return cls(matrices, index.astype(np.uint32))
+    def of(cls, initial: Array, gamma: Array, first: Array, table: MatrixTable | None) -> "Steps":
+        (states, starts), xp = initial.shape, namespace(first)
+        track = xp.minimum(xp.cumsum(first), starts) - 1
+        if table is None and gamma.shape[-1] > 1:
+            restarts = initial if starts == 1 else jnp.take(initial, track, axis=1, mode="clip")
+            return cls(jnp.where(first, restarts, gamma), None)
+        matrices, which = table or (gamma, 0)
+        index = namespace(first, which).where(first, matrices.shape[-1] + track, which)
+        restarts = jnp.broadcast_to(initial, (states, states, starts))
+        return cls(jnp.concatenate([matrices, restarts], axis=-1), index.astype(np.uint32))
 
     def into(self, t: Array | int) -> Array:
-        return jax.lax.dynamic_index_in_dim(self.matrices, _row(self.which, t), keepdims=False)
+        return _row(self.matrices, t if self.which is None else _row(self.which, t))
 
-    def gradient(self, in_initial: Array, in_later: Float[Array, "rows states states"]) -> Array:
-        """In `matrices`, from that in the first row's distribution and in each later step."""
-        sums = jnp.zeros(self.matrices.shape, in_later.dtype).at[self.which[0], 0].set(in_initial)
-        return sums.at[self.which[1:]].add(in_later, mode="promise_in_bounds")
+    def by_row(self) -> Float[Array, "states states rows"]:
+        return self.matrices if self.which is None else self.matrices[..., self.which]
+
+    def gradient(self, by_row: Float[Array, "states states rows"]) -> Array:
+        """In `matrices`, from that in each row's matrix."""
+        if self.which is None:
+            return by_row
+        sums = jnp.zeros(self.matrices.shape, by_row.dtype)
+        return sums.at[..., self.which].add(by_row, mode="promise_in_bounds")
 
 
 class ScaledRecursions(NamedTuple):
@@ -102,7 +109,7 @@ def scaled_recursions(steps: Steps, log_probs: Array) -> ScaledRecursions:
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _recursion(step: Step, reverse: bool, begin: Array, steps: Steps, by_row: Array) -> Array:
     """Each row is read back from the results, which is quicker than carrying it beside them."""
-    last = np.uint32(len(steps.which) - 1)
+    last = np.uint32(by_row.shape[-1] - 1)
 
     def body(k: Array, rows: Array) -> Array:
         t, known = (last - k - 1, last - k) if reverse else (k + 1, k)
@@ -123,7 +130,7 @@ def _as_a_scan(step: Step, reverse: bool, parts: Any, changes: Any) -> Any:
         def body(known: Array, t: Array) -> tuple[Array, Array]:
             return (row := step(t, known, steps, by_row)), row
 
-        places = jnp.arange(len(steps.which), dtype=np.uint32)
+        places = jnp.arange(by_row.shape[-1], dtype=np.uint32)
         rows = jax.lax.scan(body, begin, places[:-1] if reverse else places[1:], reverse=reverse)[1]
         return jnp.vstack([rows, begin] if reverse else [begin, rows]).T
 

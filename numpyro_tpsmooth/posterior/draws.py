@@ -20,9 +20,11 @@ from numpyro_tpsmooth.posterior.parallel import for_one_core, run_side_by_side
 from numpyro_tpsmooth.primitives.hidden_markov import HiddenMarkov, draw_series, draw_values
 from numpyro_tpsmooth.primitives.sites import chain_of, is_stochastic, layout_of, streams_of
 from numpyro_tpsmooth.runtime.arguments import check_draws
-from numpyro_tpsmooth.runtime.arrays import Array
+from numpyro_tpsmooth.runtime.arrays import Array, spans
 from numpyro_tpsmooth.runtime.devices import own_settings
 from numpyro_tpsmooth.runtime.progress import Progress
+
+_ROWS_AT_ONCE = 100_000
 
 
 class Reading(NamedTuple):
@@ -74,8 +76,8 @@ class Reader:
 
     @cached_property
     def at_mode(self) -> Reading:
-        with own_settings():
-            return jax.device_get(self._compiled(self.mode, self.lambdas, np.int64(0)))
+        readings = self._read_some(self.mode[None], self.lambdas[None], np.zeros(1, np.int64))
+        return jax.tree.map(lambda x: x[0, ...], readings)
 
     @property
     def pointwise_bytes(self) -> int:
@@ -106,15 +108,17 @@ class Reader:
         }
 
         def fill(chain: int) -> Iterator[None]:
-            for at in ((chain, draw) for draw in range(shape[1])):
-                reading = self._compiled(vectors[at], lambdas[at], seeds[at])
-                for group, part in self._stored(reading, pointwise).items():
+            for draws in spans(0, shape[1], self._at_once):
+                at = chain, draws
+                readings = self._read_some(vectors[at], lambdas[at], seeds[at])
+                for group, part in self._stored(readings, pointwise).items():
                     for name, values in part.items():
                         stores[group][name][at] = values
-                for name, smoothed in reading.smoothed_probs.items():
-                    for pair in _swapped(np.asarray(smoothed), mode.smoothed_probs[name]):
-                        swaps[pair][at] = True
-                yield
+                for name, smoothed in readings.smoothed_probs.items():
+                    crossed = _swapped(smoothed, mode.smoothed_probs[name])
+                    for i, j in combinations(range(crossed.shape[1]), 2):
+                        swaps[i, j][at] |= crossed[:, i, j]
+                yield from [None] * len(seeds[at])
 
         with Progress("Reading the draws", "draw", progress, shape[0] * shape[1]) as bar:
             run_side_by_side([fill(chain) for chain in range(shape[0])], bar)
@@ -153,7 +157,8 @@ class Reader:
         return {
             "posterior": reading.values,
             "log_likelihood": {
-                name: np.asarray(x)[self._kept.get(name, ...)] for name, x in terms.items()
+                name: x.take(self._kept[name], axis=-1) if name in self._kept else x
+                for name, x in terms.items()
             },
             "posterior_predictive": reading.replicates,
             "log_prior": reading.log_prior,
@@ -176,9 +181,22 @@ class Reader:
         sites = self.at_mode.pointwise | self.at_mode.observed
         return "row" if len(sites) == 1 else f"{name}_row"
 
+    @property
+    def _at_once(self) -> int:
+        """One draw at a time, the threads would mostly wait for Python's lock."""
+        return int(np.clip(_ROWS_AT_ONCE // self.density.rows, 1, 8))
+
+    def _read_some(self, *draws: np.ndarray) -> Reading:
+        """From vectors, lambdas and seeds. All have the draw as their first axis."""
+        filled = np.minimum(np.arange(self._at_once), len(draws[0]) - 1)
+        with own_settings():
+            readings = self._compiled(*(x[filled] for x in draws))
+        return jax.tree.map(lambda x: np.asarray(x)[: len(draws[0])], readings)
+
     @cached_property
     def _compiled(self) -> Any:
-        return for_one_core(self._run, self.mode, self.lambdas, np.int64(0))
+        examples = (np.array([x] * self._at_once) for x in (self.mode, self.lambdas, np.int64(0)))
+        return for_one_core(lambda *draws: jax.lax.map(lambda x: self._run(*x), draws), *examples)
 
     def _run(self, vector: Array, lambdas: Array, seed: Array) -> Reading:
         reading = Reading(*({} for _ in Reading._fields))
@@ -276,9 +294,8 @@ def _own_axes(site: dict[str, Any]) -> tuple[Axis, ...]:
     )
 
 
-def _swapped(smoothed: np.ndarray, reference: Array) -> list[tuple[int, int]]:
-    """The pairs of states that would each match the mode's other one better than its own."""
-    overlap = np.einsum("it,jt->ij", smoothed, reference)
-    own = np.diag(overlap)
-    crossed = np.triu(overlap + overlap.T > (own[:, None] + own) * (1 + 1e-9), 1)
-    return [(int(i), int(j)) for i, j in np.argwhere(crossed)]
+def _swapped(smoothed: Array, reference: Array) -> np.ndarray:
+    """For each draw, whether two states would each match the mode's other one better."""
+    overlap = np.einsum("dit,jt->dij", smoothed, reference)
+    own = np.diagonal(overlap, axis1=1, axis2=2)
+    return overlap + overlap.mT > (own[:, None] + own[..., None]) * (1 + 1e-9)

@@ -28,8 +28,11 @@ _RANK = 32
 """How many directions may be stretched."""
 _REGULARISATION = 0.05
 """Added to both covariances, so that a direction which the warm-up missed stays as it is."""
-_LONGEST = 0.5
-"""Seven steps of this size turn a standard normal draw round, so longer ones would save none."""
+_SEVEN, _THREE = 0.5, 0.9
+"""Step sizes at which so many steps turn a standard normal draw round. NUTS takes 1, 3, 7, 15 and
+so on, so a size between the two would save none."""
+_ERROR_RATIO = 6
+"""Of the errors in the energy at those two sizes."""
 _UNKNOWN = 1e12
 """Stands for the potential at a start, so that the gradient need not compile a second time.
 
@@ -100,15 +103,16 @@ class StepSize:
     NumPyro's dual averaging starts anew for its last few draws, which leaves the result noisy.
     """
 
-    def __init__(self, value: float, target: float) -> None:
-        self.value, self._target, self._logs = value, target, [np.log(value)]
+    def __init__(self, value: float, target: float, longest: float) -> None:
+        self.value, self._target, self._longest = value, target, longest
+        self._logs = [np.log(value)]
 
     def update(self, accepted: float) -> None:
         gain = 2 * (len(self._logs) + 3) ** -0.6
         # Near one, the shortfall in acceptance is small however wrong the step is.
         error = np.clip((accepted - self._target) * 0.15 / (1 - self._target), -1, 1)
-        self._logs.append(min(self._logs[-1] + gain * error, np.log(1.1 * _LONGEST)))
-        self.value = min(np.exp(self._logs[-1]), _LONGEST)
+        self._logs.append(min(self._logs[-1] + gain * error, np.log(1.1 * self._longest)))
+        self.value = min(np.exp(self._logs[-1]), self._longest)
 
     @property
     def settled(self) -> float:
@@ -148,17 +152,23 @@ def run_nuts(
         run_side_by_side([chain(k) for k in range(chains)], bar)
         return table
 
-    def tune(starts: np.ndarray, step: float) -> tuple[list[Point], np.ndarray, float]:
+    def tune(
+        starts: np.ndarray, step: float, longest: float
+    ) -> tuple[list[Point], np.ndarray, float]:
         points = [Point(start, np.float64(_UNKNOWN), np.zeros(size)) for start in starts]
-        steps = [StepSize(step, settings.target_accept) for _ in starts]
+        steps = [StepSize(step, settings.target_accept, longest) for _ in starts]
         table = run(points, steps, half)
-        return points, table, min(float(np.median([x.settled for x in steps])), _LONGEST)
+        settled = float(np.median([x.settled for x in steps]))
+        return points, table, longest if settled >= longest else min(settled, _SEVEN)
 
     with Progress("Sampling", "draw", progress, chains * (2 * half + settings.draws)) as bar:
-        _, table, step = tune(starts, _LONGEST / 2)
-        positions, gradients, _ = np.split(table[:, half // 5 :], [size, 2 * size], axis=-1)
+        _, table, step = tune(starts, _SEVEN / 2, _SEVEN)
+        positions, gradients, stats = np.split(table[:, half // 5 :], [size, 2 * size], axis=-1)
         stretch = best_stretch(positions.reshape(-1, size), gradients.reshape(-1, size))
-        points, _, step = tune(np.asarray(stretch.inverse(positions[:, -1])), step)
+        if _ERROR_RATIO * (1 - stats[..., 2].mean()) < 1 - settings.target_accept:
+            step = _THREE if step == _SEVEN else step
+        starts = np.asarray(stretch.inverse(positions[:, -1]))
+        points, _, step = tune(starts, step, max(step, _SEVEN))
         table = run(points, step, settings.draws)
     lp, energy, accepted, step_size, steps, diverging = np.moveaxis(table[..., -6:], -1, 0).copy()
     named = {

@@ -3,16 +3,18 @@
 import jax
 import numpy as np
 import pytest
+from scipy.stats import loggamma, skew
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.likelihood.distinct_rows import Interpolation, Lookup
 from numpyro_tpsmooth.markov.forward_backward import Chain, forward_backward_in_logs, log_likelihood
 from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
+from numpyro_tpsmooth.markov.stationary import stationary_law
 from numpyro_tpsmooth.markov.tight_loops import MatrixTable
 from numpyro_tpsmooth.model.emissions import Emission
 from numpyro_tpsmooth.posterior.lambda_priors import lambda_priors
-from numpyro_tpsmooth.posterior.nuts import exact_force
+from numpyro_tpsmooth.posterior.nuts import Settings, exact_force, run_nuts
 from numpyro_tpsmooth.posterior.whitening import whitening
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -20,7 +22,7 @@ HOUR = {"transitions": 's(hour, bs="cc", k=5)', "knots": {"hour": (0, 24)}, "tra
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("states", "starts", "distinct"), [(2, 3, 5), (2, 1, 1), (5, 1, 40)])
+@pytest.mark.parametrize(("states", "starts", "distinct"), [(2, 3, 5), (2, 1, 1), (5, 3, 40)])
 def test_the_tight_loops_give_the_plain_numbers(states, starts, distinct):
     rng, first = np.random.default_rng(0), np.isin(np.arange(40), [0, 4, 5])
     index = rng.integers(5, size=40) if distinct == 5 else None
@@ -29,7 +31,8 @@ def test_the_tight_loops_give_the_plain_numbers(states, starts, distinct):
     @jax.jit
     def quick(*parts):
         def at(initial, matrices, log_probs):
-            return Chain(initial, spread(matrices), log_probs, first), MatrixTable(matrices, index)
+            table = None if index is None else MatrixTable(matrices, index)
+            return Chain(initial, spread(matrices), log_probs, first), table
 
         both = jax.value_and_grad(lambda parts: log_likelihood(*at(*parts)))
         return *both(parts), leave_one_out(*at(*parts)).terms
@@ -140,3 +143,29 @@ def test_the_scaled_force_keeps_a_normals_energy():
         q += step * p
         p -= step / 2 * exact_force(step) * q
     assert q**2 + p**2 == pytest.approx(0.3**2 + 1.2**2, rel=1e-12)
+
+
+@pytest.mark.study
+def test_long_steps_on_a_nearly_normal_posterior_keep_its_skewness():
+    shape, starts = 150, np.random.default_rng(0).normal(size=(2, 8))
+
+    def potential(z):
+        """Of the logarithm of a gamma variable, standardised."""
+        return shape * (jax.numpy.expm1(z / shape**0.5) - z / shape**0.5).sum()
+
+    run = run_nuts(potential, starts, np.arange(2), Settings(3000, 200, 0.8), False, lambda: None)
+    assert run.stats["n_steps"].mean() < 3.5
+    mean, variance, skewness = loggamma(shape).stats("mvs")
+    draws = run.positions.ravel()
+    assert draws.mean() == pytest.approx((mean - np.log(shape)) * shape**0.5, abs=0.01)
+    assert draws.var() == pytest.approx(variance * shape, abs=0.035)
+    assert skew(draws) == pytest.approx(skewness, abs=0.035)
+
+
+@pytest.mark.parametrize("states", [2, 3])
+def test_spanning_trees_give_the_stationary_distribution(states):
+    gamma = np.random.default_rng(0).dirichlet(np.ones(states), (3, states))
+    gamma[1, 0] = np.eye(states)[0]
+    gamma[2, :, 0] = 1e-30
+    gamma /= gamma.sum(axis=-1, keepdims=True)
+    np.testing.assert_allclose(jax.jit(stationary_law)(gamma), stationary_law(gamma), rtol=1e-9)
