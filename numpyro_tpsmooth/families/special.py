@@ -16,7 +16,6 @@ from functools import cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from numpy.polynomial import polynomial
 
 from numpyro_tpsmooth.runtime.arrays import Array, fresh
@@ -49,13 +48,16 @@ def log_factorial(count: Array) -> Array:
 
 
 def _stirling_error(x: np.ndarray) -> np.ndarray:
-    direct = scipy.special.gammaln(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
+    direct = np.vectorize(math.lgamma)(x) - (x - 0.5) * np.log(x) + x - HALF_LOG_2PI
     return np.where(x < 8, direct, polynomial.polyval(np.maximum(x, 1) ** -2, _SERIES) / x)
 
 
 def _log_i0e(x: np.ndarray) -> np.ndarray:
-    # Near zero I0 rounds to one, so its series is needed.
-    return np.where(x < 0.01, x**2 / 4 - x**4 / 64 + x**6 / 576 - x, np.log(scipy.special.i0e(x)))
+    """By its two series, as importing SciPy's would take a tenth of a small model's time."""
+    near, far, k = np.minimum(x, 20)[..., None], np.maximum(x, 20)[..., None], np.arange(1, 41)
+    power = np.log1p(np.cumprod((near / (2 * k)) ** 2, axis=-1).sum(axis=-1)) - x
+    asymptotic = np.log1p(np.cumprod((2 * k - 1) ** 2 / (8 * k * far), axis=-1).sum(axis=-1))
+    return np.where(x < 20, power, asymptotic - np.log(x) / 2 - HALF_LOG_2PI)
 
 
 @cache

@@ -22,8 +22,6 @@ _ONE_CORE = COMPILER_OPTIONS | {
         if jax.__version_info__ < (0, 13)
         else {}
     ),
-    # The newer emitters vectorise by themselves, so further passes only lengthen compiling.
-    **({} if COMPILER_OPTIONS else {"xla_backend_optimization_level": 1}),
 }
 """For programs that run side by side: handing their small pieces to threads wastes a quarter.
 

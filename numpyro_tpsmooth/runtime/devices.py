@@ -11,8 +11,13 @@ import jax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""The older emitters, while XLA has them, compile in half the time and run about as fast."""
+COMPILER_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False}
+    if jax.__version_info__ < (0, 11)
+    else {"xla_backend_optimization_level": 1}
+)
+"""The older emitters, while XLA has them, compile in half the time and run about as fast. The newer
+ones vectorise by themselves, so further passes only lengthen compiling."""
 
 REPLACEMENTS: ContextVar[Mapping[Any, Any] | None] = ContextVar("replacements", default=None)
 
