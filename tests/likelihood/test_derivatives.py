@@ -207,6 +207,21 @@ def test_the_way_for_many_states_equals_the_plain_one(initial, transitions, monk
 
 
 @pytest.mark.parametrize("transitions", ["1", "x"])
+def test_leaving_out_the_states_that_a_row_rules_out_changes_nothing(transitions, monkeypatch):
+    rng = np.random.default_rng(0)
+    table = {"y": rng.normal(4.0 * rng.integers(9, size=300).repeat(3)), "x": rng.random(900)}
+    objective = objective_of(tps.HMM(9, {"y": tps.Normal()}, transitions), pd.DataFrame(table))
+    labels = objective.series.layout.coefficient_labels
+    vector = rng.normal(0, 0.1, len(labels))
+    vector[[x.startswith("y.mean") for x in labels]] += 4.0 * np.arange(9)
+    possible = objective.evaluation_at(vector).posterior.smoothed_probs > 1e-20
+    assert possible.sum(axis=0).max() < 8
+    quick = dense_hessian(objective, vector)
+    monkeypatch.setattr(hessian, "_MANY_MOVES", np.inf)
+    np.testing.assert_allclose(quick, dense_hessian(objective, vector), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("transitions", ["1", "x"])
 def test_a_state_that_the_past_all_but_rules_out(transitions):
     """An outlier leaves state 1 a filtered probability of exp(-2000), but state 2 needs it."""
     table = normal_series(3, (30,)).assign(seen=np.nan)

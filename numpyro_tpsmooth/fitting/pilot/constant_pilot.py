@@ -24,7 +24,11 @@ from numpyro_tpsmooth.fitting.pilot.guesses import (
     soft,
 )
 from numpyro_tpsmooth.fitting.pilot.optima import SAME, Optima, Optimum
-from numpyro_tpsmooth.fitting.pilot.split_merge import MANY_STATES, split_and_merged
+from numpyro_tpsmooth.fitting.pilot.split_merge import (
+    MANY_STATES,
+    has_state_to_split,
+    split_and_merged,
+)
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -34,6 +38,8 @@ _NEWTON_ROUNDS = 6
 _ROUGH = 0.7
 """In standard errors: near enough to an optimum to see whether it is a known one."""
 _MOST_ORDERS = 24
+_DEAR = 12
+"""States from which two starts will do, if they agree and the fit shows no fault."""
 _FEW = 0.02
 """As a share of the rows."""
 _STIFFER = 30
@@ -50,9 +56,12 @@ class ConstantPilot:
     _lambdas: Lambdas | None = None
 
     def has_settled(self) -> bool:
-        series = self.pilot.series
+        series, optima = self.pilot.series, self.optima
         least = 4 if self._splits_and_merges else 2 * series.states
-        return self.optima.has_settled(least + further_variables(series))
+        if self._splits_and_merges and series.states >= _DEAR and optima.ends:
+            features = np.hstack(features_of(series))
+            least = 4 if has_state_to_split(features, optima.best.smoothed_probs) else 2
+        return optima.has_settled(least + further_variables(series))
 
     @property
     def _splits_and_merges(self) -> bool:
@@ -154,7 +163,7 @@ class ConstantPilot:
                 return known
             gain = self._value(position) - self._value(earlier)
             # With many states a Hessian is dear, and EM has left little to gain.
-            if self._splits_and_merges and gain < 1:
+            if self._splits_and_merges and gain < self.pilot.series.states:
                 break
             # A start that crawls along far behind the best won't catch up.
             if turn and gain < max(SAME, self.optima.behind(self._value(position)) / 20):

@@ -19,6 +19,8 @@ MANY_STATES = 6
 _TRIALS = ((0, 0), (1, 0), (0, 2))
 """Ranks of the splits and merges that are tried. Each pair of like states ranks twice."""
 _EM_STEPS = 3
+_CHANCE = 10.0
+"""Evidence for a split that a true state all but never reaches: five standard deviations."""
 _FLOOR = -1e3
 """For a log density, so that a row that a state can't give has a finite cost."""
 
@@ -72,6 +74,10 @@ def proposals(
         moved[heirs, np.arange(len(heirs))] += weights[freed]
         moved[freed], moved[split] = moved[split] * halves[split], moved[split] * ~halves[split]
         yield moved
+
+
+def has_state_to_split(features: np.ndarray, weights: np.ndarray) -> bool:
+    return any(_split(features, own)[0] > _CHANCE for own in weights)
 
 
 def _split(features: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
