@@ -175,6 +175,13 @@ def test_a_blank_row_that_cannot_be_one_is_left_out(table):
     assert read("\n".join([*lines[:6], ",", *lines[6:]]))["y"].tolist() == [k**3 for k in range(10)]
 
 
+def test_ids_that_differ_by_a_final_zero_give_a_warning_and_measurements_do_not():
+    text = "id,y\n" + "".join(f"1.1{'0' * (k > 9)},2.5{'0' * (k % 2)}\n" for k in range(20))
+    with pytest.warns(ModelWarning, match="'id' has 1.1 and 1.10") as said:
+        assert read(text)["y"].eq(2.5).all()
+    assert len(said) == 1
+
+
 def test_labels_are_not_merged_or_rounded():
     table = read("tag,code,cover\n9007199254740993,007,none\n,7,-\n9007199254740992,07,NA\n")
     assert table["tag"].dropna().tolist() == [2**53 + 1, 2**53]

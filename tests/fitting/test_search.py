@@ -1,5 +1,6 @@
 """The search for the best optimum, where observations have covariates."""
 
+import lambda_optima
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -8,6 +9,7 @@ import starts
 from scipy.stats import norm
 
 import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.estimation import lambda_search
 from numpyro_tpsmooth.fitting.pilot import complete_data
 from numpyro_tpsmooth.fitting.pilot.simplified import simplified
 from numpyro_tpsmooth.markov.stationary import stationary_law
@@ -112,6 +114,16 @@ def test_an_angle_that_turns_several_times_gets_its_slope(family):
 @pytest.mark.parametrize("seed", [4, 24, 29, 30, 37, 4350, 5162])
 def test_random_models_reach_the_fit_that_is_led_to_the_true_states(seed):
     assert starts.outcome(seed).shortfall < 0.1
+
+
+def test_a_higher_maximum_in_the_lambdas_is_found_beyond_a_dip(monkeypatch):
+    model, table = lambda_optima.problem(36)
+    fit = model.fit(table, method="reml")
+    assert model.fit(table, lambdas=fit.lambdas).reml == pytest.approx(fit.reml, abs=1e-4)
+    monkeypatch.setattr(lambda_search, "higher_point", lambda *_: None)
+    nearest = model.fit(table, method="reml")
+    assert nearest.converged
+    assert fit.reml > nearest.reml + 2
 
 
 def test_the_m_step_is_weighted_least_squares_with_dense_and_with_sparse_matrices(monkeypatch):

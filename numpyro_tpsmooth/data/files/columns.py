@@ -149,6 +149,8 @@ def typed(
             plain = _PLAIN[mark]
             cells[fits] = [c if isinstance(c, float) else c.translate(plain) for c in cells[fits]]
         values = _numbers(cells, missing) if (fits | missing).all() else None
+        if values is not None and 4 * np.count_nonzero(np.diff(column.codes)) < len(column.codes):
+            _warn_of_merged_labels(name, cells[fits])
     elif {str(cell).casefold() for cell in cells[~missing]} in _BOOLEANS:
         truth = np.array([str(cell).casefold() == "true" for cell in cells])
         values = pd.arrays.BooleanArray(truth, missing) if missing.any() else truth
@@ -181,6 +183,16 @@ def _numbers(cells: np.ndarray, missing: np.ndarray) -> Any:
         if largest >= EXACT_FLOATS:
             return pd.arrays.IntegerArray(integers, missing)
     return np.where(missing, np.nan, cells).astype(float)
+
+
+def _warn_of_merged_labels(name: str, cells: np.ndarray) -> None:
+    """For numbers that come in long runs, as ids do. They may be an animal's weight, though."""
+    decimals = {cell for cell in cells if isinstance(cell, str) and "." in cell}
+    if merged := [cell for cell in decimals if cell + "0" in decimals and not cell.endswith(".0")]:
+        warn(
+            f"Column {name!r} has {min(merged)} and {min(merged)}0, which are read as one number. "
+            "If they are different labels, put a letter before each in the file."
+        )
 
 
 def _times(name: str, cells: np.ndarray, dayfirst: bool | None) -> Any:
