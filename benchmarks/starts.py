@@ -1,11 +1,11 @@
 """How often a default fit reaches the optimum of one that is led to the true states.
 
     python benchmarks/starts.py                           # 400 models of random_models.py
-    python benchmarks/starts.py --first 6000 --models 40  # a part of them
+    python benchmarks/starts.py --first 7000 --models 40  # a part of them
     python benchmarks/starts.py --structure ties          # models of another structure
 
 The led fit is first told the states, and then goes on from there without them. The search was
-developed on the seeds below 6,000.
+developed on the seeds below 7,000.
 """
 
 import argparse
@@ -65,7 +65,7 @@ def outcome(seed, problem=problem):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=6000, help="the first seed")
+    parser.add_argument("--first", type=int, default=7000, help="the first seed")
     parser.add_argument("--models", type=int, default=400)
     parser.add_argument("--structure", choices=STRUCTURES, default="plain")
     options, outcomes = parser.parse_args(), []

@@ -123,7 +123,7 @@ def lbfgs(
         # The reach grows only while the objective keeps rising steeply to the end of the step.
         reach = 4 * reach if length > reach and step @ change < 0.5 * step @ gradient else _REACH
         # Where the gradient hardly falls there is no curvature to learn, so the steps lengthen.
-        curved = step @ change > 1e-3 * step @ gradient
+        curved = step @ change > 1e-3 * abs(step @ gradient)
         history += [(step, change)] * bool(curved)
         boost = 1.0 if curved else 4 * boost
         position, gradient = trial, new_gradient

@@ -111,7 +111,7 @@ def test_an_angle_that_turns_several_times_gets_its_slope(family):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("seed", [4, 24, 29, 30, 37, 4350, 5162])
+@pytest.mark.parametrize("seed", [4, 24, 29, 30, 37, 3030, 4350, 5162])
 def test_random_models_reach_the_fit_that_is_led_to_the_true_states(seed):
     assert starts.outcome(seed).shortfall < 0.1
 

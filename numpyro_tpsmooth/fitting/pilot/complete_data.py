@@ -106,12 +106,11 @@ class CompleteData:
         ridge = ridge if held is None else np.where(held, 1e14, 1.0) * ridge
         with np.errstate(all="ignore"):
             exact = list(self._curvatures(now, weights))
-            for definite in (False, True):
-                entries = _made_definite(exact, scores) if definite else exact
-                information = self._information(entries)
-                if (factor := information.factorise(penalties, now.lambdas, ridge)) is not None:
-                    break
-            else:
+            information = self._information(exact)
+            if (factor := self._factorised(information, now.lambdas, ridge)) is None:
+                information = self._information(_made_definite(exact, scores))
+                factor = information.factorise(penalties, now.lambdas, ridge)
+            if factor is None:
                 return now
             moved = self._line_search(now, weights, factor.solve(gradient))
         if held is not None or not penalties.names:
@@ -144,6 +143,21 @@ class CompleteData:
         count, total, squares = sums / np.maximum(sums[0], 1)
         alone = (count > 0) & (squares - total**2 < 0.1 / np.maximum(sums[0], 1))
         return np.where(alone, np.round(total), -1).astype(int)
+
+    def _factorised(
+        self, information: Information, lambdas: Lambdas, ridge: Vector
+    ) -> Factor | None:
+        """With a larger ridge if that is enough, as on the plateau of a heavy tail.
+
+        The way down from there is along a narrow valley, which only the exact curvature follows.
+        """
+        penalties = self.pilot.penalties
+        if (factor := information.factorise(penalties, lambdas, ridge)) is not None:
+            return factor
+        for size in (10, 100):
+            if information.factorise(penalties, lambdas, size * ridge) is not None:
+                return information.factorise(penalties, lambdas, 2 * size * ridge)
+        return None
 
     def _line_search(self, now: Regressions, weights: np.ndarray, step: Vector) -> Regressions:
         moves = self._predictors(step).items()

@@ -96,7 +96,7 @@ class Improvement:
             covariates = self.em.numbers([x for term in self.em.own_terms for x in term.covariates])
             whole = np.zeros(self.em.series.rows, int)
             for weights in islice(exchanges.splits_and_merges(now, whole, covariates), 2):
-                now = self._better(now, weights)
+                now = self._better(now, weights, self.em.inherited(now, weights))
         smooths = self.em.numbers(
             [x for term in self.em.terms if term.smooth for x in term.covariates]
         )

@@ -83,6 +83,18 @@ class RegressionEM:
         now = self.model.at(optimum.coefficients, optimum.lambdas)
         return Iterate(now, e_step(self.series, now, np.asarray(optimum.gamma)), optimum.value)
 
+    def inherited(self, now: Iterate, weights: np.ndarray) -> Regressions:
+        """Each state with the predictors of the one from which it takes most of its rows."""
+        eta, targets = now.regressions.eta, dict(now.regressions.eta)
+        for emission in self.series.emissions:
+            for j, i in enumerate((weights @ now.smoothed_probs.T).argmax(axis=1)):
+                pairs = zip(emission.sources[j], emission.sources[i], strict=True)
+                targets |= {
+                    a: eta[b] for a, b in pairs if isinstance(a, str) and isinstance(b, str)
+                }
+        start = self.model.closest_to(targets, {})
+        return start._replace(lambdas=now.regressions.lambdas)
+
     def numbers(self, names: Sequence[str]) -> list[np.ndarray]:
         """The columns that are numbers or dates, and name no groups."""
         grouping = [groups.name for groups in self.groups]
