@@ -185,8 +185,8 @@ def _steps(
     move_score = moved * np.take_along_axis(backward_probs, targets, axis=2)
     mean_score = moved * np.take_along_axis(pairs, targets, axis=2)
     mean_score += origin_score * pairs.sum(axis=2, keepdims=True)
-    arrays = before, after, backward_probs.mT, targets % count, x
-    arrays += origin_score, move_score, mean_score
+    steps = before, after, backward_probs.mT, targets % count, x
+    arrays = *steps, origin_score, move_score, mean_score
     return _Steps(*(y.reshape(runs, -1, *y.shape[1:]).swapaxes(0, 1) for y in arrays))
 
 
@@ -199,8 +199,8 @@ def _moments(steps: _Steps, columns: _Columns) -> tuple[np.ndarray, np.ndarray, 
     at_once = max(_CACHED // (runs * count * width), 64 // runs)
     expected = np.zeros((min(at_once, length) + 1, runs, count, width))
     expected[0, each, np.arange(count), size + each * states + steps.before[0]] = 1
-    flat, moments, means = expected.reshape(len(expected), -1), np.zeros((size, width)), 0.0
-    alone = np.zeros((2, states, most, most))
+    flat, moments = expected.reshape(len(expected), -1), np.zeros((size, width))
+    means, within = np.zeros(runs * size), np.zeros((2, states, most, most))
 
     for span in spans(0, length, at_once):
         own = steps.before[span, ..., None] * most + np.arange(most)
@@ -211,9 +211,7 @@ def _moments(steps: _Steps, columns: _Columns) -> tuple[np.ndarray, np.ndarray, 
             flat[t][at_origin[t]] += origin[t]
             np.matmul(backward_probs, expected[t], out=expected[t + 1])
             flat[t + 1][at_target[t]] += move[t]
-        means = means + np.bincount(
-            (each[..., None] * size + own).ravel(), mean.ravel(), runs * size
-        )
+        means += np.bincount((each[..., None] * size + own).ravel(), mean.ravel(), len(means))
         x, origin, mean = (y.reshape(-1, most) for y in (x, origin, mean))
         given, state = expected.reshape(-1, width), steps.before[span].ravel()
         state = np.where(mean.any(axis=1), state, -1)
@@ -221,19 +219,18 @@ def _moments(steps: _Steps, columns: _Columns) -> tuple[np.ndarray, np.ndarray, 
             rows = np.flatnonzero(state == i)
             weights = mean[rows].T
             moments[i * most : (i + 1) * most] += weights @ given[rows]
-            alone[:, i] += weights @ x[rows], weights @ origin[rows]
+            within[:, i] += weights @ x[rows], weights @ origin[rows]
         expected[0] = expected[t + 1]
 
-    for i, (predictor, of_density) in enumerate(
-        zip(columns.predictor, columns.of_density, strict=True)
-    ):
+    for i in range(states):
+        predictor, of_density = columns.predictor[i], columns.of_density[i]
         same_move = (predictor[:, None] == predictor) > of_density
         counted_twice = of_density[:, None] * np.where(of_density, 0.5, 1.0)
         block = slice(i * most, (i + 1) * most)
-        moments[block, block] += alone[0, i] * same_move / 2 - alone[1, i] * counted_twice
+        moments[block, block] += within[0, i] * same_move / 2 - within[1, i] * counted_twice
     ends = np.zeros((runs, states, width))
     ends[each, steps.after[-1]] = expected[0]
-    return moments, np.reshape(means, (runs, size)), ends
+    return moments, means.reshape(runs, size), ends
 
 
 def _summed(array: np.ndarray, positions: np.ndarray, size: int) -> np.ndarray:

@@ -76,7 +76,7 @@ class DistinctRowsModel(NumPyroModel):
         self, series: Series, coefficients: Array, eta: Eta[Array]
     ) -> tuple[Chain[Array], MatrixTable | None]:
         plain = series.chain(eta, series.total([own.log_probs(eta) for own in self.variables]))
-        if self.steps is None:
+        if self.steps is None or self.index is None:
             return plain, None
         short = _transitions(self.steps, coefficients)
         table = MatrixTable(short.gamma, self.index)

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.estimation import lambda_search
-from numpyro_tpsmooth.fitting.pilot import complete_data
+from numpyro_tpsmooth.fitting.pilot import complete_data, pilot
 from numpyro_tpsmooth.fitting.pilot.simplified import simplified
 from numpyro_tpsmooth.markov.stationary import stationary_law
 
@@ -124,6 +124,19 @@ def test_a_higher_maximum_in_the_lambdas_is_found_beyond_a_dip(monkeypatch):
     nearest = model.fit(table, method="reml")
     assert nearest.converged
     assert fit.reml > nearest.reml + 2
+
+
+def test_moves_that_a_subsample_missed_are_recounted_on_all_rows():
+    rng = np.random.default_rng(0)
+    path = rng.integers(3, size=150).repeat(2)
+    fit = tps.HMM(3, {"y": tps.Normal()}).fit({"y": rng.normal(50.0 * path)})
+    objective, mode = fit._objective, fit._coefficients
+    moves = np.array(["->" in label for label in fit._labels])
+    found = pilot._recounted(objective, np.where(moves, -14.0, mode))
+    counts = pd.crosstab(path[:-1], path[1:]).to_numpy() + 0.5
+    logits = np.log(counts / np.diag(counts)[:, None])[~np.eye(3, dtype=bool)]
+    np.testing.assert_allclose(found[moves], logits, atol=1e-8)
+    np.testing.assert_array_equal(found[~moves], mode[~moves])
 
 
 def test_the_m_step_is_weighted_least_squares_with_dense_and_with_sparse_matrices(monkeypatch):

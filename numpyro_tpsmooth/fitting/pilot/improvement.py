@@ -147,7 +147,7 @@ class Improvement:
         """A reference level lacks some coefficients of its own, so is tried in the whole model."""
         owned = np.bincount(groups.owners + 1, minlength=groups.levels.max() + 2)[1:]
         rows = groups.levels == owned.argmin()
-        for weights in proposals if owned.min() < np.sort(owned)[1] else ():
+        for weights in proposals if owned.min() < np.median(owned) else ():
             now = self._better(now, np.where(rows, weights, now.smoothed_probs))
         return now
 
