@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from numpyro_tpsmooth.hessian.coupling import Coupling, merged
 from numpyro_tpsmooth.hessian.louis import DensityDerivatives
@@ -51,23 +51,37 @@ class _Columns(NamedTuple):
     of_density: np.ndarray
 
 
-class _Steps(NamedTuple):
-    """Each step is a move, with the densities of the row that it leaves.
+class _Rows(NamedTuple):
+    """Step t is the move into row t, with the densities of the row that it leaves.
 
-    An axis of `possible` has the states that are possible before the step, or after it.
+    So there is one more step than rows, for the last row's densities.
     """
 
-    before: Int[np.ndarray, "steps runs possible"]
-    after: Int[np.ndarray, "steps runs possible"]
-    backward_probs: Float[np.ndarray, "steps runs possible possible"]
-    targets: Int[np.ndarray, "steps runs possible most"]
-    """Each coefficient's move leads to this one of the states `after`."""
-    covariates: Float[np.ndarray, "steps runs possible most"]
-    origin_score: Float[np.ndarray, "steps runs possible most"]
+    pair_probs: Float[np.ndarray, "states states rows"]
+    probs: Float[np.ndarray, "states rows+1"]
+    """Before each step."""
+    possible: Int[np.ndarray, "rows+1 possible"]
+    """The most probable states before each step."""
+    moving: Bool[np.ndarray, " rows+1"]
+    move_probs: Float[np.ndarray, "moves #rows"]
+    density_scores: Float[np.ndarray, "predictors rows+1"]
+    covariates: Float[np.ndarray, "rows+1 covariates"]
+    """The step's own row's, and then those of the row before."""
+
+
+class _Steps(NamedTuple):
+    """An axis of `possible` has the states that are possible before the step, or after it."""
+
+    before: Int[np.ndarray, "steps possible"]
+    backward_probs: Float[np.ndarray, "steps possible possible"]
+    targets: Int[np.ndarray, "steps possible most"]
+    """Each coefficient's move leads to this one of the states that are possible after it."""
+    covariates: Float[np.ndarray, "steps possible most"]
+    origin_score: Float[np.ndarray, "steps possible most"]
     """The part of the score that depends on the origin alone."""
-    move_score: Float[np.ndarray, "steps runs possible most"]
+    move_score: Float[np.ndarray, "steps possible most"]
     """The rest, expected given the target."""
-    mean_score: Float[np.ndarray, "steps runs possible most"]
+    mean_score: Float[np.ndarray, "steps possible most"]
 
 
 def coupling_by_origin(
@@ -84,20 +98,15 @@ def coupling_by_origin(
     `reads` has, for each predictor, the covariates that its coefficients multiply. No move leads
     into a track's `first` row.
     """
-    states, rows = len(pair_probs), len(covariates)
+    states, rows = len(pair_probs), _rows(pair_probs, gamma, first, moves, densities, covariates)
     columns = _by_state(states, moves, densities, reads, covariates.shape[1])
-    probs = np.hstack([pair_probs.sum(axis=1), pair_probs[..., -1].sum(axis=0)[:, None]])
-    count = max(int((probs > _NEGLIGIBLE).sum(axis=0).max()), 1)
-    size = columns.real.size
-    runs = int(np.clip(_STEP // (count * size), 1, rows // 64 + 1))
-    possible = np.argsort(-probs.T)[:, :count]
-    scores = _origin_scores(gamma, moves, densities, rows)
-    steps = _steps(pair_probs, probs[:, -1], possible, first, scores, columns, covariates, runs)
-    moments, means, ends = _moments(steps, columns)
+    size, probs = columns.real.size, rows.probs
+    runs = int(np.clip(_STEP // (rows.possible.shape[1] * size), 1, len(first) // 64 + 1))
+    each, length = np.arange(runs), len(first) // runs + 1
+    moments, means, ends = _moments(rows, columns, np.arange(length)[:, None] + each * length)
 
     # Each run has further columns, for the indicators of the state before it.
-    each = np.arange(runs)
-    before = probs[:, np.minimum(each * len(steps.before), rows)].T
+    before = probs[:, np.minimum(each * length, len(first))].T
     incoming = moments[:, size:].T.reshape(runs, states, size) - before[..., None] * means[:, None]
     contrasts = ends[:, :-1] - ends[:, -1:]
     transfer = contrasts[..., size:].reshape(runs, states - 1, runs, states)[each, :, each, :-1]
@@ -140,96 +149,103 @@ def _by_state(
     return _Columns(real, *tables)
 
 
-def _origin_scores(
-    gamma: np.ndarray, moves: Moves, densities: Sequence[DensityDerivatives], rows: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The moves', (moves, #rows), and the densities', with a column of zeros before the first."""
-    of_densities = np.concatenate([d.score for d in densities] or [np.zeros((1, rows))])
-    return -gamma[moves.origins, moves.targets], np.pad(of_densities, ((0, 0), (1, 0)))
-
-
-def _steps(
+def _rows(
     pair_probs: np.ndarray,
-    last_probs: np.ndarray,
-    possible: np.ndarray,
+    gamma: np.ndarray,
     first: np.ndarray,
-    scores: tuple[np.ndarray, np.ndarray],
-    columns: _Columns,
+    moves: Moves,
+    densities: Sequence[DensityDerivatives],
     covariates: np.ndarray,
-    runs: int,
-) -> _Steps:
-    """The rows, cut into runs that go side by side, and filled with steps that change nothing."""
-    (states, _, rows), count = pair_probs.shape, possible.shape[1]
-    t = np.arange(runs * (rows // runs + 1))
-    before, after = possible[np.minimum(t, rows)], possible[np.minimum(t + 1, rows)]
-    row, each = np.minimum(t, rows - 1)[:, None, None], t[:, None, None]
-    pairs = pair_probs[before[..., None], after[:, None], row]
-    pairs[rows:] = np.diag(last_probs[possible[-1]])
+) -> _Rows:
+    probs = np.hstack([pair_probs.sum(axis=1), pair_probs[..., -1].sum(axis=0)[:, None]])
+    count = max(int((probs > _NEGLIGIBLE).sum(axis=0).max()), 1)
+    scores = np.concatenate([d.score for d in densities] or [np.zeros((1, len(first)))])
+    return _Rows(
+        pair_probs,
+        probs,
+        np.argsort(-probs.T)[:, :count],
+        np.append(~first, False),
+        gamma[moves.origins, moves.targets],
+        np.pad(scores, ((0, 0), (1, 0))),
+        np.hstack([np.pad(covariates, ((k, 1 - k), (0, 0))) for k in (0, 1)]),
+    )
+
+
+def _steps(rows: _Rows, columns: _Columns, which: np.ndarray) -> _Steps:
+    """Those beyond the last change nothing."""
+    (states, _, last), count = rows.pair_probs.shape, rows.possible.shape[1]
+    before, after = (rows.possible[np.minimum(t, last)] for t in (which, which + 1))
+    t = np.minimum(which, last)[:, None, None]
+    pairs = rows.pair_probs[before[..., None], after[:, None], np.minimum(t, last - 1)]
+    pairs[which >= last] = np.diag(rows.probs[rows.possible[-1], -1])
     pairs[pairs < _NEGLIGIBLE] = 0
     backward_probs = ratio(pairs, pairs.sum(axis=1)[:, None])
 
     real, _, predictor, covariate, target, of_density = (x[before] for x in columns)
-    both = np.hstack([np.pad(covariates, ((k, len(t) - rows - k), (0, 0))) for k in (0, 1)])
-    x = both[each, covariate] * real
-    x[np.flatnonzero(first)] *= of_density[np.flatnonzero(first)]
-    of_moves, of_densities = scores
+    counted = np.where(of_density, (which <= last)[:, None, None], rows.moving[t])
+    x = rows.covariates[t, covariate] * (real & counted)
+    moves, varying = rows.move_probs.shape
     origin_score = x * np.where(
         of_density,
-        of_densities[(predictor - len(of_moves)) * of_density, np.minimum(each, rows)],
-        of_moves[predictor * (1 - of_density), np.minimum(row, of_moves.shape[1] - 1)],
+        rows.density_scores[(predictor - moves) * of_density, t],
+        -rows.move_probs[predictor * (1 - of_density), np.minimum(t, varying - 1)],
     )
-    places = np.full((len(t), states), -1)
-    places[t[:, None], after] = np.arange(count)
-    targets = places[each, target]
-    moved = x * ((targets >= 0) > of_density)
+    each, places = np.arange(len(which))[:, None], np.full((len(which), states), -1)
+    places[each, after] = np.arange(count)
+    targets = places[each[..., None], target]
+    moved = x * ((targets >= 0) & (of_density == 0))
     move_score = moved * np.take_along_axis(backward_probs, targets, axis=2)
     mean_score = moved * np.take_along_axis(pairs, targets, axis=2)
     mean_score += origin_score * pairs.sum(axis=2, keepdims=True)
-    steps = before, after, backward_probs.mT, targets % count, x
-    arrays = *steps, origin_score, move_score, mean_score
-    return _Steps(*(y.reshape(runs, -1, *y.shape[1:]).swapaxes(0, 1) for y in arrays))
+    return _Steps(
+        before, backward_probs.mT, targets % count, x, origin_score, move_score, mean_score
+    )
 
 
-def _moments(steps: _Steps, columns: _Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The score's second moments, summed over the runs; each run's mean score; and its expected
-    score given the last state."""
-    (length, runs, count, most), states = steps.targets.shape, len(columns.real)
+def _moments(
+    rows: _Rows, columns: _Columns, which: Int[np.ndarray, "length runs"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The score's second moments, summed over runs of steps that go side by side; each run's mean
+    score; and its expected score given the last state."""
+    (length, runs), (states, most), count = which.shape, columns.real.shape, rows.possible.shape[1]
     size, each = states * most, np.arange(runs)[:, None]
     width = size + runs * states
+    starts, stops = (rows.possible.take(t, axis=0, mode="clip") for t in (which[0], which[-1] + 1))
     at_once = max(_CACHED // (runs * count * width), 64 // runs)
     expected = np.zeros((min(at_once, length) + 1, runs, count, width))
-    expected[0, each, np.arange(count), size + each * states + steps.before[0]] = 1
+    expected[0, each, np.arange(count), size + each * states + starts] = 1
     flat, moments = expected.reshape(len(expected), -1), np.zeros((size, width))
     means, within = np.zeros(runs * size), np.zeros((2, states, most, most))
 
     for span in spans(0, length, at_once):
-        own = steps.before[span, ..., None] * most + np.arange(most)
+        found = _steps(rows, columns, which[span].ravel())
+        steps = _Steps(*(x.reshape(-1, runs, *x.shape[1:]) for x in found))
+        own = steps.before[..., None] * most + np.arange(most)
         at_origin = (each * count + np.arange(count))[..., None] * width + own
-        at_target = (each[..., None] * count + steps.targets[span]) * width + own
-        x, origin, move, mean = (np.ascontiguousarray(y[span]) for y in steps[4:])
-        for t, backward_probs in enumerate(steps.backward_probs[span]):
-            flat[t][at_origin[t]] += origin[t]
+        at_target = (each[..., None] * count + steps.targets) * width + own
+        for t, backward_probs in enumerate(steps.backward_probs):
+            flat[t][at_origin[t]] += steps.origin_score[t]
             np.matmul(backward_probs, expected[t], out=expected[t + 1])
-            flat[t + 1][at_target[t]] += move[t]
+            flat[t + 1][at_target[t]] += steps.move_score[t]
+        x, origin, _, mean = (y.reshape(-1, most) for y in found[3:])
         means += np.bincount((each[..., None] * size + own).ravel(), mean.ravel(), len(means))
-        x, origin, mean = (y.reshape(-1, most) for y in (x, origin, mean))
-        given, state = expected.reshape(-1, width), steps.before[span].ravel()
-        state = np.where(mean.any(axis=1), state, -1)
+        given = expected.reshape(-1, width)
+        state = np.where(mean.any(axis=1), found.before.ravel(), -1)
         for i in range(states):
-            rows = np.flatnonzero(state == i)
-            weights = mean[rows].T
-            moments[i * most : (i + 1) * most] += weights @ given[rows]
-            within[:, i] += weights @ x[rows], weights @ origin[rows]
+            at = np.flatnonzero(state == i)
+            weights = mean[at].T
+            moments[i * most : (i + 1) * most] += weights @ given[at]
+            within[:, i] += weights @ x[at], weights @ origin[at]
         expected[0] = expected[t + 1]
 
     for i in range(states):
         predictor, of_density = columns.predictor[i], columns.of_density[i]
-        same_move = (predictor[:, None] == predictor) > of_density
+        same_move = (predictor[:, None] == predictor) & (of_density == 0)
         counted_twice = of_density[:, None] * np.where(of_density, 0.5, 1.0)
         block = slice(i * most, (i + 1) * most)
         moments[block, block] += within[0, i] * same_move / 2 - within[1, i] * counted_twice
     ends = np.zeros((runs, states, width))
-    ends[each, steps.after[-1]] = expected[0]
+    ends[each, stops] = expected[0]
     return moments, means.reshape(runs, size), ends
 
 
