@@ -239,10 +239,12 @@ class _Path:
 def _pieces(
     link: Rates, exposure: Predictors, among: np.ndarray, width: int
 ) -> Iterator[tuple[np.ndarray, int]]:
-    """Sets of those rows that need the same number of squarings, with that number."""
+    """Sets of those rows that can take the same number of squarings, with that number."""
     if not len(among):
         return
     squarings = _squarings(_generator(link, exposure.take(among, axis=1)))
+    # Rates that run away on a plateau need hundreds, and would each be a set of their own.
+    squarings = np.where(squarings > 16, squarings + -squarings % 32, squarings)
     size = max(_ENTRIES // (max(width, 1) * link.states**2), 64)
     for count in np.unique(squarings).tolist():
         rows = among[squarings == count]

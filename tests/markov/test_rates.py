@@ -142,3 +142,13 @@ def test_rows_with_the_same_rates_get_what_each_would_alone(link, distinct, monk
     np.testing.assert_allclose(gamma, plain, rtol=1e-12, atol=0)
     for found, wanted in zip(derivatives, expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-10)
+
+
+def test_rates_that_have_run_away_keep_their_gradient():
+    rng, link = np.random.default_rng(0), Rates(3, off_diagonal(3))
+    eta, change = rng.normal(size=(2, 6, 20))
+    eta[0] += np.linspace(0, 200, 20)
+    weights = rng.random((3, 3, 20))
+    gradient = link.gradient(eta, None, link.matrices(eta), weights)
+    up, down = ((link.matrices(eta + h * change) * weights).sum(axis=(0, 1)) for h in (1e-5, -1e-5))
+    np.testing.assert_allclose((gradient * change).sum(axis=0), (up - down) / 2e-5, atol=1e-8)
