@@ -33,6 +33,8 @@ _SEVEN, _THREE = 0.5, 0.9
 so on, so a size between the two would save none."""
 _ERROR_RATIO = 6
 """Of the errors in the energy at those two sizes."""
+_PROBES = 5
+"""Draws that show how many steps NUTS takes at some size."""
 _UNKNOWN = 1e12
 """Stands for the potential at a start, so that the gradient need not compile a second time.
 
@@ -119,6 +121,17 @@ class StepSize:
         return float(np.exp(np.mean(self._logs[len(self._logs) // 4 :])))
 
 
+def without_resonance(step: float, mean_steps: Callable[[float], float]) -> float:
+    """A shorter step, if NUTS takes fewer of those.
+
+    If one doubling of a trajectory falls just short of half a turn, the next is just over a whole
+    one. On a nearly normal posterior NUTS then misses the U-turn, and goes round several times.
+    """
+    taken, shorter = mean_steps(step), 0.8 * step
+    goes_round = taken * np.arcsin(step) > 2.25 * np.pi
+    return shorter if goes_round and mean_steps(shorter) < taken else step
+
+
 def run_nuts(
     potential: Callable[[Array], Array],
     starts: np.ndarray,
@@ -133,11 +146,12 @@ def run_nuts(
     point, key = Point(starts[0], np.float64(0), starts[0]), np.zeros(2, np.uint32)
     transition = for_one_core(partial(_transition, potential), point, stretch, np.float64(0), key)
     prepare()
-    phases = iter(range(3))
 
-    def run(points: list[Point], steps: list[StepSize] | float, count: int) -> np.ndarray:
+    def run(
+        points: list[Point], steps: list[StepSize] | float, count: int, phase: int
+    ) -> np.ndarray:
         """Moves the points on. A row for each draw holds its point and its statistics."""
-        table, phase = np.empty((chains, count, 2 * size + 6)), next(phases)
+        table = np.empty((chains, count, 2 * size + 6))
 
         def chain(k: int) -> Iterator[None]:
             fixed = jax.device_put(stretch)
@@ -153,23 +167,25 @@ def run_nuts(
         return table
 
     def tune(
-        starts: np.ndarray, step: float, longest: float
+        starts: np.ndarray, step: float, longest: float, phase: int
     ) -> tuple[list[Point], np.ndarray, float]:
         points = [Point(start, np.float64(_UNKNOWN), np.zeros(size)) for start in starts]
         steps = [StepSize(step, settings.target_accept, longest) for _ in starts]
-        table = run(points, steps, half)
+        table = run(points, steps, half, phase)
         settled = float(np.median([x.settled for x in steps]))
         return points, table, longest if settled >= longest else min(settled, _SEVEN)
 
-    with Progress("Sampling", "draw", progress, chains * (2 * half + settings.draws)) as bar:
-        _, table, step = tune(starts, _SEVEN / 2, _SEVEN)
+    total = chains * (2 * half + _PROBES + settings.draws)
+    with Progress("Sampling", "draw", progress, total) as bar:
+        _, table, step = tune(starts, _SEVEN / 2, _SEVEN, 0)
         positions, gradients, stats = np.split(table[:, half // 5 :], [size, 2 * size], axis=-1)
         stretch = best_stretch(positions.reshape(-1, size), gradients.reshape(-1, size))
         if _ERROR_RATIO * (1 - stats[..., 2].mean()) < 1 - settings.target_accept:
             step = _THREE if step == _SEVEN else step
         starts = np.asarray(stretch.inverse(positions[:, -1]))
-        points, _, step = tune(starts, step, max(step, _SEVEN))
-        table = run(points, step, settings.draws)
+        points, _, step = tune(starts, step, max(step, _SEVEN), 1)
+        step = without_resonance(step, lambda x: run(points[:], x, _PROBES, 1)[..., -2].mean())
+        table = run(points, step, settings.draws, 2)
     lp, energy, accepted, step_size, steps, diverging = np.moveaxis(table[..., -6:], -1, 0).copy()
     named = {
         "lp": lp,

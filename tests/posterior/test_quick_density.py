@@ -13,6 +13,7 @@ from numpyro_tpsmooth.markov.leave_one_out import leave_one_out
 from numpyro_tpsmooth.markov.stationary import stationary_law
 from numpyro_tpsmooth.markov.tight_loops import MatrixTable
 from numpyro_tpsmooth.model.emissions import Emission
+from numpyro_tpsmooth.posterior import nuts
 from numpyro_tpsmooth.posterior.lambda_priors import lambda_priors
 from numpyro_tpsmooth.posterior.nuts import Settings, exact_force, run_nuts
 from numpyro_tpsmooth.posterior.whitening import whitening
@@ -160,6 +161,18 @@ def test_long_steps_on_a_nearly_normal_posterior_keep_its_skewness():
     assert draws.mean() == pytest.approx((mean - np.log(shape)) * shape**0.5, abs=0.01)
     assert draws.var() == pytest.approx(variance * shape, abs=0.035)
     assert skew(draws) == pytest.approx(skewness, abs=0.035)
+
+
+@pytest.mark.study
+def test_a_step_at_which_nuts_would_miss_its_u_turn_is_shortened(monkeypatch):
+    monkeypatch.setattr(nuts.StepSize, "settled", 0.425)
+    starts, settings = np.random.default_rng(0).normal(size=(1, 1000)), Settings(40, 10, 0.8)
+    monkeypatch.setattr(
+        nuts, "best_stretch", lambda *_: nuts.Stretch(np.eye(1000, 32), np.ones(32))
+    )
+    run = run_nuts(lambda z: z @ z / 2, starts, np.arange(1), settings, False, lambda: None)
+    assert run.stats["step_size"].mean() == pytest.approx(0.8 * 0.425)
+    assert run.stats["n_steps"].mean() == 15
 
 
 @pytest.mark.parametrize("states", [2, 3])
