@@ -188,7 +188,7 @@ def splits_within(
     """Endless: each group's rows clustered afresh."""
     states, shares = len(now.smoothed_probs), now.smoothed_probs.sum(axis=1)
     members = rows_by_level(groups)
-    rising = np.argsort(now.smoothed_probs @ features[:, 0] / (shares + 1e-9))
+    rising = _rising(now.smoothed_probs, features[:, 0])
     labels = np.zeros(len(groups), int)
     for turn in count():
         for rows in members:
@@ -212,7 +212,7 @@ def shifts_within(now: Iterate, groups: np.ndarray, feature: np.ndarray) -> Iter
     """
     smoothed = now.smoothed_probs
     for x in (feature, -feature):
-        rising = np.argsort(smoothed @ x / (smoothed.sum(axis=1) + 1e-9))
+        rising = _rising(smoothed, x)
         last, weights = smoothed[rising[-1]], np.zeros(smoothed.shape)
         totals = np.bincount(groups, last) + 1e-9
         deviations = x - (np.bincount(groups, last * x) / totals)[groups]
@@ -250,9 +250,14 @@ def in_usual_order(
     weights: np.ndarray, usual: np.ndarray, groups: np.ndarray, feature: np.ndarray
 ) -> np.ndarray:
     """In each group, the states ranked by a feature as `usual` ranks them in all the rows."""
-    ranks = np.argsort(np.argsort(usual @ feature / (usual.sum(axis=1) + 1e-9)))
+    ranks = np.argsort(_rising(usual, feature))
     means = [np.bincount(groups, x * feature) / (np.bincount(groups, x) + 1e-9) for x in weights]
     return np.take_along_axis(weights, np.argsort(means, axis=0)[ranks][:, groups], axis=0)
+
+
+def _rising(weights: np.ndarray, feature: np.ndarray) -> np.ndarray:
+    """The states, in the order of their means of a feature."""
+    return np.argsort(weights @ feature / (weights.sum(axis=1) + 1e-9))
 
 
 def aligned(weights: np.ndarray, model: np.ndarray, groups: np.ndarray) -> np.ndarray:
