@@ -23,7 +23,9 @@ HOUR = {"transitions": 's(hour, bs="cc", k=5)', "knots": {"hour": (0, 24)}, "tra
 
 
 @pytest.mark.study
-@pytest.mark.parametrize(("states", "starts", "distinct"), [(2, 3, 5), (2, 1, 1), (5, 3, 40)])
+@pytest.mark.parametrize(
+    ("states", "starts", "distinct"), [(2, 3, 5), (2, 1, 1), (5, 1, 40), (2, 3, 40)]
+)
 def test_the_tight_loops_give_the_plain_numbers(states, starts, distinct):
     rng, first = np.random.default_rng(0), np.isin(np.arange(40), [0, 4, 5])
     index = rng.integers(5, size=40) if distinct == 5 else None
