@@ -8,6 +8,7 @@ along. "Many states" in docs/hessian.md derives the arrays here.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,12 +36,9 @@ class Moves(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    """Each state's coefficients, (states, most). One that several states have comes once for each.
+    """The coefficients, state by state. One that several states have comes once for each."""
 
-    A state with fewer than the most is filled up with zeros, which are not `real`.
-    """
-
-    real: np.ndarray
+    bounds: Int[np.ndarray, " states+1"]
     position: np.ndarray
     """Among the model's columns."""
     predictor: np.ndarray
@@ -69,19 +67,27 @@ class _Rows(NamedTuple):
     """The step's own row's, and then those of the row before."""
 
 
-class _Steps(NamedTuple):
-    """An axis of `possible` has the states that are possible before the step, or after it."""
+class _Origins(NamedTuple):
+    """The states that some steps may leave, sorted by state."""
 
-    before: Int[np.ndarray, "steps possible"]
-    backward_probs: Float[np.ndarray, "steps possible possible"]
-    targets: Int[np.ndarray, "steps possible most"]
-    """Each coefficient's move leads to this one of the states that are possible after it."""
-    covariates: Float[np.ndarray, "steps possible most"]
-    origin_score: Float[np.ndarray, "steps possible most"]
+    step: np.ndarray
+    place: np.ndarray
+    """Among those that are possible before the step."""
+    state: np.ndarray
+
+
+class _Scores(NamedTuple):
+    """An entry for each coefficient of each of the origins."""
+
+    column: np.ndarray
+    covariate: np.ndarray
+    target: np.ndarray
+    """The place of the move's target, among the states that are possible after the step."""
+    origin_score: np.ndarray
     """The part of the score that depends on the origin alone."""
-    move_score: Float[np.ndarray, "steps possible most"]
+    move_score: np.ndarray
     """The rest, expected given the target."""
-    mean_score: Float[np.ndarray, "steps possible most"]
+    mean_score: np.ndarray
 
 
 def coupling_by_origin(
@@ -100,7 +106,7 @@ def coupling_by_origin(
     """
     states, rows = len(pair_probs), _rows(pair_probs, gamma, first, moves, densities, covariates)
     columns = _by_state(states, moves, densities, reads, covariates.shape[1])
-    size, probs = columns.real.size, rows.probs
+    size, probs = len(columns.position), rows.probs
     runs = int(np.clip(_STEP // (rows.possible.shape[1] * size), 1, len(first) // 64 + 1))
     each, length = np.arange(runs), len(first) // runs + 1
     moments, means, ends = _moments(rows, columns, np.arange(length)[:, None] + each * length)
@@ -113,7 +119,7 @@ def coupling_by_origin(
     half = moments[:, :size] - means.T @ means / 2
     whole = merged(Coupling(half, incoming[:, :-1], contrasts[..., :size], transfer))
 
-    bounds, positions = np.cumsum([0, *map(len, reads)]), columns.position.ravel()
+    bounds, positions = np.cumsum([0, *map(len, reads)]), columns.position
     half, incoming, outgoing = (_summed(x, positions, bounds[-1]) for x in whole[:3])
     half = _summed(half.T, positions, bounds[-1])
     for j, places, _, hessian in densities:
@@ -142,11 +148,8 @@ def _by_state(
     of_density = predictor >= len(moves.places)
     # A density reads the covariates of the row before, which are put after the row's own.
     covariate = np.concatenate(reads)[position] + width * of_density
-    counts = np.bincount(origins[predictor], minlength=states)
-    real = np.arange(counts.max()) < counts[:, None]
-    tables = np.zeros((5, *real.shape), int)
-    tables[:, real] = position, predictor, covariate, targets[predictor], of_density
-    return _Columns(real, *tables)
+    bounds = np.searchsorted(origins[predictor], np.arange(states + 1))
+    return _Columns(bounds, position, predictor, covariate, targets[predictor], of_density)
 
 
 def _rows(
@@ -171,35 +174,47 @@ def _rows(
     )
 
 
-def _steps(rows: _Rows, columns: _Columns, which: np.ndarray) -> _Steps:
-    """Those beyond the last change nothing."""
-    (states, _, last), count = rows.pair_probs.shape, rows.possible.shape[1]
+def _pairs(rows: _Rows, which: np.ndarray) -> Float[np.ndarray, "steps possible possible"]:
+    """The probabilities of the possible pairs. Steps beyond the last change nothing."""
+    last = len(rows.moving) - 1
     before, after = (rows.possible[np.minimum(t, last)] for t in (which, which + 1))
-    t = np.minimum(which, last)[:, None, None]
-    pairs = rows.pair_probs[before[..., None], after[:, None], np.minimum(t, last - 1)]
+    t = np.minimum(which, last - 1)[:, None, None]
+    pairs = rows.pair_probs[before[..., None], after[:, None], t]
     pairs[which >= last] = np.diag(rows.probs[rows.possible[-1], -1])
     pairs[pairs < _NEGLIGIBLE] = 0
-    backward_probs = ratio(pairs, pairs.sum(axis=1)[:, None])
+    return pairs
 
-    real, _, predictor, covariate, target, of_density = (x[before] for x in columns)
-    counted = np.where(of_density, (which <= last)[:, None, None], rows.moving[t])
-    x = rows.covariates[t, covariate] * (real & counted)
-    moves, varying = rows.move_probs.shape
-    origin_score = x * np.where(
-        of_density,
-        rows.density_scores[(predictor - moves) * of_density, t],
-        -rows.move_probs[predictor * (1 - of_density), np.minimum(t, varying - 1)],
-    )
-    each, places = np.arange(len(which))[:, None], np.full((len(which), states), -1)
-    places[each, after] = np.arange(count)
-    targets = places[each[..., None], target]
-    moved = x * ((targets >= 0) & (of_density == 0))
-    move_score = moved * np.take_along_axis(backward_probs, targets, axis=2)
-    mean_score = moved * np.take_along_axis(pairs, targets, axis=2)
-    mean_score += origin_score * pairs.sum(axis=2, keepdims=True)
-    return _Steps(
-        before, backward_probs.mT, targets % count, x, origin_score, move_score, mean_score
-    )
+
+def _origins(rows: _Rows, which: np.ndarray, pairs: np.ndarray) -> _Origins:
+    step, place = np.nonzero(pairs.any(axis=2) & (which < len(rows.moving))[:, None])
+    state = rows.possible[which[step], place]
+    order = np.argsort(state, kind="stable")
+    return _Origins(step[order], place[order], state[order])
+
+
+def _scores(
+    rows: _Rows, columns: _Columns, which: np.ndarray, pairs: np.ndarray, origins: _Origins
+) -> _Scores:
+    (steps, count, _), (moves, varying) = pairs.shape, rows.move_probs.shape
+    sizes = np.diff(columns.bounds)[origins.state]
+    column = _ranges(columns.bounds[origins.state], sizes)
+    step, place = np.repeat(origins.step, sizes), np.repeat(origins.place, sizes)
+    t, predictor, of_density = which[step], columns.predictor[column], columns.of_density[column]
+    x = rows.covariates[t, columns.covariate[column]] * (of_density | rows.moving[t])
+    origin_score = -rows.move_probs[predictor * ~of_density, np.minimum(t, varying - 1)]
+    origin_score[of_density] = rows.density_scores[predictor[of_density] - moves, t[of_density]]
+    origin_score *= x
+
+    places = np.full((steps, len(rows.probs)), -1)
+    places[np.arange(steps)[:, None], rows.possible.take(which + 1, 0, mode="clip")] = range(count)
+    target = places[step, columns.target[column]]
+    moved = np.flatnonzero((target >= 0) & ~of_density)
+    pair = step[moved], place[moved], target[moved]
+    mean_score = origin_score * np.repeat(pairs.sum(axis=2)[origins[:2]], sizes)
+    mean_score[moved] += x[moved] * pairs[pair]
+    move_score = np.zeros(len(x))
+    move_score[moved] = x[moved] * ratio(pairs, pairs.sum(axis=1)[:, None])[pair]
+    return _Scores(column, x, target % count, origin_score, move_score, mean_score)
 
 
 def _moments(
@@ -207,52 +222,88 @@ def _moments(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The score's second moments, summed over runs of steps that go side by side; each run's mean
     score; and its expected score given the last state."""
-    (length, runs), (states, most), count = which.shape, columns.real.shape, rows.possible.shape[1]
-    size, each = states * most, np.arange(runs)[:, None]
+    (length, runs), states, count = which.shape, len(rows.probs), rows.possible.shape[1]
+    size, each = len(columns.position), np.arange(runs)[:, None]
     width = size + runs * states
     starts, stops = (rows.possible.take(t, axis=0, mode="clip") for t in (which[0], which[-1] + 1))
-    at_once = max(_CACHED // (runs * count * width), 64 // runs)
-    expected = np.zeros((min(at_once, length) + 1, runs, count, width))
-    expected[0, each, np.arange(count), size + each * states + starts] = 1
-    flat, moments = expected.reshape(len(expected), -1), np.zeros((size, width))
-    means, within = np.zeros(runs * size), np.zeros((2, states, most, most))
+    expected = np.zeros((runs, count, width))
+    expected[each, np.arange(count), size + each * states + starts] = 1
+    moments, means = np.zeros((size, width)), np.zeros(runs * size)
+    blocks = [slice(*x) for x in pairwise(columns.bounds)]
+    within = [np.zeros((2, *moments[block, block].shape)) for block in blocks]
 
-    for span in spans(0, length, at_once):
-        found = _steps(rows, columns, which[span].ravel())
-        steps = _Steps(*(x.reshape(-1, runs, *x.shape[1:]) for x in found))
-        own = steps.before[..., None] * most + np.arange(most)
-        at_origin = (each * count + np.arange(count))[..., None] * width + own
-        at_target = (each[..., None] * count + steps.targets) * width + own
-        for t, backward_probs in enumerate(steps.backward_probs):
-            flat[t][at_origin[t]] += steps.origin_score[t]
-            np.matmul(backward_probs, expected[t], out=expected[t + 1])
-            flat[t + 1][at_target[t]] += steps.move_score[t]
-        x, origin, _, mean = (y.reshape(-1, most) for y in found[3:])
-        means += np.bincount((each[..., None] * size + own).ravel(), mean.ravel(), len(means))
-        given = expected.reshape(-1, width)
-        state = np.where(mean.any(axis=1), found.before.ravel(), -1)
-        for i in range(states):
-            at = np.flatnonzero(state == i)
-            weights = mean[at].T
-            moments[i * most : (i + 1) * most] += weights @ given[at]
-            within[:, i] += weights @ x[at], weights @ origin[at]
-        expected[0] = expected[t + 1]
+    for span in spans(0, length, max(_CACHED // expected.size, 64 // runs, 1)):
+        steps = which[span].ravel()
+        pairs = _pairs(rows, steps)
+        origins = _origins(rows, steps, pairs)
+        scores = _scores(rows, columns, steps, pairs, origins)
+        sizes = np.diff(columns.bounds)[origins.state]
+        given, expected = _carried(expected, pairs, origins, sizes, scores)
+        places = np.repeat(origins.step % runs * size, sizes) + scores.column
+        means += np.bincount(places, scores.mean_score, len(means))
+        own = np.searchsorted(origins.state, np.arange(states + 1))
+        entries = np.append(0, np.cumsum(sizes))[own]
+        stacked = np.stack([scores.mean_score, scores.covariate, scores.origin_score])
+        for i in np.flatnonzero(np.diff(entries)):
+            found = stacked[:, entries[i] : entries[i + 1]].reshape(3, own[i + 1] - own[i], -1)
+            moments[blocks[i]] += found[0].T @ given[own[i] : own[i + 1]]
+            within[i] += found[0].T @ found[1:]
 
-    for i in range(states):
-        predictor, of_density = columns.predictor[i], columns.of_density[i]
-        same_move = (predictor[:, None] == predictor) & (of_density == 0)
+    for block, (with_covariate, with_origin) in zip(blocks, within, strict=True):
+        predictor, of_density = columns.predictor[block], columns.of_density[block]
+        same_move = (predictor[:, None] == predictor) & ~of_density
         counted_twice = of_density[:, None] * np.where(of_density, 0.5, 1.0)
-        block = slice(i * most, (i + 1) * most)
-        moments[block, block] += within[0, i] * same_move / 2 - within[1, i] * counted_twice
+        moments[block, block] += with_covariate * same_move / 2 - with_origin * counted_twice
     ends = np.zeros((runs, states, width))
-    ends[each, stops] = expected[0]
+    ends[each, stops] = expected
     return moments, means.reshape(runs, size), ends
+
+
+def _carried(
+    expected: Float[np.ndarray, "runs possible width"],
+    pairs: np.ndarray,
+    origins: _Origins,
+    sizes: np.ndarray,
+    scores: _Scores,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The recursion: the expected score given each of the origins, and that after the last step."""
+    runs, count, width = expected.shape
+    backward_probs = ratio(pairs, pairs.sum(axis=1)[:, None]).mT.reshape(-1, runs, count, count)
+    # States that can't be left are all sent to one spare row.
+    given, stored = np.empty((len(sizes) + 1, width)), np.full(pairs.shape[:2], -1)
+    stored[origins[:2]] = np.arange(len(sizes))
+
+    in_time = stored[stored >= 0]
+    order = _ranges((np.cumsum(sizes) - sizes)[in_time], sizes[in_time])
+    step, place = (np.repeat(x[in_time], sizes[in_time]) for x in origins[:2])
+    base = step % runs * count * width + scores.column[order]
+    at_origin, at_target = base + place * width, base + scores.target[order] * width
+    origin_score, move_score = scores.origin_score[order], scores.move_score[order]
+    bounds = pairwise(np.searchsorted(step, np.arange(0, len(pairs) + 1, runs)).tolist())
+
+    expected, following = expected.copy(), np.empty_like(expected)
+    for probs, at, (a, b) in zip(
+        backward_probs, stored.reshape(-1, runs, count), bounds, strict=True
+    ):
+        expected.ravel()[at_origin[a:b]] += origin_score[a:b]
+        given[at] = expected
+        np.matmul(probs, expected, out=following)
+        following.ravel()[at_target[a:b]] += move_score[a:b]
+        expected, following = following, expected
+    return given, expected
+
+
+def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """End to end."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
 def _summed(array: np.ndarray, positions: np.ndarray, size: int) -> np.ndarray:
     """The last axis's entries, each added to its position."""
-    order = np.argsort(positions, kind="stable")
-    used, starts = np.unique(positions[order], return_index=True)
-    result = np.zeros((*array.shape[:-1], size))
-    result[..., used] = np.add.reduceat(array[..., order], starts, axis=-1)
+    used, first = np.unique(positions, return_index=True)
+    source = np.zeros(size, int)
+    source[used] = first
+    result = array.take(source, axis=-1) * np.isin(np.arange(size), used)
+    for k in np.setdiff1d(np.arange(len(positions)), first):
+        result[..., positions[k]] += array[..., k]
     return result

@@ -97,7 +97,8 @@ class _RowDerivatives:
             [self._places(series.layout.transitions), *zip(*series.layout.pairs, strict=True)]
         )
         # A run ends with its group, or where an initial distribution's steps must come between.
-        apart = self._initial_steps(slice(0, 1)) is not None
+        eta, gamma = self.evaluation.eta, self.evaluation.chain.gamma
+        apart = series.initial.window(series, eta, gamma, slice(0, 1)) is not None
         cuts = series.first_rows if apart else np.array([x.first_row for x in assembly.groups])
         cuts = np.union1d(cuts[(cuts > block.start) & (cuts < block.stop)], block.start)
         for begin, end in pairwise([*cuts, block.stop]):
@@ -117,7 +118,7 @@ class _RowDerivatives:
                 )
             whole = coupling_by_origin(
                 pair_probs,
-                at_rows(self.evaluation.chain.gamma, rows),
+                at_rows(gamma, rows),
                 series.first[rows],
                 Moves(*moves[:, moves[0] >= 0]),
                 _part(densities, rows, block),

@@ -1,5 +1,6 @@
 """The fast gradient and Hessian equal automatic differentiation of the NumPyro model."""
 
+import tracemalloc
 from functools import partial
 
 import jax
@@ -219,6 +220,21 @@ def test_leaving_out_the_states_that_a_row_rules_out_changes_nothing(transitions
     quick = dense_hessian(objective, vector)
     monkeypatch.setattr(hessian, "_MANY_MOVES", np.inf)
     np.testing.assert_allclose(quick, dense_hessian(objective, vector), rtol=1e-9, atol=1e-9)
+
+
+def test_a_wide_formula_on_one_move_costs_the_other_states_nothing():
+    rng = np.random.default_rng(0)
+    table = {"y": rng.normal(rng.integers(9, size=200)), "x": rng.random(200)}
+    model = tps.HMM(9, {"y": tps.Normal()}, {(1, 2): "s(x, k=150)"})
+    objective = objective_of(model, pd.DataFrame(table))
+    vector = rng.normal(0, 0.1, objective.penalties.size)
+    objective.information(vector)
+    tracemalloc.start()
+    objective.information(vector)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # Nine times the widest state's coefficients would need 16 MB for each square matrix.
+    assert peak < 30e6
 
 
 @pytest.mark.parametrize("transitions", ["1", "x"])
