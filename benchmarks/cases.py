@@ -124,7 +124,19 @@ def in_processes(count, port, index):
     jax.distributed.initialize(address, count, index, coordinator_bind_address=address)
     data = simulations.muskox()
     own = data[data["animal"] * count // data["animal"].nunique() == index]
-    return fitted(muskox_model(), own, distributed=True)[1]
+    return _with_first_bands(own, distributed=True)
+
+
+def in_one_process():
+    import simulations
+
+    return _with_first_bands(simulations.muskox())
+
+
+def _with_first_bands(data, **options):
+    """They need the lambdas' covariance, which a distributed fit has worked out already."""
+    fit, figures = fitted(muskox_model(), data, **options)
+    return figures | {"bands": timed(lambda: fit.predict("transitions", data[:100]))[1]}
 
 
 def flies(count):

@@ -4,7 +4,7 @@
 
 With no names it runs them all.
 It needs the extra `benchmarks` and a quiet machine. Each piece runs in a fresh process, with no
-cache on disk. `growth` also draws growth.png in the current folder.
+cache on disk.
 """
 
 import compileall
@@ -82,22 +82,12 @@ def peers():
 
 
 def growth():
-    import matplotlib.pyplot as plt
-
     sizes = {"muskox": (1, 3, 10), "states": (2, 4, 6, 8, 10), "flies": (35, 110, 350)}
-    labels = {"muskox": "multiple of 214,213 rows", "states": "states", "flies": "flies"}
     runs = {case: [run(case, size) for size in sizes[case]] for case in sizes}
-    figure, axes = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
-    for ax, case in zip(axes, sizes, strict=True):
+    for case in sizes:
         for size, r in zip(sizes[case], runs[case], strict=True):
             facts = f"{r['coefficients']} coefficients, {r['rounds']} rounds, {r['GB']:.2f} GB"
             report(f"{case} {size}: {facts}", r["fit"], unit="s")
-        ax.loglog(sizes[case], [r["fit"] for r in runs[case]], "o-", color="#0072B2")
-        ax.set_xticks(sizes[case], map(str, sizes[case]))
-        ax.set_xticks([], minor=True)
-        ax.set(xlabel=labels[case], ylim=(0.3, 300))
-    axes[0].set_ylabel("seconds for a fit")
-    figure.savefig("growth.png", dpi=110)
     first, _, last = (r["fit"] / r["rounds"] for r in runs["muskox"])
     report("ten times the rows, time for each round over the first's", last / first, 12)
     report("ten times the rows, peak memory", runs["muskox"][-1]["GB"], 6, unit="GB")
@@ -135,11 +125,10 @@ def two_processes():
 
 
 def sharing():
-    usual = run("muskox")
-    for how, r in {
-        "two CPU devices": run("on_devices", 2),
-        "two processes": two_processes(),
-    }.items():
+    usual, two = run("in_one_process"), two_processes()
+    ratio = (two["fit"] + two["bands"]) / (usual["fit"] + usual["bands"])
+    report("muskox size, two processes with the first bands, over the default", ratio, 1.2)
+    for how, r in {"two CPU devices": run("on_devices", 2), "two processes": two}.items():
         report(f"muskox size, {how} ({r['fit']:.1f} s), over the default", r["fit"] / usual["fit"])
         report(f"muskox size, {how}, change in REML", abs(r["reml"] - usual["reml"]))
         report(f"muskox size, {how}, peak memory of a process", r["GB"], unit="GB")
