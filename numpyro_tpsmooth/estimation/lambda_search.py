@@ -91,9 +91,10 @@ def _rounds(
     plain_rounds = 0 if warm else _PLAIN_ROUNDS
     tolerance = 0.3 if free.any() else 1e-5
     gradients: list[float] = []
+    known: Information | None = information
     careful = False
     while True:
-        mode = find_mode(objective, np.exp(rho), position, factor, tolerance)
+        mode, known = find_mode(objective, np.exp(rho), position, factor, tolerance, known), None
         point = WorkingPoint(mode, objective.penalties, np.zeros(len(start)), rho, mode.factor)
         if method == "reml" and not plain_rounds:
             point = with_log_det_gradient(objective, point, free)

@@ -48,8 +48,12 @@ def find_mode(
     start: Position,
     factor: Factor,
     tolerance: float,
+    known: Information | None = None,
 ) -> Mode:
-    """Iterate until the Newton step is shorter than `tolerance` posterior standard deviations."""
+    """Iterate until the Newton step is shorter than `tolerance` posterior standard deviations.
+
+    `known` is the information at the start, if that has been worked out.
+    """
     position, mode = start, None
     for _ in range(_HESSIANS):
         earlier = position
@@ -57,7 +61,7 @@ def find_mode(
         if mode is not None and position is earlier is mode.position:
             break
         try:
-            mode = mode_at(objective, lambdas, position)
+            mode = mode_at(objective, lambdas, position, known if position is start else None)
         except FloatingPointError:
             break
         factor, gradient = mode.factor, penalised(objective, lambdas, position)[1]
@@ -68,12 +72,14 @@ def find_mode(
             if higher is None:
                 return mode._replace(found=True)
             position = higher
-    return mode_at(objective, lambdas, start) if mode is None else mode
+    return mode_at(objective, lambdas, start, known) if mode is None else mode
 
 
-def mode_at(objective: Objective, lambdas: Lambdas, position: Position) -> Mode:
+def mode_at(
+    objective: Objective, lambdas: Lambdas, position: Position, known: Information | None = None
+) -> Mode:
     """The curvature at a position that is not yet known to be the mode."""
-    information = objective.information(position.vector)
+    information = known or objective.information(position.vector)
     return Mode(position, information, *repaired(objective, information, lambdas), found=False)
 
 

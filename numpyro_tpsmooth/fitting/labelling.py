@@ -30,19 +30,27 @@ class Labelling:
 
     def is_symmetry(self, order: Sequence[int] | np.ndarray) -> bool:
         """Whether the model stays the same."""
-        return self._form(order) == self._form(range(len(order)))
+        return self._form(order) == self._own_form
 
     @cached_property
     def distinct_orders(self) -> list[np.ndarray]:
         """One for each different way to hand clusters of rows to the states, the identity first."""
+        states = self.series.states
+        # A swap and a cycle make up all orders.
+        generators = [1, 0, *range(2, states)], [*range(1, states), 0]
+        if states > _ALL_ORDERS and all(map(self.is_symmetry, generators)):
+            return [np.arange(states)]
         orders: dict[Hashable, np.ndarray] = {}
-        for order in state_orders(self.series.states):
+        for order in state_orders(states):
             orders.setdefault(self._form(np.argsort(order)), order)
         return list(orders.values())
 
     def by_mean(self, eta: Eta) -> np.ndarray:
         """The symmetry that comes closest to rising means of the first variable."""
-        ranks = np.argsort(rising_means(self.series, eta))
+        rising = rising_means(self.series, eta)
+        if self.is_symmetry(rising):
+            return rising
+        ranks = np.argsort(rising)
         orders = [order for order in state_orders(len(ranks)) if self.is_symmetry(order)]
         if len(ranks) > _ALL_ORDERS and self.series.layout.has_ties():
             steps = islice(self._symmetric_orders([]), _MOST_STEPS)
@@ -106,6 +114,10 @@ class Labelling:
         )
         marks = order if self._initial_is_tied else (self._marks[j] for j in order)
         return (*roles, *ties, *marks)
+
+    @cached_property
+    def _own_form(self) -> Hashable:
+        return self._form(range(self.series.states))
 
     def _symmetric_orders(self, first: list[int]) -> Iterator[list[int]]:
         """The symmetries that begin so, and their beginnings. With ties, a swap is seldom one."""

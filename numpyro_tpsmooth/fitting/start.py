@@ -16,6 +16,7 @@ from numpyro_tpsmooth.fitting.pilot.pilot import (
     pilot_fit,
     tells_states_apart,
 )
+from numpyro_tpsmooth.fitting.pilot.without_hessian import approached, spares_hessians
 from numpyro_tpsmooth.fitting.problem import EarlierFit, Problem
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -111,8 +112,11 @@ def _from_pilot(
         candidate.coefficients[:] += project(binding.series, initial, objective.penalties.size)
     coefficients, lambdas, agreement = chosen(objective, pilot, fixed)
     vector = objective.basis.to_working(coefficients)
-    if not np.isfinite(position_at(objective, vector).value):
+    position = position_at(objective, vector)
+    if not np.isfinite(position.value):
         raise InputError(_why_impossible(binding, objective, vector, names))
+    if spares_hessians(objective):
+        vector = approached(objective, position).vector
     labelled = earlier is not None or tells_states_apart(binding.series, given)
     return Start(vector, lambdas, agreement, labelled)
 

@@ -17,7 +17,7 @@ from numpyro_tpsmooth.runtime.devices import compiled, own_settings, shardable
 
 CHUNK = 4096
 _WIDE, _SHORT = 64, 256
-"""A recursion with more entries than the first in an input's row takes chunks of the second."""
+"""A recursion with more entries than the first for each row takes chunks of the second."""
 
 
 def map_rows(
@@ -84,7 +84,8 @@ def scan_forwards(
     step: Callable[..., Any], carry: Array, arrays: Sequence[np.ndarray], starts: np.ndarray | None
 ) -> list[np.ndarray]:
     rows, pieces = max(array.shape[-1] for array in arrays), []
-    for chunk in _chunks(arrays, rows, _SHORT if any(map(_is_wide, arrays)) else CHUNK):
+    size = _SHORT if any(_is_wide(x) and x.shape[-1] > 1 for x in arrays) else CHUNK
+    for chunk in _chunks(arrays, rows, size, _is_wide):
         # NumPy turns the arrays round, as in JAX that would be half of the compiling.
         carry, outputs = compiled(scan_with(step))(carry, [rows_first(x) for x in chunk])
         pieces.append([rows_last(np.asarray(x)) for x in outputs])
@@ -123,12 +124,15 @@ def _is_wide(array: np.ndarray) -> bool:
     return array[..., 0].size > _WIDE
 
 
-def _chunks(arrays: Sequence[np.ndarray], rows: int, size: int) -> Iterator[tuple[np.ndarray, ...]]:
+def _chunks(
+    arrays: Sequence[np.ndarray],
+    rows: int,
+    size: int,
+    unpadded: Callable[[np.ndarray], bool] = lambda _: False,
+) -> Iterator[tuple[np.ndarray, ...]]:
     # Padding a constant saves compiling a second form, but is too dear for a large matrix.
     same = {
-        k: x if size == _SHORT and _is_wide(x) else padded(x, size)
-        for k, x in enumerate(arrays)
-        if x.shape[-1] == 1
+        k: x if unpadded(x) else padded(x, size) for k, x in enumerate(arrays) if x.shape[-1] == 1
     }
     for start in range(0, rows, size):
         span = slice(start, start + size)

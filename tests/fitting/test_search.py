@@ -10,8 +10,9 @@ from scipy.stats import norm
 
 import numpyro_tpsmooth as tps
 from numpyro_tpsmooth.estimation import lambda_search
-from numpyro_tpsmooth.fitting.pilot import complete_data, pilot
+from numpyro_tpsmooth.fitting.pilot import complete_data, without_hessian
 from numpyro_tpsmooth.fitting.pilot.simplified import simplified
+from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.markov.stationary import stationary_law
 
 RANDOM = 's(id, bs="re")'
@@ -132,11 +133,26 @@ def test_moves_that_a_subsample_missed_are_recounted_on_all_rows():
     fit = tps.HMM(3, {"y": tps.Normal()}).fit({"y": rng.normal(50.0 * path)})
     objective, mode = fit._objective, fit._coefficients
     moves = np.array(["->" in label for label in fit._labels])
-    found = pilot._recounted(objective, np.where(moves, -14.0, mode))
+    found = without_hessian.recounted(objective, np.where(moves, -14.0, mode))
     counts = pd.crosstab(path[:-1], path[1:]).to_numpy() + 0.5
     logits = np.log(counts / np.diag(counts)[:, None])[~np.eye(3, dtype=bool)]
     np.testing.assert_allclose(found[moves], logits, atol=1e-8)
     np.testing.assert_array_equal(found[~moves], mode[~moves])
+
+
+@pytest.mark.study
+def test_twelve_states_reach_the_same_optimum_on_a_single_hessian(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = {"y": rng.normal(4.0 * rng.integers(12, size=2000).repeat(2))}
+    model, calls, exact = tps.HMM(12, {"y": tps.Normal()}), [], SeriesObjective.information
+    monkeypatch.setattr(SeriesObjective, "information", lambda *x: calls.append(1) or exact(*x))
+    quick = model.fit(table)
+    assert quick.converged
+    assert len(calls) == 1
+    monkeypatch.setattr(without_hessian, "DEAR", 99)
+    plain = model.fit(table)
+    assert len(calls) > 3
+    np.testing.assert_allclose(quick._coefficients, plain._coefficients, atol=1e-5)
 
 
 def test_the_m_step_is_weighted_least_squares_with_dense_and_with_sparse_matrices(monkeypatch):

@@ -29,6 +29,11 @@ from numpyro_tpsmooth.fitting.pilot.split_merge import (
     has_state_to_split,
     split_and_merged,
 )
+from numpyro_tpsmooth.fitting.pilot.without_hessian import (
+    DEAR,
+    complete_information,
+    spares_hessians,
+)
 from numpyro_tpsmooth.fitting.projection import project
 from numpyro_tpsmooth.likelihood.gradient import SeriesEvaluation
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
@@ -38,8 +43,6 @@ _NEWTON_ROUNDS = 6
 _ROUGH = 0.7
 """In standard errors: near enough to an optimum to see whether it is a known one."""
 _MOST_ORDERS = 24
-_DEAR = 12
-"""States from which two starts will do, if they agree and the fit shows no fault."""
 _FEW = 0.02
 """As a share of the rows."""
 _STIFFER = 30
@@ -58,7 +61,8 @@ class ConstantPilot:
     def has_settled(self) -> bool:
         series, optima = self.pilot.series, self.optima
         least = 4 if self._splits_and_merges else 2 * series.states
-        if self._splits_and_merges and series.states >= _DEAR and optima.ends:
+        # Two starts will do, if they agree and the fit shows no fault.
+        if self._splits_and_merges and series.states >= DEAR and optima.ends:
             features = np.hstack(features_of(series))
             least = 4 if has_state_to_split(features, optima.best.smoothed_probs) else 2
         return optima.has_settled(least + further_variables(series))
@@ -185,12 +189,13 @@ class ConstantPilot:
         return end
 
     def _optimised(self, position: Position, tolerance: float) -> Position:
-        lambdas = np.asarray(self._lambdas)
+        pilot, lambdas = self.pilot, np.asarray(self._lambdas)
+        guess = complete_information if spares_hessians(pilot) else SeriesObjective.information
         try:
-            factor = repaired(self.pilot, self.pilot.information(position.vector), lambdas)[0]
+            factor = repaired(pilot, guess(pilot, position.vector), lambdas)[0]
         except FloatingPointError:
             return position
-        return lbfgs(self.pilot, lambdas, position, factor, tolerance, 12)
+        return lbfgs(pilot, lambdas, position, factor, tolerance, 12)
 
     def _value(self, position: Position) -> float:
         return penalised(self.pilot, np.asarray(self._lambdas), position)[0]

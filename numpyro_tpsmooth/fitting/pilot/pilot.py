@@ -9,20 +9,19 @@ from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
 from numpyro_tpsmooth.fitting.labelling import Labelling
 from numpyro_tpsmooth.fitting.pilot.complete_data import CompleteData
 from numpyro_tpsmooth.fitting.pilot.constant_pilot import ConstantPilot
-from numpyro_tpsmooth.fitting.pilot.em import transition_predictors
 from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
 from numpyro_tpsmooth.fitting.pilot.optima import MARGIN, Optima, Optimum
 from numpyro_tpsmooth.fitting.pilot.regression_em import RegressionEM
 from numpyro_tpsmooth.fitting.pilot.regression_pilot import RegressionPilot
 from numpyro_tpsmooth.fitting.pilot.simplified import simplified
 from numpyro_tpsmooth.fitting.pilot.split_merge import MANY_STATES
-from numpyro_tpsmooth.fitting.projection import project, rising_means
+from numpyro_tpsmooth.fitting.pilot.without_hessian import recounted
+from numpyro_tpsmooth.fitting.projection import rising_means
 from numpyro_tpsmooth.likelihood.objective import SeriesObjective
 from numpyro_tpsmooth.model.binding import Binding
 from numpyro_tpsmooth.model.series import Series
 
 _MOST_CANDIDATES = 3
-_RECOUNTS = 3
 
 
 class Candidate(NamedTuple):
@@ -85,28 +84,8 @@ def pilot_fit(
         if optimum.sound == best.sound and optimum.value > best.value - MARGIN
     ]
     if len(rows) < full.series.rows and full.series.states >= MANY_STATES:
-        candidates = [x._replace(coefficients=_recounted(full, x.coefficients)) for x in candidates]
+        candidates = [x._replace(coefficients=recounted(full, x.coefficients)) for x in candidates]
     return Pilot(candidates, optima.tried, losses)
-
-
-def _recounted(full: SeriesObjective, coefficients: Vector) -> Vector:
-    """After EM steps for the transitions on all rows, while they help.
-
-    Among many moves, a subsample misses some, and Newton's steps come back from there slowly.
-    """
-    series, vector = full.series, full.basis.to_working(coefficients)
-    moves = np.zeros(len(vector), bool)
-    for labels, _, _, positions in series.regressions:
-        moves[positions] = labels[0] in series.layout.transitions
-    for _ in range(_RECOUNTS if series.transitions.markov() is series.transitions else 0):
-        evaluation = full.evaluation_at(vector)
-        counted = project(series, transition_predictors(series, evaluation), len(vector))
-        trial = np.where(moves, counted, coefficients)
-        vector = full.basis.to_working(trial)
-        if not full.log_likelihood(vector) > evaluation.log_likelihood:
-            break
-        coefficients = trial
-    return coefficients
 
 
 def _explore(
