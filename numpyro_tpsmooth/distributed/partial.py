@@ -34,8 +34,8 @@ class PartialFit(Fit):
     summary = partialmethod(Fit.summary, check=False)  # type: ignore[assignment]
 
     @property
-    def bic(self) -> float:
-        return -2 * self.log_likelihood + float(np.log(self._all_rows)) * self.edf
+    def _fitted_rows(self) -> int:
+        return self._all_rows
 
     @property
     def numpyro_model(self) -> NoReturn:

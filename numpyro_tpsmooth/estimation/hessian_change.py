@@ -23,15 +23,20 @@ def gradient_jacobian(objective: Objective, point: WorkingPoint, which: np.ndarr
     """
     jacobian = point.derivatives.hessian.copy()
     for j in np.flatnonzero(which):
-        vector = point.mode.position.vector + _RHO_STEP * point.derivatives.mode_derivative[:, j]
-        position, information = position_at(objective, vector), objective.information(vector)
-        shifted = replace(
-            point, mode=point.mode._replace(position=position, information=information)
-        )
-        moved = shifted.moved(point.rho + _RHO_STEP * (np.arange(len(which)) == j))
-        if moved is not None:
-            jacobian[:, j] = (moved.derivatives.gradient - point.derivatives.gradient) / _RHO_STEP
+        jacobian[:, j] = gradient_change(objective, point, np.eye(len(which))[j])
     return jacobian
+
+
+def gradient_change(objective: Objective, point: WorkingPoint, direction: np.ndarray) -> np.ndarray:
+    """That Jacobian times a direction in rho."""
+    step = _RHO_STEP / np.abs(direction).max()
+    vector = point.mode.position.vector + step * point.derivatives.mode_derivative @ direction
+    position, information = position_at(objective, vector), objective.information(vector)
+    shifted = replace(point, mode=point.mode._replace(position=position, information=information))
+    moved = shifted.moved(point.rho + step * direction)
+    if moved is None:
+        return point.derivatives.hessian @ direction
+    return (moved.derivatives.gradient - point.derivatives.gradient) / step
 
 
 def with_log_det_gradient(

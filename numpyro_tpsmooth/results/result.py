@@ -83,7 +83,7 @@ class Result(ABC):
     @property
     def bic(self) -> float:
         """`-2 * log_likelihood + log(rows) * edf`."""
-        return -2 * self.log_likelihood + float(np.log(self._rows)) * self.edf
+        return -2 * self.log_likelihood + float(np.log(self._fitted_rows)) * self.edf
 
     @property
     def converged(self) -> bool:
@@ -324,6 +324,11 @@ class Result(ABC):
     def _rows(self) -> int: ...
 
     @property
+    def _fitted_rows(self) -> int:
+        """More than `_rows`, if other processes held some."""
+        return self._rows
+
+    @property
     @abstractmethod
     def _density(self) -> "Density":
         """Of `numpyro_model`. Its vector is laid out as `_laplace.mean` is."""
@@ -398,7 +403,7 @@ class Result(ABC):
 
     @cached_property
     def _rho_covariance(self) -> np.ndarray:
-        return rho_covariance(self._estimate)
+        return rho_covariance(self._estimate, self._fitted_rows)
 
     @cached_property
     def _corrected_laplace(self) -> Gaussian:

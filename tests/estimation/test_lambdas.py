@@ -5,6 +5,7 @@ import pytest
 from simulated import normal_series
 
 import numpyro_tpsmooth as tps
+from numpyro_tpsmooth.estimation.lambda_uncertainty import rho_covariance
 from numpyro_tpsmooth.estimation.working_model import fellner_schall_step
 
 HOUR = 's(hour, bs="cc", k=6)'
@@ -88,6 +89,19 @@ def test_standard_errors_agree_with_differences_of_refitted_gradients(model, tab
     errors = np.sqrt(np.diag(np.linalg.inv(-(jacobian + jacobian.T) / 2)))
     components = fit.variance_components()
     np.testing.assert_allclose(components["se"], errors / fit.lambdas.to_numpy(), rtol=2e-3)
+
+
+@pytest.mark.parametrize(("rows", "hessians"), [(1500, 3), (40_000, 1)])
+def test_one_hessian_serves_all_lambdas_only_where_it_hardly_changes(
+    model, rows, hessians, monkeypatch
+):
+    estimate = model.fit(normal_series(2, (rows,), seed=3))._estimate
+    exact, calls, kind = rho_covariance(estimate, rows), [], type(estimate.objective)
+    plain = kind.information
+    monkeypatch.setattr(kind, "information", lambda *x: calls.append(1) or plain(*x))
+    quick = rho_covariance(estimate, 10**6)
+    assert len(calls) == hessians
+    np.testing.assert_allclose(np.diag(quick), np.diag(exact), rtol=0.01 * (hessians == 1))
 
 
 def test_tied_lambdas_add_their_gradients(model, table):
