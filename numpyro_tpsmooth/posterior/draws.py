@@ -1,7 +1,7 @@
 """From draws of the flat vector to named variables, with the pointwise log-likelihood."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -25,6 +25,10 @@ from numpyro_tpsmooth.runtime.devices import own_settings
 from numpyro_tpsmooth.runtime.progress import Progress
 
 _ROWS_AT_ONCE = 100_000
+_LONG = 10**8
+"""Rows in all the draws, which take far longer to pass over than a second program to compile."""
+_WATCHED = 500
+"""Draws that are enough to show a swap of labels in one of a hundred."""
 
 
 class Reading(NamedTuple):
@@ -94,6 +98,20 @@ class Reader:
         self, vectors: np.ndarray, lambdas: np.ndarray, pointwise: bool, seed: int, progress: bool
     ) -> Draws:
         """`vectors` and `lambdas` have the chain and the draw as their first axes."""
+        count = vectors.shape[0] * vectors.shape[1]
+        only_for_swaps = self.follow_states and not pointwise and not self.replicate
+        if not only_for_swaps or count < 2 * _WATCHED or count * self.density.rows < _LONG:
+            return self._read_all(vectors, lambdas, pointwise, seed, progress)
+        thin = np.s_[:, :: count // _WATCHED]
+        watched = self._read_all(vectors[thin], lambdas[thin], False, seed, progress)
+        quick = replace(self, follow_states=False, _found_axes={}, _series=set())
+        groups = quick.read(vectors, lambdas, False, seed, progress).groups
+        by_draw = {name: groups[name] for name in ("posterior", "log_prior")}
+        return watched._replace(groups=watched.groups | by_draw)
+
+    def _read_all(
+        self, vectors: np.ndarray, lambdas: np.ndarray, pointwise: bool, seed: int, progress: bool
+    ) -> Draws:
         shape, mode = vectors.shape[:2], self.at_mode
         self.check_room(shape[0], shape[1], pointwise)
         seeds = np.random.default_rng(seed).integers(2**31, size=shape)

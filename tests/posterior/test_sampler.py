@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import numpyro_tpsmooth as tps
-from numpyro_tpsmooth.posterior import diagnostics
+from numpyro_tpsmooth.posterior import diagnostics, draws
 from numpyro_tpsmooth.posterior.parallel import run_side_by_side
 from numpyro_tpsmooth.runtime.progress import Progress
 
@@ -64,6 +64,23 @@ def test_each_kind_of_trouble_gives_one_warning():
     for words in ["improper", "swap labels", "R-hat", "effective sample size"]:
         assert sum(words in str(warning.message) for warning in caught) == 1, words
     assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.study
+def test_a_long_table_is_passed_over_at_only_some_draws_and_still_shows_swaps(monkeypatch):
+    table = {"y": np.random.default_rng(0).normal(np.tile([0, 5], 5).repeat(6))}
+    fit = tps.HMM(2, {"y": tps.Normal(sd=1.0)}).fit(table)
+    vectors = np.random.default_rng(1).normal(fit._coefficients, 0.01, (2, 1000, 4))
+    means = np.flatnonzero(["mean" in label for label in fit._labels])
+    vectors[1][:200, means] = vectors[1][:200, means[::-1]]
+    arguments, reader = (vectors, np.zeros((2, 1000, 0)), False, 0, False), fit._reader(True, False)
+    plain, passes, swapped = reader.read(*arguments), [], draws._swapped
+    monkeypatch.setattr(draws, "_LONG", 1)
+    monkeypatch.setattr(draws, "_swapped", lambda x, y: passes.append(len(x)) or swapped(x, y))
+    quick = reader.read(*arguments)
+    assert sum(passes) == 500
+    assert list(quick.swaps[0, 1]) == list(plain.swaps[0, 1]) == [0, 0.2]
+    np.testing.assert_equal(quick.groups, plain.groups)
 
 
 def test_a_wall_gives_divergences_and_their_warning():
