@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
@@ -26,7 +27,7 @@ from numpyro_tpsmooth.runtime.devices import standard_promotion
 
 class LeftOut(NamedTuple):
     terms: Float[Array, " rows"]
-    """log p(y_t | all other y), and exactly zero where nothing is observed."""
+    """log p(y_t | all other y), and exactly zero where a row says nothing that the others don't."""
     log_given_others: Float[Array, "states rows"]
     smoothed_probs: Float[Array, "states rows"]
 
@@ -52,5 +53,15 @@ def leave_one_out(chain: Chain[Array], table: MatrixTable | None = None) -> Left
         found = jax.lax.cond(exact, scaled, lambda: read(forward_backward_in_logs(chain)))
     else:
         found = read(forward_backward(chain))
-    missing = reduce(jnp.logical_and, chain.log_probs == 0)
-    return found._replace(terms=jnp.where(missing, 0.0, found.terms))
+    return found._replace(terms=jnp.where(_implied(chain, found), 0.0, found.terms))
+
+
+def _implied(chain: Chain[Array], found: LeftOut) -> Array:
+    """Rows that are missing, or rule out only what the others do, as "alive" before a later visit.
+
+    Their terms would be rounding noise. The recursions round an impossible state up a little.
+    """
+    others = found.log_given_others
+    least = reduce(jnp.maximum, others) + np.log(np.finfo(others.dtype).tiny) / 3
+    impossible = (others < least) & (chain.log_probs == -jnp.inf)
+    return reduce(jnp.logical_and, (chain.log_probs == 0) | impossible)

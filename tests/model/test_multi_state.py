@@ -146,6 +146,27 @@ def test_a_hidden_chain_with_exact_deaths():
         fit.laplace(2, posterior_predictive="loo")
 
 
+@pytest.mark.study
+def test_pointwise_terms_are_kept_for_the_rows_that_the_others_do_not_imply(fit):
+    draws = fit.laplace(1, 1)
+    terms = draws.log_likelihood["observations"][0, 0].to_series()
+    table, expected = TABLE.reset_index(drop=True), {}
+    for _, track in table.groupby("id"):
+        rates = fit.draws("rates", track[:1], posterior=draws).to_numpy().ravel()
+        rates = generator(np.log(rates[~np.isnan(rates)][:4]))
+        whole = np.log(every_path(rates, track)[1].sum())
+        for row in track.index[1:]:
+            if track["seen"][row] == "dead":
+                rest = track.drop(row)
+            else:
+                rest = track.assign(seen=track["seen"].mask(track.index == row))
+            expected[row] = whole - np.log(every_path(rates, rest)[1].sum())
+    expected = pd.Series(expected).sort_index().loc[lambda x: x.abs() > 1e-12]
+    assert len(expected) < table["seen"].notna().sum() - table["id"].nunique()
+    assert list(terms.index) == list(expected.index)
+    np.testing.assert_allclose(terms, expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("mean", ["1", "x"])
 def test_states_that_are_all_known_need_one_start(mean):
     alive = TABLE[TABLE["truth"] < 2]
