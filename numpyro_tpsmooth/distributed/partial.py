@@ -60,8 +60,9 @@ class PartialFit(Fit):
     def _description(self, level: float) -> Description:  # type: ignore[override]
         own, size = super()._description(level), counted(len(self._coefficients), "coefficient")
         states, rows = counted(len(self.model.states), "state"), counted(self._all_rows, "row")
-        line = f"Fitted over several processes. Counts are of the {self._rows:,} rows at hand."
-        title = f"Hidden Markov model: {states}, {rows}, {size}"
+        at_hand = f"the {self._rows:,} rows at hand"
+        line = f"Fitted over several processes. Counts, and ranges over rows, are of {at_hand}."
+        title = f"{own.title.partition(':')[0]}: {states}, {rows}, {size}"
         return own._replace(title=title, lines=[line, *own.lines])
 
     def _read(self, reader: Any, vectors: Any, lambdas: Any, pointwise: Any, *rest: Any) -> Any:  # type: ignore[override]
