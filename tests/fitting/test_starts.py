@@ -150,6 +150,18 @@ def test_a_start_may_be_partial_and_keeps_its_labels(table, start, expected, sta
     np.testing.assert_allclose(means(fit), expected, atol=0.25)
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("mean", ["1", "shared(x)"])
+@pytest.mark.parametrize("family", [tps.Normal, tps.Gamma])
+def test_the_true_means_alone_are_a_good_start_for_states_far_apart(family, mean):
+    rng = np.random.default_rng(0)
+    states, truth = rng.integers(7, size=400).repeat(3), 3.0 ** np.arange(7)
+    table = {"y": rng.gamma(100, truth[states] / 100), "x": rng.normal(size=len(states))}
+    fit = tps.HMM(7, {"y": family(mean)}).fit(table, {"y.mean": list(truth)})
+    assert fit.converged
+    np.testing.assert_array_equal(fit.decode(), states)
+
+
 def test_an_earlier_fit_of_the_same_model_resumes_at_once(table, smooth_fit):
     again = smooth_fit.model.fit(table, smooth_fit)
     assert len(again.trace) <= 2 < len(smooth_fit.trace)

@@ -14,7 +14,12 @@ from numpyro_tpsmooth.estimation.lambda_search import large_lambdas
 from numpyro_tpsmooth.estimation.mode import Position, lbfgs, penalised, position_at, repaired
 from numpyro_tpsmooth.estimation.objective import Lambdas, Vector
 from numpyro_tpsmooth.fitting.degeneracy import collapses
-from numpyro_tpsmooth.fitting.pilot.em import about_offsets, constant_steps, first_counts
+from numpyro_tpsmooth.fitting.pilot.em import (
+    about_offsets,
+    constant_steps,
+    first_counts,
+    quick_estimates,
+)
 from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
 from numpyro_tpsmooth.fitting.pilot.guesses import (
     features_of,
@@ -23,6 +28,7 @@ from numpyro_tpsmooth.fitting.pilot.guesses import (
     guesses_within_ties,
     soft,
 )
+from numpyro_tpsmooth.fitting.pilot.nearest import nearest_states, shifts_to
 from numpyro_tpsmooth.fitting.pilot.optima import SAME, Optima, Optimum
 from numpyro_tpsmooth.fitting.pilot.split_merge import (
     MANY_STATES,
@@ -80,7 +86,9 @@ class ConstantPilot:
         """
         series = self.pilot.series
         everywhere = np.ones((series.states, series.rows))
-        logs = next(constant_steps(series, everywhere, given)).chain.log_probs
+        typical = quick_estimates(series, everywhere, {})
+        moved = {x: typical[x] + shift for x, shift in shifts_to(series, given, typical).items()}
+        logs = next(constant_steps(series, everywhere, dict(given) | moved)).chain.log_probs
         steps = constant_steps(series, nearest_states(logs), given, first_counts(series, self.rng))
         self._run(self._until_stalled(steps))
 
@@ -199,12 +207,6 @@ class ConstantPilot:
 
     def _value(self, position: Position) -> float:
         return penalised(self.pilot, np.asarray(self._lambdas), position)[0]
-
-
-def nearest_states(log_probs: np.ndarray) -> np.ndarray:
-    """Weights that give each row to the state in which it is likeliest."""
-    best = log_probs == log_probs.max(axis=0)
-    return best / np.maximum(best.sum(axis=0), 1) + 0.01 / len(best)
 
 
 def _most_promising(candidates: list[Iterator[SeriesEvaluation]]) -> Iterator[SeriesEvaluation]:

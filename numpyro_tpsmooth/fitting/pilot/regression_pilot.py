@@ -12,7 +12,6 @@ import numpy as np
 
 from numpyro_tpsmooth.estimation.objective import Vector
 from numpyro_tpsmooth.fitting.pilot.complete_data import FLEXIBLE, Regressions
-from numpyro_tpsmooth.fitting.pilot.constant_pilot import nearest_states
 from numpyro_tpsmooth.fitting.pilot.em import first_counts, regression_steps
 from numpyro_tpsmooth.fitting.pilot.exchanges import Losses
 from numpyro_tpsmooth.fitting.pilot.guesses import (
@@ -24,6 +23,7 @@ from numpyro_tpsmooth.fitting.pilot.guesses import (
     soft,
 )
 from numpyro_tpsmooth.fitting.pilot.improvement import Improvement
+from numpyro_tpsmooth.fitting.pilot.nearest import nearest_states, shifts_to
 from numpyro_tpsmooth.fitting.pilot.optima import Optima
 from numpyro_tpsmooth.fitting.pilot.regression_em import RegressionEM
 
@@ -49,9 +49,9 @@ class RegressionPilot:
         if em.series.states == 1 or not given:  # Every row's state is known.
             self._run(em.one_state, np.ones((em.series.states, em.series.rows)))
         for base, stiff in ((self._stiff, True), (em.one_state, False)) if given else ():
-            moved = {
-                x: eta + (given[x] - eta.mean() if x in given else 0) for x, eta in base.eta.items()
-            }
+            typical = {x: float(eta.mean()) for x, eta in base.eta.items()}
+            shifts = shifts_to(em.series, given, typical)
+            moved = {x: eta + shifts.get(x, 0.0) for x, eta in base.eta.items()}
             now = em.model.closest_to(moved, {})._replace(lambdas=base.lambdas)
             self._run(now, nearest_states(np.sum(now.log_probs, axis=0)), stiff)
 
