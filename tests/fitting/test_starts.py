@@ -71,6 +71,14 @@ def test_a_fixed_parameter_finds_its_state_in_any_position(position):
     np.testing.assert_allclose(means(fit), np.insert([0, 5.0], position, 2.5), atol=0.3)
 
 
+def test_two_narrow_states_beside_a_wide_one_are_told_apart():
+    rng = np.random.default_rng(0)
+    states, truth = rng.choice(3, 250, p=[0.2, 0.2, 0.6]).repeat(4), np.array([6.0, 12, 110])
+    spreads = np.array([1.2, 2.4, 44])
+    fit = tps.HMM(3, NORMAL).fit({"y": rng.normal(truth[states], spreads[states])})
+    np.testing.assert_allclose(means(fit), truth, rtol=0.06)
+
+
 def test_a_rare_state_is_found():
     states, rng = path([[0.9, 0.094, 0.006], [0.1, 0.896, 0.004], [0.1, 0.1, 0.8]], 1200, seed=2)
     assert 0.01 < (states == 2).mean() < 0.04

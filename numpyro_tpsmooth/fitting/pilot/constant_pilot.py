@@ -109,19 +109,38 @@ class ConstantPilot:
             yield
 
     def improve(self, thorough: bool) -> Mapping[str, Losses]:
-        """The best optimum's clusters are sharper than any guess's, so hand them out again."""
-        optima, orders = self.optima, self.optima.labelling.distinct_orders[1:_MOST_ORDERS]
-        if thorough and orders:
-            before, tried = optima.best, optima.tried
-            ways = self._feasible([before.smoothed_probs[x] + 1e-3 for x in orders])
-            steps = [constant_steps(self.pilot.series, weights, {}) for weights in ways]
-            count = len(optima.ends)
-            self._run(self._until_stalled(_most_promising(steps)))
-            # This is no start of its own: it takes those that reached the best one further.
-            after, optima.tried, optima.ends[count:] = optima.best, tried, []
-            if after.value > before.value + SAME:
-                optima.replace(before, after)
+        if thorough:
+            self._split_two_in_one()
+            self._hand_out_again()
         return {}
+
+    def _split_two_in_one(self) -> None:
+        """Beside a wide state, every guess may give two narrow ones a single state."""
+        series, best = self.pilot.series, self.optima.best
+        if series.states < 3 or self._splits_and_merges:
+            return
+        features = np.hstack(features_of(series))
+        if has_state_to_split(features, best.smoothed_probs):
+            now = self.pilot.evaluation_at(self.pilot.basis.to_working(best.coefficients))
+            _, *better = split_and_merged(series, features, now, {})
+            if better:
+                self._go_on(iter(better[-1:]))
+
+    def _hand_out_again(self) -> None:
+        """The best optimum's clusters are sharper than any guess's."""
+        if orders := self.optima.labelling.distinct_orders[1:_MOST_ORDERS]:
+            ways = self._feasible([self.optima.best.smoothed_probs[x] + 1e-3 for x in orders])
+            steps = [constant_steps(self.pilot.series, weights, {}) for weights in ways]
+            self._go_on(self._until_stalled(_most_promising(steps)))
+
+    def _go_on(self, steps: Iterator[SeriesEvaluation]) -> None:
+        """This is no start of its own: it takes those that reached the best optimum further."""
+        optima = self.optima
+        before, tried, count = optima.best, optima.tried, len(optima.ends)
+        self._run(steps)
+        after, optima.tried, optima.ends[count:] = optima.best, tried, []
+        if after.value > before.value + SAME:
+            optima.replace(before, after)
 
     def _feasible(self, ways: list[np.ndarray]) -> list[np.ndarray]:
         """Those that hand the fewest rows to states that can't give their labels."""
