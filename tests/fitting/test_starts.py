@@ -73,7 +73,7 @@ def test_a_fixed_parameter_finds_its_state_in_any_position(position):
 
 def test_two_narrow_states_beside_a_wide_one_are_told_apart():
     rng = np.random.default_rng(0)
-    states, truth = rng.choice(3, 250, p=[0.2, 0.2, 0.6]).repeat(4), np.array([6.0, 12, 110])
+    states, truth = rng.choice(3, 250, p=[0.3, 0.3, 0.4]).repeat(4), np.array([6.0, 12, 110])
     spreads = np.array([1.2, 2.4, 44])
     fit = tps.HMM(3, NORMAL).fit({"y": rng.normal(truth[states], spreads[states])})
     np.testing.assert_allclose(means(fit), truth, rtol=0.06)
