@@ -3,7 +3,8 @@
 Usage: python benchmarks/sampling.py [part ...]
 
 The parts are elephant, lambdas, hand_written, flies, peers and gradients, which take about ten
-minutes together, and muskox, which runs only if it is named. Each runs in a process of its own.
+minutes together, and muskox, which takes twenty and runs only if it is named. Each runs in
+a process of its own.
 """
 
 import resource
