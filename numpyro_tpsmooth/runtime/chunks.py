@@ -16,8 +16,10 @@ from numpyro_tpsmooth.runtime.arrays import Array, namespace
 from numpyro_tpsmooth.runtime.devices import compiled, own_settings, shardable
 
 CHUNK = 4096
-_WIDE, _SHORT = 64, 256
-"""A recursion with more entries than the first for each row takes chunks of the second."""
+_WIDE = 64
+"""Entries in an input's row past which a recursion takes shorter chunks, to pad less."""
+_SHORT, _MIDDLING = 256, 1024
+"""The second is for a wide input that is constant, where the calls would otherwise cost most."""
 
 
 def map_rows(
@@ -84,7 +86,7 @@ def scan_forwards(
     step: Callable[..., Any], carry: Array, arrays: Sequence[np.ndarray], starts: np.ndarray | None
 ) -> list[np.ndarray]:
     rows, pieces = max(array.shape[-1] for array in arrays), []
-    size = _SHORT if any(_is_wide(x) and x.shape[-1] > 1 for x in arrays) else CHUNK
+    size = min([CHUNK, *(_SHORT if x.shape[-1] > 1 else _MIDDLING for x in arrays if _is_wide(x))])
     for chunk in _chunks(arrays, rows, size, _is_wide):
         # NumPy turns the arrays round, as in JAX that would be half of the compiling.
         carry, outputs = compiled(scan_with(step))(carry, [rows_first(x) for x in chunk])
