@@ -74,6 +74,8 @@ class _Origins(NamedTuple):
     place: np.ndarray
     """Among those that are possible before the step."""
     state: np.ndarray
+    size: np.ndarray
+    """How many coefficients the state has."""
 
 
 class _Scores(NamedTuple):
@@ -185,18 +187,23 @@ def _pairs(rows: _Rows, which: np.ndarray) -> Float[np.ndarray, "steps possible 
     return pairs
 
 
-def _origins(rows: _Rows, which: np.ndarray, pairs: np.ndarray) -> _Origins:
+def _origins(rows: _Rows, columns: _Columns, which: np.ndarray, pairs: np.ndarray) -> _Origins:
     step, place = np.nonzero(pairs.any(axis=2) & (which < len(rows.moving))[:, None])
     state = rows.possible[which[step], place]
     order = np.argsort(state, kind="stable")
-    return _Origins(step[order], place[order], state[order])
+    return _Origins(step[order], place[order], state[order], np.diff(columns.bounds)[state[order]])
 
 
 def _scores(
-    rows: _Rows, columns: _Columns, which: np.ndarray, pairs: np.ndarray, origins: _Origins
+    rows: _Rows,
+    columns: _Columns,
+    which: np.ndarray,
+    pairs: np.ndarray,
+    backward_probs: np.ndarray,
+    origins: _Origins,
 ) -> _Scores:
     (steps, count, _), (moves, varying) = pairs.shape, rows.move_probs.shape
-    sizes = np.diff(columns.bounds)[origins.state]
+    sizes = origins.size
     column = _ranges(columns.bounds[origins.state], sizes)
     step, place = np.repeat(origins.step, sizes), np.repeat(origins.place, sizes)
     t, predictor, of_density = which[step], columns.predictor[column], columns.of_density[column]
@@ -213,7 +220,7 @@ def _scores(
     mean_score = origin_score * np.repeat(pairs.sum(axis=2)[origins[:2]], sizes)
     mean_score[moved] += x[moved] * pairs[pair]
     move_score = np.zeros(len(x))
-    move_score[moved] = x[moved] * ratio(pairs, pairs.sum(axis=1)[:, None])[pair]
+    move_score[moved] = x[moved] * backward_probs[pair]
     return _Scores(column, x, target % count, origin_score, move_score, mean_score)
 
 
@@ -235,14 +242,14 @@ def _moments(
     for span in spans(0, length, max(_CACHED // expected.size, 64 // runs, 1)):
         steps = which[span].ravel()
         pairs = _pairs(rows, steps)
-        origins = _origins(rows, steps, pairs)
-        scores = _scores(rows, columns, steps, pairs, origins)
-        sizes = np.diff(columns.bounds)[origins.state]
-        given, expected = _carried(expected, pairs, origins, sizes, scores)
-        places = np.repeat(origins.step % runs * size, sizes) + scores.column
+        backward_probs = ratio(pairs, pairs.sum(axis=1)[:, None])
+        origins = _origins(rows, columns, steps, pairs)
+        scores = _scores(rows, columns, steps, pairs, backward_probs, origins)
+        given, expected = _carried(expected, backward_probs, origins, scores)
+        places = np.repeat(origins.step % runs * size, origins.size) + scores.column
         means += np.bincount(places, scores.mean_score, len(means))
         own = np.searchsorted(origins.state, np.arange(states + 1))
-        entries = np.append(0, np.cumsum(sizes))[own]
+        entries = np.append(0, np.cumsum(origins.size))[own]
         stacked = np.stack([scores.mean_score, scores.covariate, scores.origin_score])
         for i in np.flatnonzero(np.diff(entries)):
             found = stacked[:, entries[i] : entries[i + 1]].reshape(3, own[i + 1] - own[i], -1)
@@ -261,16 +268,14 @@ def _moments(
 
 def _carried(
     expected: Float[np.ndarray, "runs possible width"],
-    pairs: np.ndarray,
+    backward_probs: Float[np.ndarray, "steps possible possible"],
     origins: _Origins,
-    sizes: np.ndarray,
     scores: _Scores,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The recursion: the expected score given each of the origins, and that after the last step."""
-    runs, count, width = expected.shape
-    backward_probs = ratio(pairs, pairs.sum(axis=1)[:, None]).mT.reshape(-1, runs, count, count)
+    (runs, count, width), steps, sizes = expected.shape, len(backward_probs), origins.size
     # States that can't be left are all sent to one spare row.
-    given, stored = np.empty((len(sizes) + 1, width)), np.full(pairs.shape[:2], -1)
+    given, stored = np.empty((len(sizes) + 1, width)), np.full((steps, count), -1)
     stored[origins[:2]] = np.arange(len(sizes))
 
     in_time = stored[stored >= 0]
@@ -279,11 +284,12 @@ def _carried(
     base = step % runs * count * width + scores.column[order]
     at_origin, at_target = base + place * width, base + scores.target[order] * width
     origin_score, move_score = scores.origin_score[order], scores.move_score[order]
-    bounds = pairwise(np.searchsorted(step, np.arange(0, len(pairs) + 1, runs)).tolist())
+    bounds = pairwise(np.searchsorted(step, np.arange(0, steps + 1, runs)).tolist())
 
     expected, following = expected.copy(), np.empty_like(expected)
+    side_by_side = backward_probs.mT.reshape(-1, runs, count, count)
     for probs, at, (a, b) in zip(
-        backward_probs, stored.reshape(-1, runs, count), bounds, strict=True
+        side_by_side, stored.reshape(-1, runs, count), bounds, strict=True
     ):
         expected.ravel()[at_origin[a:b]] += origin_score[a:b]
         given[at] = expected
